@@ -1,0 +1,24 @@
+"""Monte Carlo studies: which criterion or interval to trust for a given design.
+
+Each design takes every setting as a value or a list, and runs all combinations. All share these
+keyword arguments:
+
+reps : int
+    Replicates per setting.
+seed : int, optional
+    A replicate's random numbers depend on this, its setting and its number alone. By default one
+    is drawn, or taken from the checkpoint; the result records it.
+workers : int, optional
+    Local processes. By default ``pg.get_threads()``, started once the study has run for a second.
+executor : concurrent.futures.Executor, dask.distributed.Client or str, optional
+    Where to run instead. A string is the address of a Dask scheduler.
+checkpoint : path, optional
+    A file that keeps the finished work. Repeating the call resumes from it.
+progress : bool, optional
+    Whether to show a progress bar. By default, in terminals and notebooks only.
+"""
+
+from pygeesel.studies.catalogue import presets, run
+from pygeesel.studies.result import Study
+
+__all__ = ["Study", "presets", "run"]

@@ -1,0 +1,141 @@
+/* Links and variance functions over a block of rows; pygeesel/families holds their NumPy twins.
+ *
+ * Means are kept a rounding error away from their bounds, at the points where R keeps them.
+ */
+#ifndef PG_FAMILY_H
+#define PG_FAMILY_H
+
+#include <float.h>
+
+#include "vector.h"
+
+enum { PG_IDENTITY, PG_LOG, PG_LOGIT, PG_PROBIT, PG_CLOGLOG, PG_CAUCHIT, PG_INVERSE,
+       PG_INVERSE_SQUARE, PG_SQRT, PG_POWER };
+enum { PG_CONSTANT, PG_BINOMIAL, PG_MU, PG_MU2, PG_MU3, PG_NEGATIVE_BINOMIAL };
+
+typedef struct { int link, variance; double power, theta; } pg_family;
+
+#define PG_PI 3.14159265358979323846
+#define PG_ROWS for (ptrdiff_t i = 0; i < n; i++)
+
+PG_INLINE double pg_at_least(double x, double low) { return x < low ? low : x; }
+PG_INLINE double pg_at_most(double x, double high) { return x > high ? high : x; }
+
+/* mu, and its derivative in eta. */
+PG_INLINE void pg_mean(const pg_family *f, ptrdiff_t n, const double *__restrict eta,
+                       double *__restrict mu, double *__restrict slope) {
+    switch (f->link) {
+    case PG_IDENTITY:
+        PG_ROWS { mu[i] = eta[i]; slope[i] = 1.0; }
+        break;
+    case PG_LOG:
+        PG_ROWS mu[i] = slope[i] = pg_at_least(pg_exp(eta[i]), DBL_EPSILON);
+        break;
+    case PG_LOGIT:
+        PG_ROWS {
+            double odds = pg_exp(eta[i]);
+            odds = eta[i] < -30.0 ? DBL_EPSILON : odds;
+            odds = eta[i] > 30.0 ? 1.0 / DBL_EPSILON : odds;
+            double failure = 1.0 / (1.0 + odds), success = odds * failure;
+            /* Near 1, only this form leaves 1 - mu with its digits. */
+            mu[i] = odds > 1.0 ? 1.0 - failure : success;
+            slope[i] = fabs(eta[i]) > 30.0 ? DBL_EPSILON : success * failure;
+        }
+        break;
+    case PG_PROBIT:
+        PG_ROWS {
+            double z = pg_at_most(pg_at_least(eta[i], -8.125890664701906), 8.125890664701906);
+            mu[i] = 0.5 * erfc(-z * 0.70710678118654752440);
+        }
+        PG_ROWS slope[i] =
+            pg_at_least(0.39894228040143267794 * pg_exp(-0.5 * eta[i] * eta[i]), DBL_EPSILON);
+        break;
+    case PG_CLOGLOG:
+        PG_ROWS {
+            mu[i] = pg_exp(pg_at_most(eta[i], 700.0));
+            slope[i] = pg_at_least(mu[i] * pg_exp(-mu[i]), DBL_EPSILON);
+        }
+        PG_ROWS mu[i] = pg_at_least(pg_at_most(-expm1(-mu[i]), 1.0 - DBL_EPSILON), DBL_EPSILON);
+        break;
+    case PG_CAUCHIT:
+        PG_ROWS {
+            double tail = pg_at_least(atan2(1.0, fabs(eta[i])) / PG_PI, DBL_EPSILON);
+            mu[i] = eta[i] > 0.0 ? 1.0 - tail : tail;
+            slope[i] = pg_at_least(1.0 / (PG_PI * (1.0 + eta[i] * eta[i])), DBL_EPSILON);
+        }
+        break;
+    case PG_INVERSE:
+        PG_ROWS { mu[i] = 1.0 / eta[i]; slope[i] = -mu[i] * mu[i]; }
+        break;
+    case PG_INVERSE_SQUARE:
+        PG_ROWS { mu[i] = 1.0 / sqrt(eta[i]); slope[i] = -0.5 * mu[i] * mu[i] * mu[i]; }
+        break;
+    case PG_SQRT:
+        PG_ROWS { mu[i] = eta[i] * eta[i]; slope[i] = 2.0 * eta[i]; }
+        break;
+    default:
+        PG_ROWS {
+            mu[i] = pg_at_least(pow(eta[i], 1.0 / f->power), DBL_EPSILON);
+            slope[i] = pg_at_least(pow(eta[i], 1.0 / f->power - 1.0) / f->power, DBL_EPSILON);
+        }
+    }
+}
+
+PG_INLINE void pg_variance(const pg_family *f, ptrdiff_t n, const double *__restrict mu,
+                           double *__restrict v) {
+    double per_theta = 1.0 / f->theta;
+    switch (f->variance) {
+    case PG_CONSTANT: PG_ROWS v[i] = 1.0; break;
+    case PG_BINOMIAL: PG_ROWS v[i] = mu[i] * (1.0 - mu[i]); break;
+    case PG_MU: PG_ROWS v[i] = mu[i]; break;
+    case PG_MU2: PG_ROWS v[i] = mu[i] * mu[i]; break;
+    case PG_MU3: PG_ROWS v[i] = mu[i] * mu[i] * mu[i]; break;
+    default: PG_ROWS v[i] = mu[i] + mu[i] * mu[i] * per_theta;
+    }
+}
+
+/* How many rows have a linear predictor or a mean that the family cannot have. */
+PG_INLINE int64_t pg_count_invalid(const pg_family *f, ptrdiff_t n, const double *eta,
+                                   const double *mu) {
+    double low = f->variance == PG_CONSTANT ? -INFINITY : 0.0;
+    double high = f->variance == PG_BINOMIAL ? 1.0 : INFINITY;
+    double eta_low = f->link >= PG_INVERSE_SQUARE ? 0.0 : -INFINITY;
+    int64_t valid = 0;
+    PG_ROWS valid += (mu[i] > low) & (mu[i] < high) & (eta[i] > eta_low) & (eta[i] < INFINITY);
+    return n - valid;
+}
+
+PG_INLINE double pg_y_log_ratio(double y, double mu) { return y * pg_log(y > 0.0 ? y / mu : 1.0); }
+
+/* Each row's deviance, before its prior weight. */
+PG_INLINE void pg_unit_deviance(const pg_family *f, ptrdiff_t n, const double *__restrict y,
+                                const double *__restrict mu, double *__restrict d) {
+    int64_t binary = 0;
+    double theta = f->theta;
+    switch (f->variance) {
+    case PG_CONSTANT:
+        PG_ROWS d[i] = (y[i] - mu[i]) * (y[i] - mu[i]);
+        break;
+    case PG_BINOMIAL:
+        PG_ROWS binary += (y[i] == 0.0) | (y[i] == 1.0);
+        if (binary == n) PG_ROWS d[i] = -2.0 * pg_log(y[i] > 0.0 ? mu[i] : 1.0 - mu[i]);
+        else PG_ROWS d[i] =
+            2.0 * (pg_y_log_ratio(y[i], mu[i]) + pg_y_log_ratio(1.0 - y[i], 1.0 - mu[i]));
+        break;
+    case PG_MU:
+        PG_ROWS d[i] = 2.0 * (pg_y_log_ratio(y[i], mu[i]) - (y[i] - mu[i]));
+        break;
+    case PG_MU2: /* A zero has infinite deviance; R counts it as a 1 in the log, and so do we. */
+        PG_ROWS d[i] = pg_at_least(
+            2.0 * ((y[i] - mu[i]) / mu[i] - pg_log((y[i] == 0.0 ? 1.0 : y[i]) / mu[i])), 0.0);
+        break;
+    case PG_MU3:
+        PG_ROWS d[i] = (y[i] - mu[i]) * (y[i] - mu[i]) / (y[i] * mu[i] * mu[i]);
+        break;
+    default:
+        PG_ROWS d[i] = 2.0 * (pg_y_log_ratio(y[i], mu[i]) -
+                              (y[i] + theta) * log1p((y[i] - mu[i]) / (mu[i] + theta)));
+    }
+}
+
+#endif

@@ -1,0 +1,21 @@
+# Declarations for family.h. A Family's `kernel` tuple holds the fields of pg_family, in order.
+
+cdef extern from "family.h" nogil:
+    ctypedef struct pg_family:
+        int link
+        int variance
+        double power
+        double theta
+
+    void pg_mean(const pg_family* f, Py_ssize_t n, const double* eta, double* mu, double* slope)
+    void pg_variance(const pg_family* f, Py_ssize_t n, const double* mu, double* v)
+    long long pg_count_invalid(const pg_family* f, Py_ssize_t n, const double* eta,
+                               const double* mu)
+    void pg_unit_deviance(const pg_family* f, Py_ssize_t n, const double* y, const double* mu,
+                          double* d)
+
+
+cdef inline pg_family unpack_family(tuple kernel):
+    cdef pg_family f
+    f.link, f.variance, f.power, f.theta = kernel
+    return f

@@ -1,0 +1,127 @@
+"""R's ``glm``, ``gee`` and ``geeglm`` for Python, and methods that R lacks.
+
+The names in ``__all__`` are the public interface. Every other module is internal.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pygeesel import datasets, simulate, studies
+    from pygeesel.errors import (
+        DataError,
+        FitError,
+        FormulaError,
+        MissingExtraError,
+        PygeeselError,
+        PygeeselWarning,
+    )
+    from pygeesel.families import (
+        Family,
+        Gamma,
+        binomial,
+        gaussian,
+        inverse_gaussian,
+        negative_binomial,
+        poisson,
+        quasi,
+        quasibinomial,
+        quasipoisson,
+    )
+    from pygeesel.formula import ModelMatrix, model_matrix
+    from pygeesel.io import read_data
+    from pygeesel.marginal import GeeFit, gee, geeglm
+    from pygeesel.regression import GlmFit, glm
+    from pygeesel.regression.robust import (
+        RobustLikelihood,
+        bump,
+        misleading_evidence,
+        robust_likelihood,
+    )
+    from pygeesel.regression.rsquared import rsq, rsq_table
+    from pygeesel.runtime import get_threads, set_threads
+    from pygeesel.selection import Selection, criteria, el_test, qic, select_corstr
+    from pygeesel.spatial import Lorelogram, SpatialFit, lorelogram, spatial_logit
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `pygeesel --help` does not import the numerical stack.
+_NAMESPACES = ("datasets", "simulate", "studies")
+_EXPORTS = {
+    "errors": "DataError FitError FormulaError MissingExtraError PygeeselError PygeeselWarning",
+    "families": "Family Gamma binomial gaussian inverse_gaussian negative_binomial poisson quasi "
+    "quasibinomial quasipoisson",
+    "formula": "ModelMatrix model_matrix",
+    "io": "read_data",
+    "marginal": "GeeFit gee geeglm",
+    "regression": "GlmFit glm",
+    "regression.robust": "RobustLikelihood bump misleading_evidence robust_likelihood",
+    "regression.rsquared": "rsq rsq_table",
+    "runtime": "get_threads set_threads",
+    "selection": "Selection criteria el_test qic select_corstr",
+    "spatial": "Lorelogram SpatialFit lorelogram spatial_logit",
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+
+__all__ = [
+    "DataError",
+    "Family",
+    "FitError",
+    "FormulaError",
+    "Gamma",
+    "GeeFit",
+    "GlmFit",
+    "Lorelogram",
+    "MissingExtraError",
+    "ModelMatrix",
+    "PygeeselError",
+    "PygeeselWarning",
+    "RobustLikelihood",
+    "Selection",
+    "SpatialFit",
+    "binomial",
+    "bump",
+    "criteria",
+    "datasets",
+    "el_test",
+    "gaussian",
+    "gee",
+    "geeglm",
+    "get_threads",
+    "glm",
+    "inverse_gaussian",
+    "lorelogram",
+    "misleading_evidence",
+    "model_matrix",
+    "negative_binomial",
+    "poisson",
+    "qic",
+    "quasi",
+    "quasibinomial",
+    "quasipoisson",
+    "read_data",
+    "robust_likelihood",
+    "rsq",
+    "rsq_table",
+    "select_corstr",
+    "set_threads",
+    "simulate",
+    "spatial_logit",
+    "studies",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in _NAMESPACES:
+            return _import_module(f"pygeesel.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'pygeesel' has no attribute {name!r}")
+        value = globals()[name] = getattr(_import_module(f"pygeesel.{_HOMES[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
+
+
+del TYPE_CHECKING

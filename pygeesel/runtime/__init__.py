@@ -1,0 +1,23 @@
+"""What the kernels need from the machine: threads, vector instructions and memory."""
+
+from pygeesel.runtime.memory import available_memory, require_memory
+from pygeesel.runtime.threads import (
+    chunk_bounds,
+    get_threads,
+    run_chunks,
+    serial_blas,
+    set_threads,
+)
+from pygeesel.runtime.vectors import use_vector_level, vector_level
+
+__all__ = [
+    "available_memory",
+    "chunk_bounds",
+    "get_threads",
+    "require_memory",
+    "run_chunks",
+    "serial_blas",
+    "set_threads",
+    "use_vector_level",
+    "vector_level",
+]

@@ -1,0 +1,5 @@
+"""The data set that ships with pygeesel."""
+
+from pygeesel.datasets.thall_vail import epilepsy
+
+__all__ = ["epilepsy"]

@@ -1,0 +1,212 @@
+"""Families: a link, a variance function and what R attaches to each name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+
+from pygeesel.errors import DataError
+from pygeesel.families import likelihoods
+from pygeesel.families.links import Link, as_link
+from pygeesel.families.variances import Variance, as_variance, negative_binomial_variance
+
+
+def _binomial_start(y: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+    return (weights * y + 0.5) / (weights + 1)
+
+
+class _Traits(NamedTuple):
+    start: Callable[[np.ndarray, np.ndarray | float], np.ndarray]
+    log_likelihood: likelihoods.LogLikelihood | None = None
+    fixed_dispersion: bool = False
+    dispersion_in_likelihood: bool = False
+    positive_response: bool = False
+
+
+_TRAITS = {
+    "gaussian": _Traits(lambda y, w: y, likelihoods.gaussian, dispersion_in_likelihood=True),
+    "binomial": _Traits(_binomial_start, likelihoods.binomial, fixed_dispersion=True),
+    "poisson": _Traits(lambda y, w: y + 0.1, likelihoods.poisson, fixed_dispersion=True),
+    "Gamma": _Traits(
+        lambda y, w: y, likelihoods.gamma, dispersion_in_likelihood=True, positive_response=True
+    ),
+    "inverse.gaussian": _Traits(
+        lambda y, w: y,
+        likelihoods.inverse_gaussian,
+        dispersion_in_likelihood=True,
+        positive_response=True,
+    ),
+    "quasibinomial": _Traits(_binomial_start),
+    "quasipoisson": _Traits(lambda y, w: y + 0.1),
+    "quasi": _Traits(lambda y, w: y + 0.1 * (y == 0)),
+    "negative.binomial": _Traits(lambda y, w: y + (y == 0) / 6, likelihoods.negative_binomial),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Family:
+    """A response distribution and its link. Make one with :func:`binomial` and its like.
+
+    Attributes
+    ----------
+    name : str
+        R's name for the family.
+    link
+        Has R's ``name``, ``linkfun(mu)``, ``linkinv(eta)`` and ``mu_eta(eta)``.
+    variance
+        The variance function: call it on an array of means.
+    """
+
+    _kind: str
+    link: Link
+    variance: Variance
+
+    @property
+    def name(self) -> str:
+        if self._kind == "negative.binomial":
+            return f"Negative Binomial({round(self.variance.theta, 4):.7g})"
+        return self._kind
+
+    @property
+    def fixed_dispersion(self) -> bool:
+        """Whether a glm takes the dispersion to be 1."""
+        return _TRAITS[self._kind].fixed_dispersion
+
+    @property
+    def has_likelihood(self) -> bool:
+        """False for the quasi families."""
+        return _TRAITS[self._kind].log_likelihood is not None
+
+    @property
+    def dispersion_in_likelihood(self) -> bool:
+        return _TRAITS[self._kind].dispersion_in_likelihood
+
+    @property
+    def positive_response(self) -> bool:
+        return _TRAITS[self._kind].positive_response or self.variance.name == "mu^3"
+
+    @property
+    def is_binomial(self) -> bool:
+        return self._kind in ("binomial", "quasibinomial")
+
+    @property
+    def kernel(self) -> tuple[int, int, float, float]:
+        return self.link.code, self.variance.code, self.link.power, self.variance.theta
+
+    def start(self, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        # The means from which R starts to iterate.
+        if self._kind == "quasi" and self.variance.name == "constant":
+            return y
+        if self._kind == "quasi" and self.variance.name == "mu(1-mu)":
+            return np.clip(y, 0.001, 0.999)
+        return _TRAITS[self._kind].start(y, 1.0 if weights is None else weights)
+
+    def log_likelihood(
+        self,
+        y: np.ndarray,
+        mu: np.ndarray,
+        weights: np.ndarray | None = None,
+        trials: np.ndarray | None = None,
+        deviance: float | None = None,
+    ) -> float:
+        # R's logLik at the means mu; NaN for a quasi family.
+        function = _TRAITS[self._kind].log_likelihood
+        if function is None:
+            return np.nan
+        weights = np.ones_like(y) if weights is None else weights
+        if not np.all(used := weights > 0):
+            y, mu, weights = y[used], mu[used], weights[used]
+            trials = None if trials is None else trials[used]
+        if deviance is None:
+            deviance = float(np.sum(weights * self.variance.unit_deviance(y, mu)))
+        with np.errstate(divide="ignore"):  # A perfect fit has an infinite likelihood.
+            return function(y, mu, weights, trials, deviance, self.variance.theta)
+
+    def __repr__(self) -> str:
+        link = self.link.name
+        if link.startswith("mu^"):
+            link = f"power({self.link.power!r})"
+        arguments = f'link="{link}"'
+        if self._kind == "quasi":
+            arguments += f', variance="{self.variance.name}"'
+        if self._kind == "negative.binomial":
+            arguments = f"theta={self.variance.theta!r}, {arguments}"
+        return f"{self._kind.replace('.', '_')}({arguments})"
+
+    def __str__(self) -> str:
+        return f"\nFamily: {self.name} \nLink function: {self.link.name} \n"
+
+
+def gaussian(link: str = "identity") -> Family:
+    """Return R's ``gaussian`` family: constant variance."""
+    return Family("gaussian", as_link(link), as_variance("constant"))
+
+
+def binomial(link: str = "logit") -> Family:
+    """Return R's ``binomial`` family.
+
+    Examples
+    --------
+    >>> import pygeesel as pg
+    >>> pg.binomial(link="probit")
+    binomial(link="probit")
+    """
+    return Family("binomial", as_link(link), as_variance("mu(1-mu)"))
+
+
+def poisson(link: str = "log") -> Family:
+    """Return R's ``poisson`` family."""
+    return Family("poisson", as_link(link), as_variance("mu"))
+
+
+def Gamma(link: str = "inverse") -> Family:
+    """Return R's ``Gamma`` family: variance ``mu^2``."""
+    return Family("Gamma", as_link(link), as_variance("mu^2"))
+
+
+def inverse_gaussian(link: str = "1/mu^2") -> Family:
+    """Return R's ``inverse.gaussian`` family: variance ``mu^3``."""
+    return Family("inverse.gaussian", as_link(link), as_variance("mu^3"))
+
+
+def quasibinomial(link: str = "logit") -> Family:
+    """Return R's ``quasibinomial`` family: the binomial with an estimated dispersion."""
+    return Family("quasibinomial", as_link(link), as_variance("mu(1-mu)"))
+
+
+def quasipoisson(link: str = "log") -> Family:
+    """Return R's ``quasipoisson`` family: the Poisson with an estimated dispersion."""
+    return Family("quasipoisson", as_link(link), as_variance("mu"))
+
+
+def quasi(link: str = "identity", variance: str = "constant") -> Family:
+    """Return R's ``quasi`` family (Wedderburn 1974).
+
+    Parameters
+    ----------
+    link : str
+        ``"identity"``, ``"log"``, ``"logit"``, ``"probit"``, ``"cloglog"``, ``"cauchit"``,
+        ``"inverse"``, ``"1/mu^2"``, ``"sqrt"``, or a power such as ``"power(1/3)"``.
+        Every family takes these.
+    variance : str
+        ``"constant"``, ``"mu(1-mu)"``, ``"mu"``, ``"mu^2"`` or ``"mu^3"``.
+
+    Examples
+    --------
+    >>> import pygeesel as pg
+    >>> pg.quasi(link="log", variance="mu^2").name
+    'quasi'
+    """
+    return Family("quasi", as_link(link), as_variance(variance))
+
+
+def negative_binomial(theta: float, link: str = "log") -> Family:
+    """Return MASS's ``negative.binomial`` family: variance ``mu + mu^2/theta``, theta known."""
+    if isinstance(theta, bool) or not isinstance(theta, Real) or not 0 < float(theta) < np.inf:
+        raise DataError(
+            f"theta must be a positive, finite number, not {theta!r}. "
+            "Without overdispersion, use the poisson family."
+        )
+    return Family("negative.binomial", as_link(link), negative_binomial_variance(float(theta)))

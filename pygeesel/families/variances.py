@@ -1,0 +1,111 @@
+"""Variance functions, with the deviance and quasi-likelihood of each (McCullagh & Nelder 1989)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.polynomial.polynomial import polyder, polyval
+from scipy.special import xlog1py, xlogy
+
+from pygeesel.errors import choose
+
+_Rows = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Variance:
+    """A variance function: a polynomial in mu, lowest power first.
+
+    ``unit_deviance`` and ``quasi_likelihood`` take (y, mu), and leave out weights and dispersion.
+    """
+
+    name: str
+    code: int = field(repr=False)  # Its place in the kernels' list, in _ext/family.h.
+    polynomial: tuple[float, ...] = field(repr=False)
+    unit_deviance: _Rows = field(repr=False, compare=False)
+    quasi_likelihood: _Rows = field(repr=False, compare=False)
+    bounds: tuple[float, float] = field(default=(0.0, np.inf), repr=False)
+    theta: float = field(default=np.inf, repr=False)
+
+    def __call__(self, mu: np.ndarray) -> np.ndarray:
+        # Horner's rule, so that the binomial's comes out as mu (1 - mu), with all its digits.
+        value = np.full_like(mu, self.polynomial[-1], dtype=float)
+        for coefficient in self.polynomial[-2::-1]:
+            value *= mu
+            if coefficient:
+                value += coefficient
+        return value
+
+    def slope(self, mu: np.ndarray) -> np.ndarray:
+        """Return the derivative of the variance in mu."""
+        return np.asarray(polyval(mu, polyder(self.polynomial)))
+
+    def valid_mu(self, mu: np.ndarray) -> bool:
+        """Tell whether every mean lies strictly inside the bounds."""
+        return bool(np.all((mu > self.bounds[0]) & (mu < self.bounds[1])))
+
+    def __reduce__(self) -> tuple[Callable[..., "Variance"], tuple[object]]:
+        if self.name in VARIANCES:
+            return as_variance, (self.name,)
+        return negative_binomial_variance, (self.theta,)
+
+
+def _gamma_deviance(y: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    # A zero has infinite deviance. R's quasi() counts it as a 1 in the log, and so do we.
+    return np.maximum(2 * ((y - mu) / mu - np.log(np.where(y == 0, 1, y) / mu)), 0)
+
+
+VARIANCES = {
+    variance.name: variance
+    for variance in (
+        Variance(
+            "constant",
+            0,
+            (1.0,),
+            lambda y, mu: (y - mu) ** 2,
+            lambda y, mu: -0.5 * (y - mu) ** 2,
+            bounds=(-np.inf, np.inf),
+        ),
+        Variance(
+            "mu(1-mu)",
+            1,
+            (0.0, 1.0, -1.0),
+            lambda y, mu: 2 * (xlogy(y, y / mu) + xlogy(1 - y, (1 - y) / (1 - mu))),
+            lambda y, mu: y * np.log(mu) + (1 - y) * np.log(1 - mu),
+            bounds=(0.0, 1.0),
+        ),
+        Variance(
+            "mu",
+            2,
+            (0.0, 1.0),
+            lambda y, mu: 2 * (xlogy(y, y / mu) - (y - mu)),
+            lambda y, mu: y * np.log(mu) - mu,
+        ),
+        Variance("mu^2", 3, (0.0, 0.0, 1.0), _gamma_deviance, lambda y, mu: -y / mu - np.log(mu)),
+        Variance(
+            "mu^3",
+            4,
+            (0.0, 0.0, 0.0, 1.0),
+            lambda y, mu: (y - mu) ** 2 / (y * mu**2),
+            lambda y, mu: 1 / mu - y / (2 * mu**2),
+        ),
+    )
+}
+
+
+def negative_binomial_variance(theta: float) -> Variance:
+    """Return the variance ``mu + mu^2/theta``."""
+    return Variance(
+        "mu+mu^2/theta",
+        5,
+        (0.0, 1.0, 1 / theta),
+        lambda y, mu: 2 * (xlogy(y, y / mu) - xlog1py(y + theta, (y - mu) / (mu + theta))),
+        lambda y, mu: y * np.log(mu / (mu + theta)) - theta * np.log1p(mu / theta),
+        theta=theta,
+    )
+
+
+def as_variance(name: str) -> Variance:
+    """Return the variance function that R's ``quasi`` knows by that name."""
+    name = name.replace(" ", "") if isinstance(name, str) else name
+    return VARIANCES[choose("variance", name, VARIANCES)]

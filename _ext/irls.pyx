@@ -1,0 +1,261 @@
+"""One pass of iteratively reweighted least squares, fused over cache-sized blocks of rows.
+
+A block goes from coefficients to means, deviance and weights, and on into its chunk's share of
+the weighted least-squares problem, while it is still in the cache.
+"""
+
+from libc.math cimport INFINITY, copysign, fabs, sqrt
+from libc.stdint cimport int64_t, uintptr_t
+from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy, memset
+from scipy.linalg.cython_blas cimport dsyrk
+from scipy.linalg.cython_lapack cimport dpotrf, dtpqrt, dtrtri
+
+from family cimport (
+    pg_count_invalid, pg_family, pg_mean, pg_unit_deviance, pg_variance, unpack_family,
+)
+from vector cimport PG_BLOCK, pg_dots, pg_predict, pg_sum
+
+cdef extern from * nogil:
+    """
+    #include "vector.h"
+    PG_MULTIVERSION(sweep_rows)
+    """
+    void sweep_rows_at(int level, void* job)
+
+cpdef enum Reduction:
+    NOTHING  # Means, weights and deviance alone.
+    GRAM  # The cross products of the weighted columns and residual.
+    TRIANGLE  # The R of their QR decomposition.
+
+cpdef enum:
+    TOTALS = 3  # Deviance, invalid rows and moving rows come before the matrix in a chunk's sums.
+
+cdef enum:
+    STRIDE = 264  # A block and one cache line: columns then fall in different cache sets.
+    WIDE = 40  # From this many columns, BLAS beats plain dot products.
+    PANEL = 16
+
+cdef struct Job:
+    pg_family family
+    Reduction reduction
+    Py_ssize_t first, last, n, dense, size
+    double still
+    const double* x
+    const int64_t* row_starts
+    const int* columns
+    const double* values
+    const double* y
+    const double* prior
+    const double* offset
+    const double* beta
+    double* eta
+    double* mu
+    double* root
+    double* block
+    double* sums
+
+
+cdef inline int64_t predict(const Job* job, Py_ssize_t at, Py_ssize_t m,
+                            double* eta) noexcept nogil:
+    """Set the block's linear predictor; return how many of its rows moved."""
+    cdef const double* before = job.eta + at
+    cdef double still = job.still
+    cdef int64_t e, moving = 0
+    cdef Py_ssize_t i
+    pg_predict(m, job.dense, job.x + at, job.n, job.beta,
+               job.offset + at if job.offset else NULL, eta)
+    if job.row_starts:
+        for i in range(m):
+            for e in range(job.row_starts[at + i], job.row_starts[at + i + 1]):
+                eta[i] += job.values[e] * job.beta[job.dense + job.columns[e]]
+    for i in range(m):
+        moving += fabs(eta[i] - before[i]) > still
+    memcpy(job.eta + at, eta, m * sizeof(double))
+    return moving
+
+
+cdef inline void add_sparse_products(const Job* job, Py_ssize_t at, Py_ssize_t m,
+                                     const double* root) noexcept nogil:
+    cdef Py_ssize_t i, k, leading = job.dense + 1
+    cdef int64_t e, other
+    cdef double value
+    cdef double* row
+    for i in range(m):
+        for e in range(job.row_starts[at + i], job.row_starts[at + i + 1]):
+            value = job.values[e] * root[i]
+            row = job.sums + TOTALS + (leading + job.columns[e]) * job.size
+            for k in range(leading):
+                row[k] += value * job.block[k * STRIDE + i]
+            for other in range(job.row_starts[at + i], e + 1):
+                row[leading + job.columns[other]] += value * job.values[other] * root[i]
+
+
+cdef inline void reduce_block(const Job* job, Py_ssize_t at, Py_ssize_t m,
+                              const double* root) noexcept nogil:
+    cdef Py_ssize_t i, j
+    cdef const double* column
+    cdef double* weighted
+    cdef double* matrix = job.sums + TOTALS
+    cdef double* spare = job.block + (job.dense + 1) * STRIDE
+    cdef int rows = m, width = job.dense + 1, size = job.size, stride = STRIDE
+    cdef int panel = min(width, <int>PANEL), zero = 0, info
+    cdef double one = 1.0
+    for j in range(job.dense):
+        column, weighted = job.x + j * job.n + at, job.block + j * STRIDE
+        for i in range(m):
+            weighted[i] = column[i] * root[i]
+    if job.reduction == TRIANGLE:
+        dtpqrt(&rows, &width, &zero, &panel, matrix, &size, job.block, &stride,
+               spare, &panel, spare + PANEL * width, &info)
+    elif width >= WIDE:
+        dsyrk("U", "T", &width, &rows, &one, job.block, &stride, &one, matrix, &size)
+    else:
+        for j in range(width):
+            pg_dots(m, job.block + j * STRIDE, job.block, STRIDE, j + 1, matrix + j * size)
+    if job.row_starts:
+        add_sparse_products(job, at, m, root)
+
+
+cdef void sweep_rows "sweep_rows"(void* data) noexcept nogil:
+    cdef Job* job = <Job*>data
+    cdef double eta[PG_BLOCK]
+    cdef double mu[PG_BLOCK]
+    cdef double slope[PG_BLOCK]
+    cdef double work[PG_BLOCK]
+    cdef double root[PG_BLOCK]
+    cdef double* residual = job.block + job.dense * STRIDE
+    cdef const double* y
+    cdef const double* prior
+    cdef Py_ssize_t i, m, at = job.first
+    cdef double scale
+    while at < job.last:
+        m = min(<Py_ssize_t>PG_BLOCK, job.last - at)
+        y = job.y + at
+        prior = job.prior + at if job.prior else NULL
+        if job.beta:
+            job.sums[2] += predict(job, at, m, eta)
+        else:
+            memcpy(eta, job.eta + at, m * sizeof(double))
+        pg_mean(&job.family, m, eta, mu, slope)
+        job.sums[1] += pg_count_invalid(&job.family, m, eta, mu)
+
+        pg_unit_deviance(&job.family, m, y, mu, work)
+        if prior:
+            for i in range(m):
+                work[i] = work[i] * prior[i] if prior[i] > 0.0 else 0.0
+        job.sums[0] += pg_sum(m, work)
+
+        pg_variance(&job.family, m, mu, work)
+        if prior:
+            for i in range(m):
+                work[i] = prior[i] / work[i] if prior[i] > 0.0 else 0.0
+        else:
+            for i in range(m):
+                work[i] = 1.0 / work[i]
+        for i in range(m):
+            scale = sqrt(work[i])
+            root[i] = scale * fabs(slope[i])
+            residual[i] = copysign(scale, slope[i]) * (y[i] - mu[i])
+        if not job.beta:  # No coefficients explain any of eta yet.
+            for i in range(m):
+                residual[i] += root[i] * (eta[i] - job.offset[at + i] if job.offset else eta[i])
+        memcpy(job.mu + at, mu, m * sizeof(double))
+        memcpy(job.root + at, root, m * sizeof(double))
+        if job.reduction != NOTHING:
+            reduce_block(job, at, m, root)
+        at += m
+
+
+cdef inline const double* first_of(const double[::1] values) noexcept:
+    if values is None:
+        return NULL
+    return &values[0]
+
+
+cdef class Sweep:
+    """A design and a response, bound to the buffers of their linear predictor and mean.
+
+    ``x`` holds the dense columns. The others, if any, are compressed by rows in ``sparse``:
+    ``(row_starts, columns, values, number of columns)``, with each row's columns ascending.
+    """
+
+    cdef Job job
+    cdef int level
+    cdef tuple arrays  # Keeps alive what the job points to.
+
+    def __init__(self, int level, tuple kernel, const double[::1, :] x, tuple sparse,
+                 const double[::1] y, const double[::1] prior, const double[::1] offset,
+                 double[::1] eta, double[::1] mu, double still):
+        cdef const int64_t[::1] row_starts = None
+        cdef const int[::1] columns = None
+        cdef const double[::1] values = None
+        cdef Py_ssize_t n = x.shape[0], n_sparse = 0
+        if (y.shape[0] != n or eta.shape[0] != n or mu.shape[0] != n
+                or (prior is not None and prior.shape[0] != n)
+                or (offset is not None and offset.shape[0] != n)):
+            raise ValueError("Every vector needs one value for each row of x.")
+        if sparse is not None:
+            row_starts, columns, values, n_sparse = sparse
+            self.job.row_starts, self.job.columns = &row_starts[0], &columns[0]
+            self.job.values = &values[0]
+        self.level = level
+        self.arrays = (x, row_starts, columns, values, y, prior, offset, eta, mu)
+        self.job.family = unpack_family(kernel)
+        self.job.x, self.job.n, self.job.dense = &x[0, 0], n, x.shape[1]
+        self.job.size = x.shape[1] + 1 + n_sparse
+        self.job.y, self.job.prior, self.job.offset = &y[0], first_of(prior), first_of(offset)
+        self.job.eta, self.job.mu, self.job.still = &eta[0], &mu[0], still
+
+    def run(self, Py_ssize_t first, Py_ssize_t last, const double[::1] beta, Reduction reduction,
+            double[::1] root, double[::1] sums):
+        """Evaluate rows ``first:last`` at ``beta``, or at the stored eta if it is None.
+
+        ``root`` gets the square roots of the working weights. ``sums`` gets the totals, then the
+        lower triangle of a row-major matrix over the dense columns, the working residual and the
+        sparse columns, in that order. ``beta`` has the dense coefficients first.
+        """
+        cdef Job job = self.job
+        cdef Py_ssize_t cells = 0 if reduction == NOTHING else job.size * job.size
+        cdef void* memory = malloc(((job.dense + 1) * (STRIDE + 2 * PANEL) + 8) * sizeof(double))
+        if memory == NULL:
+            raise MemoryError()
+        job.block = <double*>((<uintptr_t>memory + 63) & ~(<uintptr_t>63))
+        job.first, job.last, job.reduction = first, last, reduction
+        job.beta, job.root, job.sums = first_of(beta), &root[0], &sums[0]
+        with nogil:
+            memset(job.sums, 0, (TOTALS + cells) * sizeof(double))
+            sweep_rows_at(self.level, &job)
+            free(memory)
+
+
+def solve_normal_equations(const double[:, ::1] gram, const Py_ssize_t[::1] places,
+                           Py_ssize_t residual, double[::1, :] inverse, double[::1] step):
+    """Solve the least-squares problem on the columns at ``places`` of a lower-triangular gram.
+
+    ``inverse``, zero on entry, gets the inverse of the upper Cholesky factor. Returns the sum of
+    the uncentred variance inflation factors, which bounds how much rounding errors grow (infinite
+    if the factorisation fails), and the fall in the residual sum of squares.
+    """
+    cdef int k = places.shape[0], info = 0
+    cdef Py_ssize_t i, j
+    cdef double effect, inflation = 0.0, fall = 0.0
+    if k == 0:
+        return 0.0, 0.0
+    with nogil:
+        for j in range(k):
+            step[j] = 0.0
+            for i in range(j + 1):
+                inverse[i, j] = gram[max(places[i], places[j]), min(places[i], places[j])]
+        dpotrf("U", &k, &inverse[0, 0], &k, &info)
+        if info == 0:
+            dtrtri("U", "N", &k, &inverse[0, 0], &k, &info)
+        for j in range(k if info == 0 else 0):
+            effect = 0.0
+            for i in range(j + 1):
+                effect += inverse[i, j] * gram[max(places[i], residual), min(places[i], residual)]
+                inflation += inverse[i, j] * inverse[i, j] * gram[places[i], places[i]]
+            for i in range(j + 1):
+                step[i] += inverse[i, j] * effect
+            fall += effect * effect
+    return (inflation if info == 0 else INFINITY), fall

@@ -1,0 +1,173 @@
+"""Find separation: a direction in which the likelihood rises for ever, so that no estimate exists.
+
+Albert and Anderson (1984) describe it for binary data. Zero counts under a log link act alike.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pygeesel.families import Family, as_family
+from pygeesel.regression.irls import IrlsSolution
+from pygeesel.regression.least_squares import STILL, Floats, Indices, WorkingProblem
+from pygeesel.runtime import serial_blas
+
+_UNIT_INTERVAL_LINKS = ("logit", "probit", "cloglog", "cauchit")
+_NEGLIGIBLE = 1e-8  # On scales where the largest entry of a row or direction is 1.
+_MOST_NAMES = 8
+
+
+class Separation(NamedTuple):
+    """The columns whose estimates are not finite, and how many rows they predict perfectly."""
+
+    columns: tuple[int, ...]
+    rows: int
+
+    def message(self, names: Sequence[str]) -> str:
+        """Word the warning; ``names`` has one entry for each column of the design."""
+        slopes = [names[j] for j in self.columns if names[j] != "(Intercept)"]
+        named = slopes or ["(Intercept)"]
+        listed = ", ".join(f"'{name}'" for name in named[:_MOST_NAMES])
+        if len(named) > _MOST_NAMES:
+            listed += f" and {len(named) - _MOST_NAMES} more"
+        rows = f"{self.rows:,} row{'s' if self.rows > 1 else ''}"
+        if not slopes:
+            return (
+                f"Separation: the response is at the edge of its range in all {rows}, so "
+                f"{listed} has no finite estimate. Check the response and the subset."
+            )
+        return (
+            f"Separation by {listed}: the response is predicted perfectly in {rows}, so no finite "
+            "estimate exists, and the estimates, standard errors and Wald tests shown for "
+            f"{'them' if len(named) > 1 else 'it'} mean nothing. "
+            "Merge the levels concerned, or drop the term."
+        )
+
+
+def find_separation(
+    x: Floats, y: Floats, family: Family, solution: IrlsSolution, weights: Floats | None = None
+) -> Separation | None:
+    """Return what separates the data that gave ``solution``, or None if nothing does.
+
+    A full scoring step that moves no row as far as its working residual proves that there is no
+    separation (Stiemke's lemma, on the step's weighted residuals), so the usual case costs nothing.
+    Otherwise linear programs decide, over the rows that were still moving.
+    """
+    if solution.moving_rows == 0:
+        return None
+    sides = _open_sides(y, family)
+    used = np.ones(len(y), dtype=bool) if weights is None else weights > 0
+    free = used & (sides != 0)
+    if not free.any() or solution.rank == 0:
+        return None
+    kept = np.flatnonzero(~solution.aliased)
+    with serial_blas():
+        if solution.moving_rows is not None:
+            free &= np.abs(x @ solution.last_change) > (STILL if solution.converged else 1e-6)
+        x = np.asfortranarray(x if len(kept) == x.shape[1] else x[:, kept], dtype=np.float64)
+        scale = np.maximum(x.max(axis=0), -x.min(axis=0))
+        basis = _unseen_directions(x, used & ~free, scale)
+        if not basis.size or not free.any():
+            return None
+        candidates = np.flatnonzero(free)
+        pulls = x[candidates] @ (basis / scale[:, None])
+        pulls *= sides[candidates, None]
+        separated = candidates[_separable_rows(pulls)]
+        if not len(separated):
+            return None
+
+        rest = used.copy()
+        rest[separated] = False
+        if not np.array_equal(separated, candidates):
+            basis = _unseen_directions(x, rest, scale)
+    columns = np.flatnonzero(basis.any(axis=1))
+    columns = _sufficient_columns(x, columns, sides, separated, rest)
+    return Separation(tuple(kept[columns].tolist()), len(separated))
+
+
+def _open_sides(y: Floats, family: Family) -> Floats:
+    """Return 1 or -1 where a row's fit improves for ever as eta rises or falls, and 0 elsewhere."""
+    if family.link.name in _UNIT_INTERVAL_LINKS:
+        return (y >= 1).astype(float) - (y <= 0)
+    if family.link.name == "log":
+        return -(y <= 0).astype(float)
+    return np.zeros(len(y))
+
+
+def _unseen_directions(x: Floats, rows: NDArray[np.bool_], scale: Floats) -> Floats:
+    """Return a basis of the directions, in columns over ``scale``, that leave ``rows`` in place."""
+    if not rows.any():
+        return np.eye(x.shape[1])
+    zeros = np.zeros(len(x))
+    kernel = as_family("gaussian").kernel
+    problem = WorkingProblem(x, zeros, kernel, rows.astype(float), None, zeros.copy())
+    problem.evaluate(None)
+    problem.solve()
+    basis = problem.null_space() * scale[:, None]
+    basis /= np.abs(basis).max(axis=0)
+    basis[np.abs(basis) < _NEGLIGIBLE] = 0.0
+    return basis
+
+
+def _separable_rows(pulls: Floats) -> NDArray[np.bool_]:
+    """Mark each row that some direction d with ``pulls @ d >= 0`` makes positive."""
+    lengths = np.abs(pulls).max(axis=1)
+    undecided = lengths > _NEGLIGIBLE
+    separable = np.zeros(len(pulls), dtype=bool)
+    pulls /= np.where(undecided, lengths, np.inf)[:, None]
+    # Rows already separated bind no longer: enough of their direction makes up for any other.
+    while undecided.any():
+        found = np.flatnonzero(undecided)[_best_margins(pulls[undecided]) > 10 * _NEGLIGIBLE]
+        if not len(found):
+            break
+        separable[found], undecided[found] = True, False
+    return separable
+
+
+def _best_margins(pulls: Floats) -> Floats:
+    """Maximise the sum of the margins, none of them negative, adding constraints as they bind."""
+    n, p = pulls.shape
+    gain = pulls.mean(axis=0)
+    margins = pulls @ np.sign(gain)
+    binding = np.zeros(n, dtype=bool)
+    while len(broken := np.flatnonzero((margins < -_NEGLIGIBLE) & ~binding)):
+        from scipy.optimize import linprog
+
+        # The worst rows close in fast, and an even spread keeps one group from taking every place.
+        broken = broken[np.argsort(margins[broken])]
+        binding[broken[: 50 + p]] = binding[broken[:: 1 + len(broken) // (50 + 5 * p)]] = True
+        program = linprog(
+            -gain,
+            A_ub=-pulls[binding],
+            b_ub=np.zeros(binding.sum()),
+            bounds=(-1, 1),
+            options={"primal_feasibility_tolerance": 1e-10},
+        )
+        if program.x is None:
+            return np.zeros(n)
+        margins = pulls @ program.x
+    return margins
+
+
+def _sufficient_columns(
+    x: Floats, columns: Indices, sides: Floats, separated: Indices, rest: NDArray[np.bool_]
+) -> Indices:
+    """Narrow ``columns`` to one whose threshold does all the separating, if there is one.
+
+    Once one column separates nearly every row, the rest leave all the others undetermined too.
+    """
+    if len(columns) <= 2:
+        return columns
+    high, low = separated[sides[separated] > 0], separated[sides[separated] < 0]
+    constant = [j for j in columns if np.ptp(x[:, j]) == 0]
+    for j in columns if constant else ():
+        for values in (x[:, j], -x[:, j]):
+            above, below = values[high].min(initial=np.inf), values[low].max(initial=-np.inf)
+            between = values[rest]
+            if len(between) == 0 and below < above:
+                return np.union1d(constant, [j])
+            if len(between) and below < between.min() == between.max() < above:
+                return np.union1d(constant, [j])
+    return columns

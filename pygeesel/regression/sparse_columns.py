@@ -1,0 +1,55 @@
+"""Set the mostly-zero columns of a design apart, so that a large factor costs one cell a row."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pygeesel.runtime import run_chunks
+
+Floats = NDArray[np.float64]
+
+_FEWEST_COLUMNS = 16
+_FEWEST_ROWS = 2000
+_MOST_DENSITY = 0.1
+_SAMPLED_ROWS = 500
+_GOLDEN_RATIO = 0.6180339887498949  # Its multiples cannot fall in step with a periodic design.
+
+
+class SplitDesign(NamedTuple):
+    """The dense columns, the others compressed by rows, and the columns' positions in turn."""
+
+    dense: Floats
+    sparse: tuple[NDArray[np.int64], NDArray[np.intc], Floats, int]
+    order: NDArray[np.intp]
+
+
+def split_sparse_columns(x: Floats) -> SplitDesign | None:
+    """Split a column-major design, or return None where that would not pay."""
+    n, p = x.shape
+    if p < _FEWEST_COLUMNS or n < _FEWEST_ROWS:
+        return None
+    sample = (np.arange(_SAMPLED_ROWS) * _GOLDEN_RATIO % 1 * n).astype(np.intp)
+    is_sparse = (x[sample] != 0).mean(axis=0) <= _MOST_DENSITY
+    is_sparse[0] = False  # The kernel needs one dense column.
+    sparse, dense = np.flatnonzero(is_sparse), np.flatnonzero(~is_sparse)
+    if len(sparse) < max(_FEWEST_COLUMNS, p // 3):
+        return None
+
+    from scipy.sparse import csc_array
+
+    rows = [sample] * len(sparse)
+
+    def scan(j: int) -> None:
+        rows[j] = np.flatnonzero(x[:, sparse[j]] != 0)
+
+    run_chunks(scan, len(sparse))
+    values = np.concatenate([x[at, j] for at, j in zip(rows, sparse, strict=True)])
+    starts = np.cumsum([0, *map(len, rows)])
+    by_row = csc_array((values, np.concatenate(rows), starts), shape=(n, len(sparse))).tocsr()
+    by_row.sort_indices()
+    return SplitDesign(
+        x.T[dense].T,
+        (by_row.indptr.astype(np.int64), by_row.indices.astype(np.intc), by_row.data, len(sparse)),
+        np.concatenate([dense, sparse]),
+    )

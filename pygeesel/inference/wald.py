@@ -1,0 +1,165 @@
+"""Wald tests of linear hypotheses, as R's ``car::linearHypothesis`` makes them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from pygeesel.errors import DataError, FitError, choose
+from pygeesel.formula import Design, parse_linear_hypothesis
+from pygeesel.inference.covariance import Covariance, numeric_array
+from pygeesel.report import tables
+from pygeesel.report.printout import Block, Printout, Table, Text
+
+Hypothesis = str | Sequence[str] | ArrayLike
+
+_SINGULAR = 1e-12  # The smallest eigenvalue of a correlation matrix that is more than rounding.
+
+
+@dataclass(frozen=True, repr=False)
+class WaldTest(Printout):
+    """The result of ``fit.wald_test``.
+
+    Attributes
+    ----------
+    hypothesis : tuple of str
+        The restrictions, one each.
+    test : str
+        ``"Chisq"`` or ``"F"``.
+    statistic, p_value : float
+    df : int
+        The number of independent restrictions.
+    df_residual : float
+        The F test's denominator degrees of freedom; infinite for the chi-squared test.
+    vcov_type : str
+    """
+
+    hypothesis: tuple[str, ...]
+    test: str
+    statistic: float
+    df: int
+    df_residual: float
+    p_value: float
+    vcov_type: str
+
+    def _blocks(self) -> list[Block]:
+        row = {"Res.Df": self.df_residual} if self.test == "F" else {}
+        row |= {"Df": self.df, self.test: self.statistic, f"Pr(>{self.test})": self.p_value}
+        frame = pd.DataFrame(row, index=[""])
+        heading = [f"Wald test ({self.vcov_type} covariance)", "", "Hypothesis:", *self.hypothesis]
+        return [Text([*heading, ""]), Table(frame, tables.anova_table(frame, ()))]
+
+
+def wald_statistic(difference: np.ndarray, covariance: np.ndarray) -> float:
+    """Return d' C^-1 d, and refuse a singular C, for which R returns rounding noise."""
+    if not len(difference):
+        return 0.0
+    scale = np.sqrt(np.diag(covariance))
+    if np.all(scale > 0) and np.isfinite(covariance).all():
+        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+        if values[0] > _SINGULAR:
+            return float(np.sum((vectors.T @ (difference / scale)) ** 2 / values))
+    raise FitError(
+        f"The covariance of these {len(difference)} restrictions is singular, as a sandwich is "
+        "with too few clusters. Test fewer at once, or use the model-based covariance."
+    )
+
+
+def wald_test(
+    design: Design,
+    beta: np.ndarray,
+    covariance: Covariance,
+    hypothesis: Hypothesis,
+    rhs: ArrayLike | None,
+    test: str | None,
+) -> WaldTest:
+    """Test ``L beta = rhs``; ``beta`` is NaN where aliased."""
+    kept = ~np.isnan(beta)
+    rows, targets = _restrictions(design, kept, hypothesis, rhs)
+    if (aliased := rows.any(axis=0) & ~kept).any():
+        raise DataError(
+            f"The hypothesis uses {design.names[int(aliased.argmax())]!r}, which is aliased with "
+            "other columns and has no estimate. Leave it out."
+        )
+    text = tuple(_spell(row, to, design.names) for row, to in zip(rows, targets, strict=True))
+    rows, targets = _independent(rows[:, kept], targets)
+    statistic = wald_statistic(rows @ beta[kept] - targets, rows @ covariance.matrix @ rows.T)
+    df, df_residual = len(rows), float(covariance.degrees(rows).min())
+    if test is None:
+        test = "Chisq" if covariance.normal_intervals or np.isinf(df_residual) else "F"
+    if choose("test", test, ("Chisq", "F")) == "Chisq":
+        p_value = float(special.chdtrc(df, statistic))
+        return WaldTest(text, test, statistic, df, np.inf, p_value, covariance.name)
+    if np.isinf(df_residual):
+        p_value = float(special.chdtrc(df, statistic))
+    else:
+        p_value = float(special.fdtrc(df, df_residual, statistic / df))
+    return WaldTest(text, test, statistic / df, df, df_residual, p_value, covariance.name)
+
+
+def _restrictions(
+    design: Design, kept: np.ndarray, hypothesis: Hypothesis, rhs: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray]:
+    items = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+    if isinstance(items, list | tuple | pd.Index) and all(isinstance(item, str) for item in items):
+        if rhs is not None:
+            raise DataError('rhs goes with a matrix. In text, write the value: "x = 1".')
+        pairs = [pair for item in items for pair in _read(design, kept, str(item))]
+        if not pairs:
+            raise DataError("The hypothesis holds no coefficient that has an estimate.")
+        return np.array([row for row, _ in pairs]), np.array([value for _, value in pairs])
+    if isinstance(hypothesis, pd.Series):
+        hypothesis = hypothesis.to_frame().T
+    if isinstance(hypothesis, pd.DataFrame):
+        for name in hypothesis.columns:
+            choose("coefficient", name, design.names)
+        hypothesis = hypothesis.reindex(columns=list(design.names), fill_value=0)
+    rows = np.atleast_2d(numeric_array(hypothesis, "A hypothesis matrix"))
+    if rows.ndim != 2 or rows.shape[1] != len(kept) or not np.isfinite(rows).all():
+        raise DataError(
+            f"A hypothesis matrix needs {len(kept)} finite columns, one for each coefficient; "
+            f"this one has shape {rows.shape}."
+        )
+    targets = numeric_array(0 if rhs is None else rhs, "rhs").ravel()
+    if len(targets) not in (1, len(rows)) or not np.isfinite(targets).all():
+        raise DataError(f"rhs needs one finite value, or one for each of the {len(rows)} rows.")
+    return rows, np.broadcast_to(targets, len(rows))
+
+
+def _read(design: Design, kept: np.ndarray, text: str) -> list[tuple[np.ndarray, float]]:
+    """A term's label stands for all its coefficients; anything else is an equation."""
+    labels = list(design.spec.term_labels)
+    if text.strip() in labels and text.strip() not in design.names:
+        columns = np.flatnonzero(kept & (design.assign == labels.index(text.strip()) + 1))
+        return [(np.eye(1, len(kept), column)[0], 0.0) for column in columns]
+    return [parse_linear_hypothesis(text, design.names)]
+
+
+def _independent(rows: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Drop the restrictions that follow from earlier ones."""
+    size = np.abs(rows).max(axis=1, keepdims=True)
+    if not size.all():
+        raise DataError("A restriction involves no coefficient. Remove it.")
+    both = np.column_stack([rows, targets]) / size
+    rank = np.linalg.matrix_rank(both[:, :-1])
+    if rank == len(rows):
+        return rows, targets
+    if np.linalg.matrix_rank(both) > rank:
+        raise DataError("The restrictions contradict each other. Remove one of those that do.")
+    chosen: list[int] = []
+    for position in range(len(rows)):
+        if np.linalg.matrix_rank(both[[*chosen, position], :-1]) > len(chosen):
+            chosen.append(position)
+    return rows[chosen], targets[chosen]
+
+
+def _spell(row: np.ndarray, target: float, names: Sequence[str]) -> str:
+    parts = [
+        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g}*'}{name}"
+        for weight, name in zip(row, names, strict=True)
+        if weight
+    ]
+    return f"{' '.join(parts).removeprefix('+ ')} = {target + 0.0:g}"

@@ -1,0 +1,88 @@
+"""Everything that is asked of formulaic. No text of the user's is ever passed to it."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pygeesel.errors import DataError, FormulaError
+from pygeesel.formula.vector import Floats
+
+
+def orthogonal_polynomials(x: Floats, degree: int, state: dict[str, Any]) -> Floats:
+    """Return R's ``poly`` basis. An empty ``state`` is filled from ``x``; a full one is used."""
+    from formulaic.transforms import poly
+
+    basis: Any = poly(x, degree, _state=state)
+    return np.asarray(basis.__wrapped__)
+
+
+def b_splines(x: Floats, knots: Floats, boundary: Floats, degree: int) -> Floats:
+    """Return the complete B-spline basis, continued as polynomials beyond the boundary."""
+    from formulaic.transforms import basis_spline
+
+    columns = basis_spline(
+        x,
+        knots=knots.tolist(),
+        degree=degree,
+        include_intercept=True,
+        lower_bound=boundary[0],
+        upper_bound=boundary[1],
+        extrapolation="extend",
+        _state={},
+    )
+    return np.array(list(columns.values())).T
+
+
+def standard_contrasts(name: str, count: int, scores: Sequence[float] | None = None) -> Floats:
+    """Return the sum, helmert or poly contrasts of ``count`` levels."""
+    from formulaic.transforms import contrasts
+
+    if name == "poly":
+        scheme: Any = contrasts.PolyContrasts(scores=scores)
+    else:
+        scheme = contrasts.SumContrasts() if name == "sum" else contrasts.HelmertContrasts()
+    return np.asarray(scheme.get_coding_matrix(list(range(count))), np.float64)
+
+
+def is_formula(formula: object) -> bool:
+    """Tell whether this is a ``formulaic.Formula``, without importing formulaic."""
+    formulaic = sys.modules.get("formulaic")
+    return formulaic is not None and isinstance(formula, formulaic.Formula)
+
+
+def formula_sides(formula: Any) -> tuple[Any, Any]:
+    """Return the two sides of a ``formulaic.Formula``; the left is None if it has none."""
+    from formulaic import SimpleFormula
+
+    left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", formula)
+    if not isinstance(right, SimpleFormula) or not isinstance(left, SimpleFormula | None):
+        raise FormulaError("A formulaic.Formula with several parts ('|') cannot be fitted.")
+    return left, right
+
+
+def materialize(
+    side: Any, frame: pd.DataFrame, context: dict[str, Any], dropped: set[int]
+) -> tuple[pd.DataFrame, Any]:
+    """Evaluate one side of a Formula, or a stored model spec, by formulaic's own rules.
+
+    Rows in ``dropped`` and incomplete rows are left out. Returns the matrix and its model spec.
+    """
+    import warnings
+
+    from formulaic.errors import DataMismatchWarning, FormulaicError
+
+    try:
+        with warnings.catch_warnings():
+            # formulaic would code an unseen level as if it were the reference level.
+            warnings.simplefilter("error", DataMismatchWarning)
+            matrix = side.get_model_matrix(frame, context=context, drop_rows=set(dropped))
+    except DataMismatchWarning as mismatch:
+        raise DataError(f"The new data have a level the fit has not seen. {mismatch}") from None
+    except FormulaicError as error:
+        raise FormulaError(f"formulaic cannot evaluate the formula: {error}") from error
+    return matrix.__wrapped__, matrix.model_spec

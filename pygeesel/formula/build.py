@@ -1,0 +1,109 @@
+"""From a formula and data to a ``Design``: R's ``model.frame`` and ``model.matrix``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pygeesel.errors import DataError, FormulaError
+from pygeesel.formula import adapter
+from pygeesel.formula.arguments import require_rows
+from pygeesel.formula.design import Design, DesignSpec, Response
+from pygeesel.formula.evaluate import Evaluator
+from pygeesel.formula.fill import fill_matrix
+from pygeesel.formula.frame import ModelFrame
+from pygeesel.formula.layout import lay_out
+from pygeesel.formula.limits import require_matrix
+from pygeesel.formula.predictors import ContrastChoices, fitted_predictor
+from pygeesel.formula.recipe import FormulaRecipe, offset_terms
+from pygeesel.formula.table import as_table
+from pygeesel.formula.terms import Terms, expand, uses_dot
+
+NO_RESPONSE = Response("", "numeric", np.empty(0))
+
+
+def build_design(
+    formula: Any,
+    data: Any,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    extras: Mapping[str, Any] | None = None,
+    contrasts: Any = None,
+    env: Mapping[str, Any] | None = None,
+    needs_response: bool = True,
+) -> Design:
+    """Evaluate ``formula`` on ``data`` as R's ``glm`` does.
+
+    Variables are computed on all rows. Then ``subset`` is applied, rows with a missing value in
+    anything used are dropped, and so are levels that no longer occur.
+
+    ``weights``, ``offset``, ``subset`` and each value of ``extras`` are a column name, an R
+    expression or an array; an extra may also be a list of these, or None. Unless
+    ``needs_response``, the formula may be one-sided, and the response is then ``NO_RESPONSE``.
+    """
+    if not isinstance(formula, str) and not adapter.is_formula(formula):
+        raise FormulaError(
+            f"The formula must be a string such as 'y ~ x + z', not {type(formula).__name__}."
+        )
+    if data is None:
+        raise DataError("data is missing. Pass the data frame that has the formula's columns.")
+    table = as_table(data)
+    if not len(table):
+        raise DataError("The data have no rows." if table.names else "The data have no columns.")
+    evaluator = Evaluator(table, env)
+    if not isinstance(formula, str):
+        from pygeesel.formula.native import native_design
+
+        if contrasts is not None:
+            raise DataError("A formulaic.Formula sets its contrasts itself, with C().")
+        frame = ModelFrame(evaluator, weights, offset, subset, extras)
+        response = None if needs_response else NO_RESPONSE
+        return native_design(formula, frame, response)
+    columns = table.names if uses_dot(formula) else ()
+    terms = expand(formula, columns)
+    if needs_response and not terms.has_response:
+        raise FormulaError(
+            f"The formula needs a response before the '~', as in 'y {terms.text[:60]}'."
+        )
+    if len(table) * len(terms.terms) > 1_000_000 and subset is None:
+        require_matrix(len(table), len(terms.terms), "The design", "Use fewer terms or rows.")
+    return _from_terms(
+        terms, columns, ModelFrame(evaluator, weights, offset, subset, extras), contrasts
+    )
+
+
+def _from_terms(
+    terms: Terms, columns: tuple[str, ...], frame: ModelFrame, contrasts: Any
+) -> Design:
+    evaluator, nodes = frame.evaluator, terms.variables
+    n_rows = len(evaluator.table)
+    evaluator.cautions += terms.cautions
+    vectors = {
+        i: require_rows(evaluator.evaluate(node), node.text, n_rows)
+        for i, node in enumerate(nodes)
+        if i not in terms.offsets
+    }
+    frame.offsets += offset_terms(terms, evaluator)
+    predictors = {i for term in terms.terms for i in term}
+    used = predictors | {0} if terms.has_response else predictors
+    rows = frame.select(
+        [(nodes[i].text, vector) for i, vector in vectors.items() if i in used],
+        [(nodes[i].text, vector) for i, vector in vectors.items() if i not in used],
+    )
+    response = frame.response(nodes[0], vectors[0]) if terms.has_response else NO_RESPONSE
+    choices = ContrastChoices(contrasts, evaluator, [nodes[i] for i in predictors])
+    variables, values = {}, {}
+    for i in sorted(predictors):
+        variables[i], values[i] = fitted_predictor(
+            nodes[i], vectors[i], rows, choices, evaluator.cautions
+        )
+    n_kept = n_rows if rows is None else len(rows)
+    layout = lay_out(terms, variables, n_kept)
+    recipe = FormulaRecipe(terms, columns, variables, layout, evaluator.memory, frame.fitted_offset)
+    spec = DesignSpec(terms.text, terms.labels, terms.members, terms.has_intercept, recipe)
+    x = fill_matrix(layout, values, rows, n_kept)
+    return frame.design(x, layout.names, layout.assign, response, spec)

@@ -1,0 +1,214 @@
+"""Read a column of pandas, polars, Arrow, NumPy or plain Python as an R vector."""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pygeesel.errors import DataError
+from pygeesel.formula.spelling import spell_number
+from pygeesel.formula.vector import DAY, NULL, Vector, as_text, logical, relabel
+
+
+def to_vector(values: Any, name: str) -> Vector:
+    """Convert ``values``, without copying where the type allows; ``name`` is for messages."""
+    if type(values) is np.ndarray:
+        return _from_numpy(values, name)
+    if values is None:
+        return NULL
+    if isinstance(values, pd.Series | pd.Index):
+        plain = isinstance(values.dtype, np.dtype)
+        return to_vector(values.to_numpy() if plain else values.array, name)
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return _from_extension(values, name)
+    if isinstance(values, pd.DataFrame):
+        columns = [to_vector(column, name).numbers() for _, column in values.items()]
+        matrix = np.column_stack(columns) if columns else np.empty((len(values), 0))
+        return Vector("double", matrix, names=tuple(map(str, values.columns)))
+    if isinstance(values, np.ma.MaskedArray):
+        return _from_numpy(np.where(np.ma.getmaskarray(values), None, values.data), name)  # type: ignore[call-overload]
+    library = type(values).__module__.partition(".")[0]
+    if library == "pyarrow" and hasattr(values, "null_count"):
+        return _from_arrow(values, name)
+    if library in ("polars", "narwhals") and hasattr(values, "null_count"):
+        return _from_narwhals(values, name)
+    try:
+        # As objects, so that NumPy neither turns [1, "a"] into text nor rounds large integers.
+        array = np.asarray(values) if hasattr(values, "__array__") else np.array(values, object)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} cannot be read as a column: {error}") from None
+    return _from_numpy(array, name)
+
+
+def _from_numpy(array: NDArray[Any], name: str) -> Vector:
+    if array.ndim != 1:
+        if array.ndim > 2:
+            raise DataError(f"{name} has {array.ndim} dimensions. Give a column or a matrix.")
+        if array.ndim == 0 or array.shape[1] == 1:
+            return _from_numpy(array.reshape(-1), name)
+        flat = _from_numpy(array.ravel("K") if array.flags.f_contiguous else array.T.ravel(), name)
+        if flat.is_coded:
+            raise DataError(f"{name} is a matrix of text. Give its columns one by one.")
+        return Vector("double", flat.numbers().reshape(array.shape, order="F"))
+    if not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
+    kind = array.dtype.kind
+    if kind == "f":
+        return Vector("double", array if array.itemsize in (4, 8) else array.astype(np.float64))
+    if kind in "iu":
+        return Vector("integer", array)
+    if kind == "b":
+        return Vector("logical", array)
+    if kind == "M":
+        return Vector("date", array if array.dtype == "M8[ns]" else array.astype("M8[us]"))
+    if kind == "m":
+        return Vector("double", array / DAY)
+    if kind in "OUST":
+        return _from_objects(array.astype(object, copy=False), name)
+    raise DataError(f"{name} has the type {array.dtype}, which a model cannot use.")
+
+
+def _from_objects(array: NDArray[Any], name: str) -> Vector:
+    held = pd.api.types.infer_dtype(array, skipna=True)
+    if held == "string":
+        codes, distinct = pd.factorize(array)
+        return Vector("text", codes, tuple(map(str, distinct.tolist())))
+    missing = pd.isna(array)
+    present = array[~missing]
+    types = set(map(type, present))
+
+    def only(*allowed: type) -> bool:
+        return all(issubclass(found, allowed) for found in types)
+
+    if only(bool, np.bool_):
+        return logical(np.where(missing, False, array).astype(bool), missing)
+    if only(numbers.Integral) or (only(numbers.Integral, Decimal) and _all_whole(present)):
+        for dtype in (np.int64, np.uint64):
+            try:
+                whole = np.array([int(item) for item in np.where(missing, 0, array)], dtype)
+            except OverflowError:
+                continue
+            return Vector("integer", whole, absent=missing if missing.any() else None)
+    elif only(numbers.Real, Decimal, np.bool_):
+        return Vector("double", np.where(missing, np.nan, array).astype(np.float64))
+    elif only(datetime.date, np.datetime64):
+        stamps = [
+            None if gone else _wall_time(item) for item, gone in zip(array, missing, strict=True)
+        ]
+        return Vector("date", np.array(stamps, "datetime64[us]"))
+    elif only(datetime.timedelta, np.timedelta64):
+        return to_vector(pd.to_timedelta(array), name)
+    for found in types:
+        if issubclass(found, list | dict | set | np.ndarray | complex) or callable(present[0]):
+            raise DataError(
+                f"{name} holds values of type {found.__name__}. A column must hold numbers, "
+                "logicals, text or dates."
+            )
+    labels = [None if gone else _label(item) for item, gone in zip(array, missing, strict=True)]
+    return _from_objects(np.array(labels, object), name)
+
+
+def _all_whole(values: NDArray[Any]) -> bool:
+    return all(abs(item) < 2**64 and item == int(item) for item in values)
+
+
+def _wall_time(stamp: Any) -> Any:
+    return stamp.replace(tzinfo=None) if isinstance(stamp, datetime.datetime) else stamp
+
+
+def _label(item: Any) -> str:
+    if isinstance(item, bool | np.bool_):
+        return "TRUE" if item else "FALSE"
+    if isinstance(item, bytes):
+        return item.decode("utf-8", "backslashreplace")
+    return spell_number(item) if isinstance(item, float) else str(item)
+
+
+def _from_extension(array: Any, name: str) -> Vector:
+    dtype = array.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        categories = dtype.categories
+        if isinstance(categories.dtype, pd.StringDtype):
+            return Vector("factor", array.codes, tuple(categories.tolist()), bool(dtype.ordered))
+        return _factor(array.codes, to_vector(categories, name), bool(dtype.ordered))
+    if isinstance(dtype, pd.ArrowDtype) or getattr(dtype, "storage", "") == "pyarrow":
+        return _from_arrow(array.__arrow_array__(), name)
+    if dtype.kind in "Mm":
+        naive = array.tz_localize(None) if getattr(dtype, "tz", None) else array
+        return _from_numpy(np.asarray(naive), name)
+    if dtype.kind in "iub" and hasattr(dtype, "numpy_dtype"):
+        return _with_missing(array.to_numpy(dtype.numpy_dtype, na_value=0), array.isna())
+    if dtype.kind == "f" and hasattr(dtype, "numpy_dtype"):
+        return Vector("double", array.to_numpy(dtype.numpy_dtype, na_value=np.nan))
+    return _from_numpy(np.asarray(array), name)
+
+
+def _factor(codes: NDArray[Any], categories: Vector, ordered: bool) -> Vector:
+    labels = as_text(categories).strings()
+    return relabel(Vector("factor", codes, ("",) * len(labels), ordered), labels)
+
+
+def _with_missing(filled: NDArray[Any], missing: NDArray[np.bool_]) -> Vector:
+    if filled.dtype.kind == "b":
+        return logical(filled, missing)
+    return Vector("integer", filled, absent=missing if missing.any() else None)
+
+
+def _from_arrow(array: Any, name: str) -> Vector:
+    import pyarrow as pa
+
+    if isinstance(array, pa.ChunkedArray):
+        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+    kind, types = array.type, pa.types
+    if types.is_string(kind) or types.is_large_string(kind) or str(kind) == "string_view":
+        coded = array.dictionary_encode()
+        levels = coded.dictionary.to_numpy(zero_copy_only=False).tolist()
+        return Vector("text", _arrow_codes(coded), tuple(levels))
+    if types.is_dictionary(kind):
+        return _factor(_arrow_codes(array), _from_arrow(array.dictionary, name), kind.ordered)
+    if array.null_count and (types.is_integer(kind) or types.is_boolean(kind)):
+        filled = array.fill_null(False if types.is_boolean(kind) else 0)
+        missing = array.is_null().to_numpy(zero_copy_only=False)
+        return _with_missing(filled.to_numpy(zero_copy_only=False), missing)
+    if types.is_timestamp(kind):
+        return to_vector(array.to_pandas(), name)
+    return _from_numpy(array.to_numpy(zero_copy_only=False), name)
+
+
+def _arrow_codes(array: Any) -> NDArray[Any]:
+    if not array.null_count:
+        return array.indices.to_numpy().astype(np.intp)  # type: ignore[no-any-return]
+    return array.indices.cast("int64").fill_null(-1).to_numpy()  # type: ignore[no-any-return]
+
+
+def _from_narwhals(values: Any, name: str) -> Vector:
+    import narwhals as nw
+
+    if hasattr(values, "columns"):
+        return to_vector(pd.DataFrame(values.to_numpy(), columns=values.columns), name)
+    series = nw.from_native(values, series_only=True)
+    dtype = series.dtype
+    if isinstance(dtype, nw.Enum) or dtype in (nw.String, nw.Categorical):
+        # A polars Categorical declares no order of levels, so it counts as text.
+        words = series.cast(nw.String)
+        declared = isinstance(dtype, nw.Enum)
+        levels = list(dtype.categories) if declared else words.drop_nulls().unique().to_list()  # type: ignore[attr-defined]
+        codes = np.full(len(words), -1)
+        if levels:
+            numbered = words.replace_strict(levels, list(range(len(levels))), return_dtype=nw.Int64)
+            codes = numbered.fill_null(-1).to_numpy()
+        return Vector("factor" if declared else "text", codes, tuple(levels))
+    if dtype == nw.Boolean or dtype.is_integer():
+        filled = (
+            series.fill_null(False if dtype == nw.Boolean else 0) if series.null_count() else series
+        )
+        return _with_missing(filled.to_numpy(), series.is_null().to_numpy())
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        series = series.dt.replace_time_zone(None)
+    return _from_numpy(series.to_numpy(), name)

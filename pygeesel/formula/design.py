@@ -1,0 +1,168 @@
+"""What a formula and its data become: arrays for the solvers, and a recipe for new data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pygeesel.errors import DataError, warn
+from pygeesel.formula.arguments import column_arguments, lists_columns
+from pygeesel.formula.evaluate import Evaluator
+from pygeesel.formula.rows import describe_rows, require_finite
+from pygeesel.formula.table import Table, as_table
+from pygeesel.formula.vector import Codes, Floats, Vector, drop_unused
+
+ResponseKind = Literal["numeric", "logical", "factor", "text", "matrix"]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Response:
+    """The left-hand side. For a factor or text, ``values`` are 0-based codes into ``levels``."""
+
+    name: str
+    kind: ResponseKind
+    values: Floats
+    levels: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Column:
+    """A column outside the formula, such as the cluster id, in the rows kept.
+
+    ``values`` are int64 or uint64 (exact), float64, datetime64, or int64 codes into ``levels``.
+    Every level occurs. A factor's levels are in its own order, those of text in none.
+    """
+
+    name: str
+    values: NDArray[Any]
+    levels: tuple[str, ...] | None = None
+    is_text: bool = False
+
+
+def make_column(name: str, vector: Vector, rows: Codes | None) -> Column:
+    """Copy ``vector`` at ``rows``, where none of it is missing."""
+    kept = vector.take(rows)
+    if kept.is_coded:
+        kept = drop_unused(kept)
+    stored = kept.data.dtype
+    wanted = (
+        stored
+        if stored.kind == "M" or stored == np.uint64
+        else np.float64
+        if stored.kind == "f"
+        else np.int64
+    )
+    values = kept.data.astype(wanted, copy=kept is vector)
+    return Column(name, values, kept.levels if kept.is_coded else None, kept.kind == "text")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class NewDesign:
+    """The design of new data. ``index`` labels all its rows; ``x`` has the complete ``rows``."""
+
+    x: Floats
+    offset: Floats | None
+    rows: Codes
+    index: pd.Index[Any]
+
+
+class Recipe(Protocol):
+    """How the columns of a fit are made again."""
+
+    @property
+    def env(self) -> Mapping[str, Any]:
+        """The entries of the caller's ``env`` that were used."""
+
+    def apply(self, table: Table, offset: Any) -> NewDesign:
+        """Build the design of new data."""
+
+    def updated(self, change: str) -> Any:
+        """Return the formula after ``change``."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class DesignSpec:
+    """The terms of a model, with the levels, knots and centres learned from its data."""
+
+    formula: str
+    term_labels: tuple[str, ...]
+    term_variables: tuple[frozenset[str], ...]
+    has_intercept: bool
+    _recipe: Recipe = field(repr=False)
+
+    def apply(self, newdata: Any, offset: Any = None) -> NewDesign:
+        """Build the design of ``newdata``.
+
+        The result's offset sums the ``offset()`` terms and the fit's ``offset`` argument, which is
+        evaluated again if it was a name or expression. ``offset`` here replaces that argument.
+        """
+        return self._recipe.apply(as_table(newdata), offset)
+
+    def updated(self, change: str) -> str:
+        """Return the formula after ``change``, such as ``". ~ . + z"`` (R's update.formula)."""
+        if not isinstance(change, str):
+            raise DataError(f"The new formula must be a string, not {type(change).__name__}.")
+        return self._recipe.updated(change)  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
+class Design:
+    """A model's arrays, in the user's row order, without the rows that were left out.
+
+    ``x`` is column-major. ``assign`` numbers the term of each column, 0 for the intercept.
+    ``rows`` are the positions kept, and ``index`` their labels. ``n_missing`` counts the rows
+    dropped for missing values. ``data`` is a snapshot of the whole input.
+    """
+
+    x: Floats
+    names: tuple[str, ...]
+    assign: Codes
+    response: Response
+    weights: Floats | None
+    offset: Floats | None
+    extras: Mapping[str, tuple[Column, ...]]
+    rows: Codes
+    index: pd.Index[Any]
+    n_missing: int
+    data: Table
+    spec: DesignSpec
+
+    def __repr__(self) -> str:
+        return f"<Design {self.spec.formula}: {self.x.shape[0]:,} x {self.x.shape[1]:,}>"
+
+    def columns(self, spec: Any, role: str) -> tuple[Column, ...]:
+        """Evaluate more names, expressions or arrays in the rows kept.
+
+        An array has a value for each row of the data, or for each row kept.
+        """
+        n_kept = len(self.rows)
+        evaluator = Evaluator(self.data, self.spec._recipe.env)
+        rows: Codes | None = self.rows
+        sized = hasattr(spec, "__len__") and not isinstance(spec, str)
+        if sized and len(spec) == n_kept != len(self.data) and not lists_columns(spec, self.data):
+            evaluator, rows = Evaluator(Table(pd.DataFrame(index=self.index))), None
+        columns = []
+        for name, vector in column_arguments(evaluator, spec, role):
+            what = role if name == role else f"{role} ({name})"
+            if len(missing := np.flatnonzero(vector.take(rows).missing())):
+                raise DataError(
+                    f"{what} is missing in {describe_rows(self.index, missing)}, which the fit "
+                    "used. Fill in the values, or fit again without those rows."
+                )
+            require_finite(what, vector, evaluator.table.index, rows)
+            columns.append(make_column(name, vector, rows))
+        for caution in dict.fromkeys(evaluator.cautions):
+            warn(caution)
+        return tuple(columns)
+
+    def column(self, spec: Any, role: str) -> Column:
+        """Evaluate one more name, expression or array in the rows kept."""
+        first, *others = self.columns(spec, role)
+        if others:
+            raise DataError(f"{role} must be one column. Join several with 'interaction(a, b)'.")
+        return first

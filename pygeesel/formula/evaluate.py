@@ -1,0 +1,299 @@
+"""Evaluate a syntax tree against the data, the table of functions and the caller's ``env``.
+
+Nothing else is in reach: no ``eval``, no attribute access and no search of Python's scopes.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+import string
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pygeesel.errors import DataError, FormulaError, PygeeselError, nearest, unknown
+from pygeesel.formula.conversion import to_vector
+from pygeesel.formula.functions import FUNCTIONS, Call
+from pygeesel.formula.nodes import Node
+from pygeesel.formula.spelling import spell_name
+from pygeesel.formula.table import Table, as_table, to_pandas
+from pygeesel.formula.vector import NULL, Vector, as_text, conform, double, logical, text
+
+_PACKAGES = ("base", "stats", "splines")
+_CONSTANTS = {
+    "pi": double(math.pi),
+    "T": logical(True),
+    "F": logical(False),
+    "letters": text(string.ascii_lowercase),
+    "LETTERS": text(string.ascii_uppercase),
+}
+_ADVICE = {
+    **dict.fromkeys(("s", "te", "lo", "pspline", "rcs"), "For a smooth term use ns(x, df = 4)."),
+    **dict.fromkeys(("cluster", "Error", "frailty"), "Give the clusters as id= to gee or geeglm."),
+    "logit": "R's logit is qlogis().",
+    "ln": "R's natural logarithm is log().",
+    "Q": "Put an unusual column name in `backticks`.",
+}
+
+
+@dataclass(slots=True)
+class Memory:
+    """What evaluating on the data of the fit leaves behind for prediction.
+
+    ``columns`` has each column that was read, without its rows; ``env`` has the entries used.
+    """
+
+    n_rows: int
+    columns: dict[str, Vector] = field(default_factory=dict)
+    env: dict[str, Any] = field(default_factory=dict)
+    learned: dict[str, Any] = field(default_factory=dict)
+
+
+class Evaluator:
+    """Evaluates expressions on one table: to fit, or to predict if given the fit's ``memory``."""
+
+    def __init__(
+        self, table: Table, env: Mapping[str, Any] | None = None, memory: Memory | None = None
+    ) -> None:
+        if env is not None and not isinstance(env, Mapping):
+            raise DataError(f"env must be a dict of names and values, not {type(env).__name__}.")
+        self.table = table
+        self.predicting = memory is not None
+        self.memory = Memory(len(table)) if memory is None else memory
+        self.env = (env or {}) if memory is None else memory.env
+        self.cautions: list[str] = []
+        self._columns: dict[str, Vector] = {}
+
+    def evaluate(self, node: Node) -> Vector:
+        """Return the value of a whole expression."""
+        if node.form == "name":
+            return self._name(node)
+        try:
+            with np.errstate(all="ignore"):
+                return self._value(node)
+        except RecursionError:
+            raise FormulaError(node.place.show("This is nested too deeply to evaluate.")) from None
+
+    def column(self, name: str) -> Vector:
+        """Read a column of the table, in the type it had in the fit."""
+        if name not in self._columns:
+            vector = self.table.vector(name)
+            if not self.predicting:
+                self.memory.columns[name] = Vector(
+                    vector.kind,
+                    NULL.data,
+                    vector.levels if vector.kind == "factor" else (),
+                    vector.ordered,
+                )
+            elif name in self.memory.columns:
+                vector = _like(vector, self.memory.columns[name], f"Column {name!r}")
+            self._columns[name] = vector
+        return self._columns[name]
+
+    def _value(self, node: Node) -> Vector:
+        match node.form:
+            case "name":
+                return self._name(node)
+            case "constant":
+                return _constant(node)
+            case "group":
+                return self._value(node.children[0])
+            case "member":
+                return self._member(node, str(node.value))
+            case "chain":
+                value = self._value(node.children[0])
+                for operator, operand in zip(node.labels, node.children[1:], strict=True):
+                    value = self._operate(node, operator, value, self._value(operand))
+                return value
+            case "unary":
+                return self._operate(node, str(node.value), self._value(node.children[0]))
+            case "index" if self._is_frame(node.children[0]):
+                *rows, last = node.children[1:] or (node,)
+                if (
+                    not isinstance(last.value, str)
+                    or last.form != "constant"
+                    or any(r.text for r in rows)
+                ):
+                    _fail(node, "Only a column can be taken from a data frame here, as in d$x.")
+                return self._member(node, last.value)
+            case "empty":
+                _fail(node, "An argument is empty.")
+        return self._call(node)
+
+    def _name(self, node: Node) -> Vector:
+        name = str(node.value)
+        if name in (self.memory.columns if self.predicting else self.table):
+            if name not in self.table:
+                close = nearest(name, self.table.names)
+                advice = "" if close is None else f" The nearest is {close!r}."
+                raise DataError(f"The new data lack the column {name!r}.{advice}")
+            return self.column(name)
+        if name in self.env and not callable(self.env[name]):
+            return self._from_env(node, name)
+        if name in _CONSTANTS:
+            return _CONSTANTS[name]
+        if name == ".":
+            _fail(node, "'.' stands for the other columns only as a term, not inside a function.")
+        if name == "True" or name == "False":
+            _fail(node, f"R writes {name} as {name.upper()}.")
+        known = [
+            *self.table.names,
+            *(key for key, value in self.env.items() if not callable(value)),
+        ]
+        message = unknown("column", name, known)
+        if (close := nearest(name, map(str, known))) is not None and spell_name(close) != close:
+            message += f" In a formula, write it as {spell_name(close)}."
+        _fail(node, message)
+
+    def _from_env(self, node: Node, name: str) -> Vector:
+        if name not in self.memory.env:
+            self.memory.env[name] = copy.deepcopy(to_vector(self.env[name], f"env[{name!r}]"))
+        value: Vector = self.memory.env[name]
+        if not isinstance(value, Vector):
+            _fail(node, f"{name} is a data frame. Take one of its columns, as in {name}$x.")
+        if self.predicting and len(value) == self.memory.n_rows > 1:
+            if name not in self.table:
+                raise DataError(
+                    f"{name} has a value per row, so the new data need a column {name!r}."
+                )
+            return _like(self.table.vector(name), value, f"Column {name!r}")
+        return value
+
+    def _is_frame(self, node: Node) -> bool:
+        held = (
+            self.env.get(str(node.value))
+            if node.form == "name" and node.value not in self.table
+            else None
+        )
+        return isinstance(held, Mapping | Table) or hasattr(held, "columns")
+
+    def _member(self, node: Node, column: str) -> Vector:
+        owner = node.children[0]
+        if not self._is_frame(owner):
+            _fail(
+                node,
+                f"A formula cannot see the object {owner.text[:40]}. For a column of data=, write "
+                f"just {spell_name(column)}. For another data frame, pass it in env=.",
+            )
+        name = str(owner.value)
+        if self.predicting:
+            _fail(node, f"New data cannot replace {node.text}. Fit with just {spell_name(column)}.")
+        if not isinstance(self.memory.env.get(name), Table):
+            self.memory.env[name] = as_table(self.env[name])
+        frame: Table = self.memory.env[name]
+        if column not in frame:
+            _fail(node, unknown("column", column, frame.names))
+        return frame.vector(column)
+
+    def _site(self, node: Node) -> Call:
+        return Call(node.text, len(self.table), self.memory.learned, self.predicting, self.cautions)
+
+    def _operate(self, node: Node, operator: str, *operands: Vector) -> Vector:
+        if operator not in FUNCTIONS:
+            _fail(node, f"The operator {operator} cannot be used here.")
+        try:
+            return FUNCTIONS[operator].run(self._site(node), *operands)
+        except (FormulaError, DataError) as error:
+            raise type(error)(node.place.show(str(error))) from None
+
+    def _call(self, node: Node) -> Vector:
+        name = str(node.value)
+        if callable(self.env.get(name)):
+            return self._call_env(node, name, [self._value(c) for c in node.children], node.labels)
+        package, _, short = name.rpartition("::")
+        function = FUNCTIONS.get(short if package in _PACKAGES else name)
+        if function is None or (node.form == "call" and not short[:1].isalpha()):
+            _fail(node, self._unknown_function(name))
+        if function.summary and node.text in self.memory.learned:
+            return self.memory.learned[node.text]  # type: ignore[no-any-return]
+        try:
+            targets = function.match(node.labels)
+        except FormulaError as error:
+            _fail(node, str(error))
+        call, given, dots = self._site(node), {}, []
+        for target, label, child in zip(targets, node.labels, node.children, strict=True):
+            if target is None:
+                dots.append(self._value(child))
+                call.dots.append((label, child))
+            elif target == function.quoted and child.form == "name" and child.value not in self.env:
+                given[target] = text([str(child.value)])
+            elif child.form != "empty":
+                given[target] = self._value(child)
+        try:
+            value = function.apply(call, given, dots)
+        except (FormulaError, DataError) as error:
+            raise type(error)(node.place.show(str(error))) from None
+        if function.summary:
+            self.memory.learned[node.text] = value
+        return value
+
+    def _unknown_function(self, name: str) -> str:
+        known = [key for key in FUNCTIONS if key[0].isalpha()]
+        known += [key for key, value in self.env.items() if callable(value)]
+        close = nearest(name.removeprefix("np.").rpartition("::")[2], known)
+        advice = _ADVICE.get(name) or ("" if close is None else f"Did you mean {close!r}?")
+        return f"Unknown function {name[:200]!r}. {advice} Your own functions go in env=.".replace(
+            "  ", " "
+        )
+
+    def _call_env(self, node: Node, name: str, values: Any, labels: tuple[str, ...]) -> Vector:
+        function = self.memory.env[name] = self.env[name]
+        positional, named = [], {}
+        # Which arguments are single values is settled in the fit: new data may have one row.
+        single = self._site(node).remember(lambda: [v.data.shape == (1,) for v in values])
+        for value, label, scalar in zip(values, labels, single, strict=True):
+            argument = None if value.kind == "null" else to_pandas(value)
+            if scalar:
+                argument = np.asarray(argument).tolist()[0]
+                if isinstance(argument, float) and argument.is_integer():
+                    argument = int(argument)
+            if label:
+                named[label.replace(".", "_")] = argument
+            else:
+                positional.append(argument)
+        try:
+            result = function(*positional, **named)
+        except PygeeselError:
+            raise
+        except Exception as error:
+            message = f"env[{name!r}] raised {type(error).__name__}: {error}"
+            raise FormulaError(node.place.show(message)) from error
+        return to_vector(result, f"The result of {name}")
+
+
+def _fail(node: Node, message: str) -> NoReturn:
+    raise FormulaError(node.place.show(message)) from None
+
+
+def _constant(node: Node) -> Vector:
+    value = node.value
+    if value is None:
+        return NULL if node.text == "NULL" else logical(math.nan)
+    if isinstance(value, str):
+        return text([value])
+    if isinstance(value, bool):
+        return logical(value)
+    return Vector("integer" if isinstance(value, int) else "double", np.array([float(value)]))
+
+
+def _like(new: Vector, fitted: Vector, what: str) -> Vector:
+    """Give a new column the type that it had in the fit."""
+    if fitted.kind == "factor":
+        return Vector("factor", conform(new, fitted.levels, what), fitted.levels, fitted.ordered)
+    if fitted.kind == "text":
+        return as_text(new)
+    if new.missing().all():
+        blank = np.full(
+            new.data.shape, np.datetime64("NaT", "us") if fitted.kind == "date" else np.nan
+        )
+        return Vector(fitted.kind, blank)
+    if new.is_coded or (new.kind == "date") != (fitted.kind == "date"):
+        raise DataError(f"{what} was {fitted.noun} in the fit, but is {new.noun} in the new data.")
+    if fitted.kind == "logical" and new.kind != "logical":
+        if not np.isin(new.numbers()[~new.missing()], (0, 1)).all():
+            raise DataError(f"{what} was logical in the fit, but the new data are not 0 or 1.")
+        return logical(new.numbers())
+    return Vector(fitted.kind, new.numbers()) if new.kind == "logical" else new

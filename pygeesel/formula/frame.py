@@ -1,0 +1,116 @@
+"""The part of a model frame that lies outside the terms: weights, offset, subset and extras."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pygeesel.errors import DataError
+from pygeesel.formula.arguments import Named, column_arguments, numeric_argument, subset_rows
+from pygeesel.formula.design import Design, DesignSpec, Response, make_column
+from pygeesel.formula.evaluate import Evaluator
+from pygeesel.formula.nodes import Node
+from pygeesel.formula.predictors import as_levels
+from pygeesel.formula.recipe import FittedOffset, issue, total
+from pygeesel.formula.rows import describe_rows, select_rows
+from pygeesel.formula.screening import screen_spelling
+from pygeesel.formula.vector import Codes, Floats, Vector
+
+
+class ModelFrame:
+    """Evaluates the arguments, chooses the rows, and puts the ``Design`` together."""
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        weights: Any,
+        offset: Any,
+        subset: Any,
+        extras: Mapping[str, Any] | None,
+    ) -> None:
+        self.evaluator = evaluator
+        self.weights = [] if weights is None else [numeric_argument(evaluator, weights, "weights")]
+        self.offsets = [] if offset is None else [numeric_argument(evaluator, offset, "offset")]
+        self.fitted_offset = (
+            None if offset is None else FittedOffset(offset if isinstance(offset, str) else None)
+        )
+        self.extras = {
+            role: column_arguments(evaluator, spec, role)
+            for role, spec in (extras or {}).items()
+            if spec is not None
+        }
+        self.subset, self.n_missing = (
+            (None, 0) if subset is None else subset_rows(evaluator, subset)
+        )
+        self.rows: Codes | None = None
+
+    def select(self, used: Sequence[Named], unused: Sequence[Named] = ()) -> Codes | None:
+        """Choose the rows, given the formula's variables. Returns None if all are kept."""
+        extras = [column for columns in self.extras.values() for column in columns]
+        everything = [*used, *self.offsets, *self.weights, *extras]
+        selection = select_rows(everything, unused, self.evaluator.table.index, self.subset)
+        self.rows = selection.rows
+        self.n_missing += selection.n_missing
+        return self.rows
+
+    def response(self, node: Node, vector: Vector) -> Response:
+        """Code the left-hand side in the rows kept."""
+        name = node.text
+        if vector.is_coded:
+            factor = as_levels(node, vector, self.rows, self.evaluator.cautions)
+            kind: Any = vector.kind
+            return Response(name, kind, factor.data.astype(np.float64), factor.levels)
+        if vector.kind == "date":
+            raise DataError(f"The response {name} is a date. Use as.numeric({name}) for days.")
+        values = vector.take(self.rows).data.astype(np.float64, copy=self.rows is None)
+        if values.ndim == 2 and values.shape[1] != 1:
+            if values.shape[1] != 2:
+                raise DataError(
+                    f"The response {name} has {values.shape[1]} columns. It must be one, "
+                    "or two as in cbind(successes, failures)."
+                )
+            return Response(name, "matrix", values)
+        return Response(name, "logical" if vector.kind == "logical" else "numeric", values.ravel())
+
+    def design(
+        self,
+        x: Floats,
+        names: tuple[str, ...],
+        assign: Sequence[int],
+        response: Response,
+        spec: DesignSpec,
+    ) -> Design:
+        """Put the design together, and give the warnings gathered on the way."""
+        table, rows, cautions = self.evaluator.table, self.rows, self.evaluator.cautions
+        index = table.index if rows is None else table.index.take(rows)
+        weights = total(self.weights, rows)
+        if weights is not None and weights.min() < 0:
+            where = describe_rows(index, np.flatnonzero(weights < 0))
+            raise DataError(
+                f"{self.weights[0][0]} is negative in {where}. Weights must be 0 or more."
+            )
+        if weights is not None and not weights.any():
+            raise DataError(f"{self.weights[0][0]} is 0 in every row used.")
+        extras = {
+            role: tuple(make_column(name, vector, rows) for name, vector in columns)
+            for role, columns in self.extras.items()
+        }
+        for columns in extras.values():
+            cautions += (screen_spelling(c.name, c.levels) or "" for c in columns if c.levels)
+        issue(cautions)
+        return Design(
+            x=x,
+            names=names,
+            assign=np.array(assign, np.intp),
+            response=response,
+            weights=weights,
+            offset=total(self.offsets, rows),
+            extras=extras,
+            rows=np.arange(len(table)) if rows is None else rows,
+            index=index,
+            n_missing=self.n_missing,
+            data=table,
+            spec=spec,
+        )

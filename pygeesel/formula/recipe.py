@@ -1,0 +1,106 @@
+"""Rebuild the columns of an R formula on new data, with what was learned in the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pygeesel.errors import DataError, warn
+from pygeesel.formula.arguments import Named, numeric_argument, numeric_column, require_rows
+from pygeesel.formula.design import NewDesign
+from pygeesel.formula.evaluate import Evaluator, Memory
+from pygeesel.formula.fill import fill_matrix
+from pygeesel.formula.layout import Layout, Variable
+from pygeesel.formula.limits import require_matrix
+from pygeesel.formula.predictors import new_predictor
+from pygeesel.formula.rows import select_rows
+from pygeesel.formula.table import Table
+from pygeesel.formula.terms import Terms
+from pygeesel.formula.update import update_formula
+from pygeesel.formula.vector import Codes, Floats
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class FittedOffset:
+    """The ``offset`` argument of a fit: its text, or None if it was an array."""
+
+    text: str | None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class FormulaRecipe:
+    """The ``Recipe`` of an R formula. ``columns`` are those that a ``.`` in it stood for."""
+
+    terms: Terms
+    columns: tuple[str, ...]
+    variables: Mapping[int, Variable]
+    layout: Layout
+    memory: Memory
+    offset: FittedOffset | None
+
+    @property
+    def env(self) -> Mapping[str, Any]:
+        return self.memory.env
+
+    def apply(self, table: Table, offset: Any) -> NewDesign:
+        n_rows = len(table)
+        require_matrix(n_rows, len(self.layout.names), "The new design", "Predict in batches.")
+        evaluator = Evaluator(table, memory=self.memory)
+        vectors = {
+            i: require_rows(evaluator.evaluate(self.terms.variables[i]), variable.name, n_rows)
+            for i, variable in self.variables.items()
+        }
+        offsets = offset_terms(self.terms, evaluator) + new_offset(self.offset, offset, evaluator)
+        named = [(self.variables[i].name, vector) for i, vector in vectors.items()]
+        rows = select_rows(named + offsets, (), table.index, allow_none=True).rows
+        values = {i: new_predictor(self.variables[i], vectors[i], rows) for i in vectors}
+        kept = np.arange(n_rows) if rows is None else rows
+        x = fill_matrix(self.layout, values, rows, len(kept))
+        issue(evaluator.cautions)
+        return NewDesign(x, total(offsets, rows), kept, table.index)
+
+    def updated(self, change: str) -> str:
+        return update_formula(self.terms.text, self.columns, change)
+
+
+def offset_terms(terms: Terms, evaluator: Evaluator) -> list[Named]:
+    """Evaluate the ``offset()`` terms."""
+    nodes = [terms.variables[i] for i in terms.offsets]
+    n_rows = len(evaluator.table)
+    return [(n.text, numeric_column(evaluator.evaluate(n), n.text, n_rows)) for n in nodes]
+
+
+def new_offset(fitted: FittedOffset | None, given: Any, evaluator: Evaluator) -> list[Named]:
+    """Evaluate, on new data, the offset ``given`` or else the fit's ``offset`` argument."""
+    if given is not None and (fitted is None or not isinstance(given, str) or given != fitted.text):
+        fresh = Evaluator(evaluator.table, evaluator.env)
+        fresh.cautions = evaluator.cautions
+        return [numeric_argument(fresh, given, "offset")]
+    if fitted is None:
+        return []
+    if fitted.text is None:
+        raise DataError(
+            "The fit's offset was an array, which new data cannot supply. Pass offset= for the "
+            "new rows, or fit with offset() in the formula."
+        )
+    return [numeric_argument(evaluator, fitted.text, "offset")]
+
+
+def total(parts: Sequence[Named], rows: Codes | None) -> Floats | None:
+    """Return a new array with the sum of ``parts`` in the rows kept, or None if there are none."""
+    if not parts:
+        return None
+    result = parts[0][1].data.copy() if rows is None else parts[0][1].data[rows]
+    for _, part in parts[1:]:
+        result += part.take(rows).data
+    return result
+
+
+def issue(cautions: Sequence[str]) -> None:
+    """Warn once for each message."""
+    for caution in dict.fromkeys(cautions):
+        if caution:
+            warn(caution)

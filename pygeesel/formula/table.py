@@ -1,0 +1,148 @@
+"""A snapshot of the user's data, whose columns are read as R vectors when a formula names them."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pygeesel.errors import DataError
+from pygeesel.formula.conversion import to_vector
+from pygeesel.formula.vector import Vector
+
+_ALWAYS_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+_REPEATED = -1
+
+
+class Table:
+    """Named columns of equal length, which later changes to the original cannot alter.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The column names, in order.
+    index : pandas.Index
+        The row labels: a pandas frame's own, otherwise the positions.
+    """
+
+    __slots__ = ("_columns", "_positions", "index", "names")
+
+    def __init__(self, data: Any) -> None:
+        self._columns: pd.DataFrame | list[Any]
+        self.index: pd.Index[Any]
+        if isinstance(data, pd.DataFrame):
+            shared = _ALWAYS_COPY_ON_WRITE or pd.options.mode.copy_on_write is True
+            self._columns = data.copy(deep=not shared)
+            labels, self.index = data.columns.tolist(), self._columns.index
+        else:
+            labels, self._columns = _split(data)
+            self.index = _common_index(labels, self._columns)
+        self.names: tuple[str, ...] = tuple(map(str, labels))
+        self._positions = {name: i for i, name in enumerate(self.names)}
+        if len(self._positions) < len(self.names):
+            for i, name in enumerate(self.names):
+                if self._positions[name] != i:
+                    self._positions[name] = _REPEATED
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._positions
+
+    def __repr__(self) -> str:
+        return f"<data: {len(self):,} rows, {len(self.names):,} columns>"
+
+    def vector(self, name: str) -> Vector:
+        """Read one column."""
+        position = self._positions[name]
+        if position == _REPEATED:
+            raise DataError(
+                f"The data have {self.names.count(name)} columns named {name!r}. "
+                "Rename or drop all but one."
+            )
+        if isinstance(self._columns, list):
+            values = self._columns[position]
+        elif hasattr(pd.DataFrame, "_get_column_array"):
+            # Making a Series of each column would take longer than the rest of a small design.
+            values = self._columns._get_column_array(position)  # type: ignore[operator]
+        else:
+            values = self._columns.iloc[:, position]
+        return to_vector(values, f"Column {name!r}")
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the data as a new pandas frame."""
+        if isinstance(self._columns, pd.DataFrame):
+            return self._columns.copy(deep=not _ALWAYS_COPY_ON_WRITE)
+        return pd.DataFrame({name: to_pandas(self.vector(name)) for name in self.names}, self.index)
+
+
+def as_table(data: Any) -> Table:
+    """Take a snapshot of ``data``, unless it is one."""
+    return data if isinstance(data, Table) else Table(data)
+
+
+def to_pandas(vector: Vector) -> Any:
+    """Return a copy of ``vector`` as the NumPy or pandas array of the matching type."""
+    if vector.kind == "factor":
+        return pd.Categorical.from_codes(
+            vector.data.copy(), pd.Index(vector.levels), vector.ordered
+        )  # type: ignore[arg-type]
+    if vector.kind == "text":
+        return np.array([*vector.levels, None], object)[vector.data]
+    return vector.data.copy() if vector.absent is None else vector.numbers()
+
+
+def _split(data: Any) -> tuple[list[Any], list[Any]]:
+    if isinstance(data, Mapping):
+        return list(data), [
+            copy.deepcopy(c) if hasattr(c, "dtype") else copy.copy(c) for c in data.values()
+        ]
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return list(data.dtype.names), [np.array(data[name]) for name in data.dtype.names]
+    if type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"):
+        return data.column_names, list(data.columns)
+    if isinstance(data, str | os.PathLike):
+        raise DataError("data must be a data frame, not a name or path. Use pg.read_data(path).")
+    import narwhals as nw
+
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, nw.DataFrame):
+        raise DataError(
+            "data must be a pandas or polars data frame, an Arrow table or a dict of arrays, "
+            f"not {type(data).__name__}."
+        )
+    return frame.columns, [column.to_native() for column in frame.clone().iter_columns()]
+
+
+def _common_index(labels: list[Any], columns: list[Any]) -> pd.Index[Any]:
+    index, length = None, None
+    for label, column in zip(labels, columns, strict=True):
+        if (
+            isinstance(column, str | Mapping)
+            or not hasattr(column, "__len__")
+            or getattr(column, "ndim", 1) == 0
+        ):
+            raise DataError(
+                f"Column {label!r} must be a list or array with a value per row, "
+                f"not {type(column).__name__}."
+            )
+        if length is not None and len(column) != length:
+            raise DataError(
+                f"Column {label!r} has {len(column):,} values, but {labels[0]!r} has {length:,}."
+            )
+        length = len(column)
+        if isinstance(column, pd.Series):
+            if index is not None and not index.equals(column.index):
+                raise DataError(
+                    f"Column {label!r} has another index than the Series before it. Align them "
+                    "with pandas.DataFrame(data), or pair them by position with .to_numpy()."
+                )
+            index = column.index
+    return pd.RangeIndex(length or 0) if index is None else index

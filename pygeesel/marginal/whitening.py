@@ -1,0 +1,92 @@
+"""A working correlation R = LL' in the form in which the kernel applies L^-1.
+
+Each constructor returns None where R is not positive definite.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pygeesel._ext import gee as kernels
+from pygeesel.marginal.clusters import Clusters, offsets_of, ranges_of
+from pygeesel.runtime import chunk_bounds, run_chunks
+
+_SINGULAR = 1e-12
+
+
+class Whitening(NamedTuple):
+    """The leading arguments of the kernel ``accumulate``."""
+
+    kind: int
+    alpha: float = 0.0
+    gaps: np.ndarray | None = None
+    factors: np.ndarray | None = None
+    factor_starts: np.ndarray | None = None
+
+    def log_determinant(self, clusters: Clusters) -> float:
+        """Return the sum over clusters of log det R."""
+        extra = clusters.sizes - 1
+        if self.kind == kernels.EXCHANGEABLE:
+            return float((extra * np.log1p(-self.alpha) + np.log1p(extra * self.alpha)).sum())
+        if self.kind == kernels.AUTOREGRESSIVE:
+            if self.gaps is None:
+                return float(extra.sum() * np.log1p(-(self.alpha**2)))
+            return float(np.log1p(-((self.alpha**2) ** self.gaps[clusters.followers])).sum())
+        if self.factors is None:
+            return 0.0
+        within = ranges_of(np.zeros_like(extra), clusters.sizes)
+        diagonal = within * (within + 3) // 2
+        if self.factor_starts is not None:
+            diagonal += np.repeat(self.factor_starts, clusters.sizes)
+        return float(-2 * np.log(self.factors[diagonal]).sum())
+
+
+INDEPENDENT = Whitening(kernels.INDEPENDENT)
+
+
+def exchangeable(alpha: float, clusters: Clusters) -> Whitening | None:
+    definite = min(1 - alpha, 1 + (clusters.largest - 1) * alpha) > _SINGULAR
+    return Whitening(kernels.EXCHANGEABLE, alpha) if definite else None
+
+
+def autoregressive(alpha: float, clusters: Clusters) -> Whitening | None:
+    definite = 1 - abs(alpha) > _SINGULAR
+    return Whitening(kernels.AUTOREGRESSIVE, alpha, clusters.gaps) if definite else None
+
+
+def from_matrix(matrix: np.ndarray, clusters: Clusters) -> Whitening | None:
+    """Factor the part of one matrix that each pattern of visits uses."""
+    cells, sizes, pattern = clusters.patterns
+    return _factored(matrix.take(cells), sizes, pattern)
+
+
+def from_pairs(correlations: np.ndarray, clusters: Clusters) -> Whitening | None:
+    """Factor each cluster's own matrix, from the correlations of ``clusters.pairs()``."""
+    sizes = clusters.sizes
+    starts = offsets_of(sizes * (sizes + 1) // 2)
+    first, second = clusters.pairs()
+    owner = np.repeat(np.arange(clusters.count), sizes * (sizes - 1) // 2)
+    row, column = second - clusters.starts[owner], first - clusters.starts[owner]
+    packed = np.ones(starts[-1])
+    packed[starts[owner] + row * (row + 1) // 2 + column] = correlations
+    return _factored(packed, sizes, np.arange(clusters.count))
+
+
+def _factored(
+    packed: np.ndarray, sizes: np.ndarray, pattern: np.ndarray | None
+) -> Whitening | None:
+    starts = offsets_of(sizes * (sizes + 1) // 2)
+    largest = int(sizes.max())
+    edges = chunk_bounds(len(sizes), 1 + 2_000_000 // largest**3)
+    failures = []
+
+    def invert(chunk: int) -> None:
+        first, last = edges[chunk : chunk + 2]
+        spare = np.empty(largest)
+        failures.append(kernels.invert_factors(packed, starts, sizes, first, last, spare))
+
+    run_chunks(invert, len(edges) - 1)
+    if any(failures):
+        return None
+    factor_starts = None if pattern is None else starts[pattern]
+    return Whitening(kernels.FACTORED, factors=packed, factor_starts=factor_starts)

@@ -1,0 +1,98 @@
+"""The empirical lorelogram: a log odds ratio for each band of distances (Panizza 2019, 2.5)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pygeesel.errors import DataError
+from pygeesel.spatial.likelihood import LARGEST_LOG_ODDS_RATIO
+from pygeesel.spatial.pair_sums import Margins, pair_sums
+from pygeesel.spatial.sites import SitePairs, Sites
+from pygeesel.spatial.survey import Survey
+
+Floats = NDArray[np.float64]
+
+BINS = 13
+_MOST_ITERATIONS = 60
+
+
+class Bins(NamedTuple):
+    """Midpoints, log odds ratios (NaN where empty, infinite where unbounded) and their weights."""
+
+    distance: Floats
+    log_odds_ratio: Floats
+    pairs: Floats
+
+
+def default_reach(sites: Sites) -> float:
+    """The distance that holds a quarter of the pairs of sites, and 8 to 100 neighbours a site."""
+    return sites.reach(np.clip((len(sites) - 1) / 4, 8, 100))
+
+
+def no_pairs(sites: Sites, dmax: float) -> DataError:
+    """The error for a ``dmax`` that joins no two sites."""
+    unit = " km" if sites.metric == "great_circle" else ""
+    return DataError(
+        f"No pair of sites lies within dmax = {dmax:.6g}{unit}: the closest two are "
+        f"{sites.nearest.min():.6g}{unit} apart. Give a larger dmax, or leave it out to have it "
+        "chosen."
+    )
+
+
+def empirical_lorelogram(
+    survey: Survey, beta: Floats, dmax: float, bins: int = BINS, radius: float | None = None
+) -> Bins:
+    """Estimate the log odds ratio at distance zero, and around each of ``bins`` midpoints."""
+    radius = dmax / bins if radius is None else radius
+    midpoints = (np.arange(bins) + 0.5) * dmax / bins
+    if survey.sites.nearest.min() > dmax * (1 + 1e-9):
+        raise no_pairs(survey.sites, dmax)
+    pairs = survey.sites.pairs(midpoints[-1] + radius)
+    margins, people = Margins.at(survey, beta), survey.people
+    estimates, counts = np.full(bins + 1, np.nan), np.zeros(bins + 1)
+    bands = [(0.0, 0.0), *zip(midpoints - radius, midpoints + radius, strict=True)]
+    for position, (near, far) in enumerate(bands):
+        band = pairs.where((near <= pairs.distance) & (pairs.distance <= far))
+        counts[position] = band.people_pairs(people).sum()
+        if counts[position]:
+            estimates[position] = _common_log_odds_ratio(survey, band, margins)
+    return Bins(np.append(0.0, midpoints), estimates, counts)
+
+
+def one_step_lorelogram(survey: Survey, pairs: SitePairs, beta: Floats) -> Bins:
+    """A rough lorelogram from one pass, for starting values: a scoring step from independence."""
+    margins = Margins.at(survey, beta)
+    sums = pair_sums(survey, pairs, margins, np.zeros(len(pairs.distance)), with_loglik=False)
+    band = np.ceil(pairs.distance * (32 / (pairs.distance.max() or 1.0))).astype(np.intp)
+    score, weight, moment = (
+        np.bincount(band, values)
+        for values in (sums.score, sums.information, sums.information * pairs.distance)
+    )
+    seen = weight > 0
+    # The first step from zero is near psi - 1 for a rare outcome, and log psi for a common one.
+    step = score[seen] / weight[seen]
+    return Bins(moment[seen] / weight[seen], np.arcsinh(step), weight[seen])
+
+
+def _common_log_odds_ratio(survey: Survey, band: SitePairs, margins: Margins) -> float:
+    """Fisher scoring (equation 2.8), sped up by secants and kept inside a bracket."""
+    value, low, high = 0.0, -np.inf, np.inf
+    previous: tuple[float, float] | None = None
+    for _ in range(_MOST_ITERATIONS):
+        gamma = np.full(len(band.distance), value)
+        sums = pair_sums(survey, band, margins, gamma, with_loglik=False)
+        score, slope = float(sums.score.sum()), float(sums.information.sum())
+        if previous is not None and (secant := (previous[1] - score) / (value - previous[0])) > 0:
+            slope = secant
+        low, high = (value, high) if score > 0 else (low, value)
+        step = min(max(score / slope, -2.0), 2.0)
+        if abs(step) < 1e-7 or high - low < 1e-7:
+            return value + step
+        previous = value, score
+        value = value + step if low < value + step < high else 0.5 * (low + high)
+        if abs(value) > LARGEST_LOG_ODDS_RATIO:
+            return float(np.copysign(np.inf, value))
+    return value

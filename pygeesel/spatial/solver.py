@@ -1,0 +1,147 @@
+"""Estimate a spatial logistic model from arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pygeesel.errors import FitError
+from pygeesel.families import as_family
+from pygeesel.regression.irls import IrlsSolution, fit_irls
+from pygeesel.regression.separation import Separation, find_separation
+from pygeesel.runtime import serial_blas
+from pygeesel.spatial.choice import Choice, choose_dependence
+from pygeesel.spatial.covariance import ResponseCovariance
+from pygeesel.spatial.empirical import no_pairs, one_step_lorelogram
+from pygeesel.spatial.hybrid import BetaEquations, solve_hybrid
+from pygeesel.spatial.least_squares import fit_curve
+from pygeesel.spatial.likelihood import Evaluation, PairwiseLikelihood
+from pygeesel.spatial.maximise import maximise
+from pygeesel.spatial.survey import Survey
+
+Floats = NDArray[np.float64]
+
+METHODS = ("pairwise", "hybrid")
+
+
+@dataclass(frozen=True, eq=False)
+class Root:
+    """Estimates, with the pairwise likelihood and the equations for beta evaluated at them."""
+
+    point: Evaluation
+    equations: BetaEquations
+    iterations: int
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class SpatialSolution:
+    """A fit without standard errors.
+
+    ``likelihood`` and ``root`` work in coefficients ``b`` of orthonormal columns, for which
+    ``beta = basis @ b``: raw columns such as a covariate and its square are too alike.
+    """
+
+    choice: Choice
+    method: str
+    likelihood: PairwiseLikelihood
+    root: Root
+    basis: Floats
+    aliased: NDArray[np.bool_]
+
+    @property
+    def beta(self) -> Floats:
+        """The coefficients of the columns that are not aliased."""
+        return self.basis @ self.root.point.beta
+
+    @property
+    def alpha(self) -> Floats:
+        """(nugget, sill, range), with zero for what the model lacks."""
+        return self.root.point.alpha
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iteration met its stopping rule."""
+        return self.root.converged
+
+    @property
+    def boundary(self) -> NDArray[np.int64]:
+        """For (nugget, sill, range): -1 on the lower bound, 1 on the upper, else 0."""
+        return on_boundary(self.likelihood, self.alpha)
+
+
+def on_boundary(likelihood: PairwiseLikelihood, alpha: Floats) -> NDArray[np.int64]:
+    """For (nugget, sill, range): -1 on the lower bound, 1 on the upper, else 0."""
+    low, high = alpha <= likelihood.lower * (1 + 1e-9), alpha >= likelihood.upper * (1 - 1e-9)
+    return np.where(likelihood.free, high.astype(np.int64) - low, 0)
+
+
+def fit_independence(survey: Survey, names: tuple[str, ...] = ()) -> IrlsSolution:
+    """Fit the logistic model as if people were independent, and refuse separated data."""
+    family, x, y = as_family("binomial"), np.asfortranarray(survey.x), survey.cases / survey.trials
+    solution = fit_irls(x, y, family, weights=survey.trials, offset=survey.offset, maxit=50)
+    separation = find_separation(x, y, family, solution, survey.trials)
+    if separation is not None:
+        raise FitError(_separation_message(separation, names))
+    return solution
+
+
+def solve_spatial(
+    survey: Survey,
+    *,
+    model: str = "auto",
+    nugget: bool = False,
+    dmax: float | None = None,
+    method: str = "pairwise",
+    alpha_start: Floats | None = None,
+    p00_offset: float = 0.0,
+    names: tuple[str, ...] = (),
+) -> SpatialSolution:
+    """Run the whole path: independence fit, lorelogram if needed, then the pairwise or hybrid fit.
+
+    It does not warn. ``names`` labels the columns in an error.
+    """
+    with serial_blas():
+        start = fit_independence(survey, names)
+        basis = start.inverse_factor * np.sqrt(survey.trials.sum() / 4)
+        beta = np.linalg.solve(basis, start.beta[~start.aliased])
+        survey = replace(survey, x=survey.x[:, ~start.aliased] @ basis)
+        choice = choose_dependence(survey, beta, model, nugget, dmax)
+        pairs = survey.sites.pairs(choice.dmax)
+        if choice.model.is_spatial and not pairs.distance.any():
+            raise no_pairs(survey.sites, choice.dmax)
+        likelihood = PairwiseLikelihood.of(survey, pairs, choice.model, choice.nugget, p00_offset)
+        if alpha_start is None:
+            alpha_start = starting_alpha(likelihood, beta)
+        root = find_root(likelihood, method, alpha_start, beta)
+    return SpatialSolution(choice, method, likelihood, root, basis, start.aliased)
+
+
+def starting_alpha(likelihood: PairwiseLikelihood, beta: Floats) -> Floats:
+    """Search every range on a rough lorelogram, since the likelihood may have several peaks."""
+    bins = one_step_lorelogram(likelihood.survey, likelihood.pairs, beta)
+    return fit_curve(bins, likelihood.model, bool(likelihood.free[0])).alpha
+
+
+def find_root(likelihood: PairwiseLikelihood, method: str, alpha: Floats, beta: Floats) -> Root:
+    """Solve the estimating equations of either method from a start."""
+    if method == "hybrid":
+        hybrid = solve_hybrid(likelihood, ResponseCovariance(likelihood), alpha, beta)
+        point = likelihood.at(hybrid.alpha, hybrid.beta)
+        return Root(point, hybrid.equations, hybrid.cycles, hybrid.converged)
+    point, iterations, converged = maximise(likelihood, alpha, beta)
+    equations = BetaEquations(point.weights, point.beta_score, point.beta_information)
+    return Root(point, equations, iterations, converged)
+
+
+def _separation_message(separation: Separation, names: tuple[str, ...]) -> str:
+    columns = [names[j] if names else f"column {j}" for j in separation.columns]
+    terms = ", ".join(repr(name) for name in columns[:8] if name != "(Intercept)")
+    if not terms:
+        return "Every response is the same, so there is nothing to fit. Check the response."
+    return (
+        f"Separation by {terms}: some responses are predicted perfectly, so no finite estimate "
+        "exists. Merge the levels concerned, or drop the term."
+    )

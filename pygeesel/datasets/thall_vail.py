@@ -26,4 +26,6 @@ def epilepsy() -> pd.DataFrame:
     (236, 9)
     """
     with files("pygeesel.datasets").joinpath("epilepsy.csv").open("rb") as file:
-        return pd.read_csv(file, dtype={"trt": "category"}, float_precision="round_trip")
+        # Before pandas 3.1, its own parser can be off in the last digit.
+        exact = {"lbase": float, "lage": float}
+        return pd.read_csv(file, dtype={"trt": "category"}, converters=exact)

@@ -1,0 +1,116 @@
+import _thread
+import os
+import subprocess
+import sys
+import time
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import pygeesel as pg
+from pygeesel._ext.cpu import exp_and_log
+from pygeesel.runtime import chunk_bounds, require_memory, run_chunks, serial_blas
+
+
+@pytest.fixture(autouse=True)
+def three_threads():
+    pg.set_threads(3)
+    yield
+    pg.set_threads(None)
+
+
+def test_vector_exp_and_log_are_within_two_ulp_of_the_c_library(vector_level):
+    rng = np.random.default_rng(0)
+    edges = [0, -0.0, 1, -1, np.inf, -np.inf, np.nan, 5e-324, 1e-310, 709.78, 709.79, -745.2, 1e308]
+    x = np.r_[rng.uniform(-745, 710, 5000), np.exp(rng.uniform(-700, 700, 5000)), edges]
+    x = np.r_[x, 1 + rng.normal(size=5000) * 10.0 ** rng.uniform(-15, 0, 5000)]
+    out = np.empty((2, len(x)))
+    exp_and_log(vector_level, x, out)
+    with np.errstate(all="ignore"):
+        expected = np.array([np.exp(x), np.log(x)])
+    finite = np.isfinite(expected)
+    np.testing.assert_array_equal(out[~finite], expected[~finite])
+    np.testing.assert_array_max_ulp(out[finite], expected[finite], 2)
+
+
+@given(st.integers(0, 10**7), st.integers(1, 10**5))
+def test_chunks_cover_every_item_once(n, grain):
+    edges = chunk_bounds(n, grain)
+    assert (edges[0], edges[-1]) == (0, n)
+    assert len(edges) == 2 or min(b - a for a, b in pairwise(edges)) >= grain
+
+
+def test_every_chunk_runs_once_even_when_calls_nest():
+    seen = []
+    run_chunks(lambda i: run_chunks(lambda j: seen.append((i, j)), 4), 9)
+    assert sorted(seen) == [(i, j) for i in range(9) for j in range(4)]
+
+
+def test_an_error_in_any_chunk_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        run_chunks(lambda i: 1 / (i - 5), 20)
+
+
+def test_ctrl_c_stops_the_remaining_chunks():
+    seen = []
+
+    def task(chunk):
+        seen.append(chunk)
+        if chunk == 0:
+            _thread.interrupt_main()
+        time.sleep(0.01)
+
+    with pytest.raises(KeyboardInterrupt):
+        run_chunks(task, 5000)
+    assert len(seen) < 5000
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_threads_work_in_a_forked_child():
+    script = """
+import os, threading
+from pygeesel.runtime import run_chunks, set_threads
+set_threads(2)
+meet = threading.Barrier(2, timeout=30)
+run_chunks(lambda i: meet.wait(), 2)
+if os.fork() == 0:
+    run_chunks(lambda i: meet.wait(), 2)
+    os._exit(7)
+print(os.waitstatus_to_exitcode(os.wait()[1]))
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=90)
+    assert run.stdout == "7\n"
+
+
+def test_blas_is_held_to_one_thread_and_then_restored():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with serial_blas():
+        pass  # Loads SciPy's BLAS, so that the limit below covers it.
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        with serial_blas(), serial_blas():
+            assert 1 in counts()
+        assert counts() == before
+
+
+def test_the_thread_count_comes_from_the_call_then_the_environment(monkeypatch):
+    monkeypatch.setenv("PYGEESEL_NUM_THREADS", "5")
+    assert pg.get_threads() == 3
+    pg.set_threads(None)
+    assert pg.get_threads() == 5
+    monkeypatch.setenv("PYGEESEL_NUM_THREADS", "many")
+    with pytest.raises(pg.DataError, match="PYGEESEL_NUM_THREADS"):
+        pg.get_threads()
+    with pytest.raises(pg.DataError, match="at least 1"):
+        pg.set_threads(0)
+
+
+def test_an_allocation_beyond_memory_is_refused_with_its_size():
+    with pytest.raises(pg.DataError, match=r"The matrix would need 8,000,000.0 GB.*Use less\."):
+        require_memory(8e15, "the matrix", "Use less.")

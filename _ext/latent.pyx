@@ -1,0 +1,464 @@
+"""Responses made by cutting correlated normal variables (Emrich and Piedmonte 1991).
+
+A margin is a constant plus the number of its cuts that a standard normal variable exceeds: one cut
+for a binary response, several for a count. For two cuts h and k and a latent correlation r >= 0,
+Plackett's (1954) identity in the variable x = sqrt((1 - r) / (1 + r)) reads
+
+    Phi2(h, k; r) - Phi(h) Phi(k) = (1 / pi) int_x^1 exp(-(1 + t^2)(a + b / t^2)) / (1 + t^2) dt,
+
+with a = (h + k)^2 / 8 and b = (h - k)^2 / 8. The integrand is positive, so rare events keep their
+relative accuracy. A negative r is a positive one with k reflected.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, M_PI, fabs, floor, log1p, sqrt
+from libc.stdint cimport int64_t, uint64_t
+
+from vector cimport pg_exp, pg_log, pg_sum
+
+import numpy as np
+
+cdef extern from "vector.h" nogil:
+    """
+    PG_MULTIVERSION(solve_pairs)
+    PG_MULTIVERSION(correlate_pairs)
+    PG_MULTIVERSION(expand_margins)
+    """
+    void solve_pairs_at(int level, void* job)
+    void correlate_pairs_at(int level, void* job)
+    void expand_margins_at(int level, void* job)
+
+cdef enum:
+    NODES = 8
+    TERMS = 256
+    BATCH = 64
+
+MOST_TERMS = TERMS
+
+cdef double[NODES] NODE, WEIGHT
+cdef double[TERMS + 1] ROOT, INVERSE_ROOT
+NODE = np.polynomial.legendre.leggauss(NODES)[0]
+WEIGHT = np.polynomial.legendre.leggauss(NODES)[1]
+ROOT = np.sqrt(np.arange(TERMS + 1))
+INVERSE_ROOT = 1 / np.sqrt(np.arange(TERMS + 1).clip(1))
+
+
+cdef struct Margin:
+    Py_ssize_t n_cuts
+    const double* cuts
+    const double* tails  # The smaller of the two probabilities that each cut separates.
+    const double* hermite
+    double sd
+    double rest  # Root of the share of the variance that the Hermite terms leave out.
+
+cdef struct Job:
+    const int64_t* offsets
+    const double* cuts
+    const double* tails
+    const double* sd
+    double* hermite
+    double* rest
+    Py_ssize_t terms, start, stop
+    const int64_t* first
+    const int64_t* second
+    double* latent
+    double* pearson
+
+
+cdef inline Margin margin(const Job* job, Py_ssize_t i) noexcept nogil:
+    cdef int64_t at = job.offsets[i]
+    return Margin(job.offsets[i + 1] - at, job.cuts + at, job.tails + at,
+                  job.hermite + i * job.terms, job.sd[i], job.rest[i])
+
+
+# ---------------------------------------------------------------- covariance by quadrature
+
+cdef inline double integrand(double a, double b, double x) noexcept nogil:
+    cdef double square = x * x, inverse = 1 / (square * (1 + square))
+    return pg_exp(-(1 + square) * (a + b * inverse * (1 + square))) * inverse * square / M_PI
+
+
+cdef inline double integral(double a, double b, double low, double high,
+                            double cutoff) noexcept nogil:
+    """Gauss-Legendre, on panels so narrow that the integrand changes by a factor of about e^2."""
+    cdef double[NODES] values
+    cdef double total = 0, square, end, half
+    cdef int i
+    while high > low:
+        square = high * high
+        if (a + b - cutoff) * square + b > 0:
+            break  # From here down, the integrand is below exp(-cutoff).
+        end = max(low, high - high * square / ((a * square + 4) * square + 1.5 * b))
+        half = 0.5 * (high - end)
+        for i in range(NODES):
+            values[i] = WEIGHT[i] * integrand(a, b, end + half * (1 + NODE[i]))
+        total += half * pg_sum(NODES, values)
+        high = end
+    return total
+
+
+cdef inline double covariance_between(const Margin* u, const Margin* v, double sign, double low,
+                                      double high, double cutoff) noexcept nogil:
+    cdef double total = 0, h, k
+    cdef Py_ssize_t i, j
+    for i in range(u.n_cuts):
+        for j in range(v.n_cuts):
+            h, k = u.cuts[i], sign * v.cuts[j]
+            total += integral((h + k) * (h + k) / 8, (h - k) * (h - k) / 8, low, high, cutoff)
+    return total
+
+
+cdef inline double largest_covariance(const Margin* u, const Margin* v, double sign) noexcept nogil:
+    """The Frechet bound: each two cuts add P(below the lower) P(above the higher)."""
+    cdef double total = 0, cut, tail
+    cdef double[2] below = [0, 0]
+    cdef Py_ssize_t i = 0, j = 0, at
+    cdef int side
+    while i < u.n_cuts or j < v.n_cuts:
+        at = j if sign > 0 else v.n_cuts - 1 - j
+        side = i == u.n_cuts or (j < v.n_cuts and sign * v.cuts[at] < u.cuts[i])
+        if side:
+            cut, tail = sign * v.cuts[at], v.tails[at]
+            j += 1
+        else:
+            cut, tail = u.cuts[i], u.tails[i]
+            i += 1
+        total += below[1 - side] * (tail if cut > 0 else 1 - tail)
+        below[side] += 1 - tail if cut > 0 else tail
+    return total
+
+
+cdef inline double refine(const Margin* u, const Margin* v, double sign, double target,
+                          double r) noexcept nogil:
+    """Newton's method in x, with Halley's correction and a bracket, for an attainable target."""
+    cdef double x = sqrt((1 - r) / (1 + r)), low = 0, high = 1, at_high = 0, last = 1, value = 0
+    cdef double cutoff = 38 - pg_log(target), slope, bend, step, a, b, h, k, g
+    cdef Py_ssize_t i, j
+    for _ in range(200):
+        if value > 2 * target:  # Subtracting from an overshoot would lose digits.
+            last, value = high, at_high
+        step = covariance_between(u, v, sign, min(x, last), max(x, last), cutoff)
+        value += step if x < last else -step
+        last = x
+        if value > target:
+            low = x
+        else:
+            high, at_high = x, value
+        if fabs(value - target) <= 4e-16 * target or high - low < 1e-15:
+            break
+        slope = bend = 0
+        for i in range(u.n_cuts):
+            for j in range(v.n_cuts):
+                h, k = u.cuts[i], sign * v.cuts[j]
+                a, b = (h + k) * (h + k) / 8, (h - k) * (h - k) / 8
+                g = integrand(a, b, x)
+                slope += g
+                bend += g * (b / (x * x * x) - a * x - x / (1 + x * x))
+        step, bend = (value - target) / slope, bend / slope
+        if fabs(step) * (fabs(bend) * x + 2) < 1e-5 * x:
+            x += step / (1 + step * bend)
+            break
+        # Far out on an exponential flank, steps of this kind would only creep.
+        x = x + step / (1 + step * bend) if -0.8 < step * bend < 4 else -1
+        if not low < x < high:
+            x = 0.5 * (low + high)
+    return (1 - x) * (1 + x) / (1 + x * x)
+
+
+# ---------------------------------------------------------------- correlation by Mehler's series
+
+cdef inline void series_terms(const Margin* u, const Margin* v, Py_ssize_t terms, double sign,
+                              double* out) noexcept nogil:
+    cdef Py_ssize_t n
+    for n in range(terms):
+        out[n] = u.hermite[n] * v.hermite[n] * (sign if n & 1 else 1.0)
+
+
+cdef inline double series(const double* c, Py_ssize_t terms, double r,
+                          double* slope) noexcept nogil:
+    """Return the sum of c[n] r^(n + 1), for an even number of terms; set its derivative."""
+    cdef double square = r * r, value = 0, change = 0
+    cdef Py_ssize_t n
+    for n in range(terms - 2, -1, -2):
+        value = value * square + (c[n] + c[n + 1] * r)
+        change = change * square + ((n + 1) * c[n] + (n + 2) * c[n + 1] * r)
+    slope[0] = change
+    return value * r
+
+
+cdef inline bint series_suffices(const Margin* u, const Margin* v, Py_ssize_t terms,
+                                 double r) noexcept nogil:
+    # Quadrature costs as much as there are pairs of cuts, so the allowance grows with them.
+    cdef double pairs = <double>u.n_cuts * v.n_cuts
+    if pairs <= 1:
+        return pairs == 0
+    return pg_exp((terms + 1) * pg_log(r)) * u.rest * v.rest <= 1e-10 * pairs
+
+
+cdef inline double invert_series(const double* c, Py_ssize_t terms, double target) noexcept nogil:
+    cdef double low = 0, high = 1, r = min(target / c[0], 1.0), slope, step
+    for _ in range(60):
+        step = series(c, terms, r, &slope) - target
+        if step > 0:
+            high = r
+        else:
+            low = r
+        if low == high:
+            break
+        step /= slope
+        r -= step
+        if fabs(step) < 1e-7:
+            break
+        if not low < r < high:
+            r = 1.0 if r >= 1 and high == 1 else 0.5 * (low + high)
+    return min(r, 1.0)
+
+
+cdef inline double first_guess(double h, double k, double target, bint* is_final) noexcept nogil:
+    """Revert the tetrachoric series; for a weak correlation, that is exact to rounding."""
+    cdef double u = 2 * M_PI * target * pg_exp(0.5 * (h * h + k * k)), c2 = h * k / 2, r
+    cdef double c3 = (h * h - 1) * (k * k - 1) / 6, c4 = c2 * (h * h - 3) * (k * k - 3) / 12
+    is_final[0] = u * (1 + fabs(h)) * (1 + fabs(k)) < 4e-3
+    if u * (1 + fabs(h * k) + 0.2 * (h * h + k * k)) < 0.6:
+        return u * (1 + u * (-c2 + u * (2 * c2 * c2 - c3 + u * (5 * c2 * (c3 - c2 * c2) - c4))))
+    r = u if fabs(c2) < 1e-6 else log1p(max(2 * c2 * u, -0.9)) / (2 * c2)
+    return min(0.9, r / sqrt(1 + r * r / 3))
+
+
+# ---------------------------------------------------------------- loops over pairs and margins
+
+cdef void solve_pairs "solve_pairs"(void* task) noexcept nogil:
+    cdef Job* job = <Job*>task
+    cdef Margin u, v
+    cdef double[TERMS] c
+    cdef double sign, target, scale, r, bound, slope
+    cdef bint is_final
+    cdef Py_ssize_t i
+    for i in range(job.start, job.stop):
+        u, v = margin(job, job.first[i]), margin(job, job.second[i])
+        sign, target, scale = -1.0 if job.pearson[i] < 0 else 1.0, fabs(job.pearson[i]), u.sd * v.sd
+        if target * scale == 0:
+            job.latent[i] = 0
+            continue
+        if u.n_cuts == 1 and v.n_cuts == 1:
+            r = first_guess(u.cuts[0], sign * v.cuts[0], target * scale, &is_final)
+        else:
+            series_terms(&u, &v, job.terms, sign, c)
+            r = invert_series(c, job.terms, target)
+            is_final = series_suffices(&u, &v, job.terms, r)
+            if u.n_cuts == 0 or v.n_cuts == 0:
+                if r == 1:
+                    job.pearson[i] = sign * min(target, series(c, job.terms, 1.0, &slope))
+            elif r == 1:
+                job.pearson[i] = sign * min(target, largest_covariance(&u, &v, sign) / scale)
+        if not is_final:
+            bound = largest_covariance(&u, &v, sign) / scale
+            if target >= bound * (1 - 1e-14):
+                r, job.pearson[i] = 1.0, sign * bound
+            else:
+                r = refine(&u, &v, sign, target * scale, min(r, 0.999))
+        job.latent[i] = sign * r
+
+
+cdef void correlate_pairs "correlate_pairs"(void* task) noexcept nogil:
+    cdef Job* job = <Job*>task
+    cdef Margin u, v
+    cdef double[TERMS] c
+    cdef double sign, scale, r, value, slope
+    cdef Py_ssize_t i
+    for i in range(job.start, job.stop):
+        u, v = margin(job, job.first[i]), margin(job, job.second[i])
+        sign, r, scale = -1.0 if job.latent[i] < 0 else 1.0, fabs(job.latent[i]), u.sd * v.sd
+        if r * scale == 0:
+            value = 0
+        elif r >= 1 and u.n_cuts > 0 and v.n_cuts > 0:
+            value = largest_covariance(&u, &v, sign) / scale
+        elif series_suffices(&u, &v, job.terms, r):
+            series_terms(&u, &v, job.terms, sign, c)
+            value = series(c, job.terms, r, &slope)
+        else:
+            value = covariance_between(&u, &v, sign, sqrt((1 - r) / (1 + r)), 1.0,
+                                       38 - pg_log(scale)) / scale
+        job.pearson[i] = sign * value
+
+
+cdef void expand_margins "expand_margins"(void* task) noexcept nogil:
+    """Coefficient n is the sum over cuts of phi(t) He_(n-1)(t) / (sd sqrt(n!))."""
+    cdef Job* job = <Job*>task
+    cdef Margin u
+    cdef double[BATCH] cut, now, before
+    cdef double* out
+    cdef double following, left
+    cdef Py_ssize_t i, j, n, done, count, padded
+    for i in range(job.start, job.stop):
+        u, out = margin(job, i), job.hermite + i * job.terms
+        if u.n_cuts == 0:
+            continue
+        done = 0
+        while done < u.n_cuts:
+            count = min(<Py_ssize_t>BATCH, u.n_cuts - done)
+            padded = (count + 7) // 8 * 8
+            for j in range(padded):
+                cut[j] = u.cuts[done + j] if j < count else 50.0
+            for j in range(padded):
+                now[j] = pg_exp(-0.5 * cut[j] * cut[j]) / (sqrt(2 * M_PI) * u.sd)
+                before[j] = 0
+            for n in range(1, job.terms + 1):
+                out[n - 1] += pg_sum(padded, now) * INVERSE_ROOT[n]
+                for j in range(padded):
+                    following = (cut[j] * now[j] - ROOT[n - 1] * before[j]) * INVERSE_ROOT[n]
+                    before[j] = now[j]
+                    now[j] = following
+            done += count
+        left = 1
+        for n in range(job.terms):
+            left -= out[n] * out[n]
+        job.rest[i] = sqrt(max(left, 0.0))
+
+
+@cython.final
+cdef class CutTable:
+    """Margins' cuts, end to end. A margin with no cuts is known by its Hermite terms alone."""
+
+    cdef Job job
+    cdef object arrays
+
+    def __init__(self, const int64_t[::1] offsets, const double[::1] cuts, const double[::1] tails,
+                 const double[::1] sd, double[:, ::1] hermite, double[::1] rest):
+        if hermite.shape[1] > TERMS or hermite.shape[1] % 2:
+            raise ValueError(f"The number of Hermite terms must be even, and at most {TERMS}.")
+        self.arrays = (offsets, cuts, tails, sd, hermite, rest)
+        self.job = Job(&offsets[0], &cuts[0], &tails[0], &sd[0], &hermite[0, 0], &rest[0],
+                       hermite.shape[1], 0, 0, NULL, NULL, NULL, NULL)
+
+    def expand(self, int level, Py_ssize_t start, Py_ssize_t stop):
+        """Fill the zeroed Hermite terms of margins ``start`` to ``stop``."""
+        cdef Job job = self.job
+        job.start, job.stop = start, stop
+        with nogil:
+            expand_margins_at(level, &job)
+
+    def convert(self, int level, bint to_latent, const int64_t[::1] first,
+                const int64_t[::1] second, double[::1] pearson, double[::1] latent):
+        """Fill ``latent`` from ``pearson``, cutting that to its attainable range, or the reverse."""
+        cdef Job job = self.job
+        job.stop, job.first, job.second = first.shape[0], &first[0], &second[0]
+        job.pearson, job.latent = &pearson[0], &latent[0]
+        with nogil:
+            if to_latent:
+                solve_pairs_at(level, &job)
+            else:
+                correlate_pairs_at(level, &job)
+
+
+def count_cuts_below(const int64_t[::1] offsets, const double[::1] cuts,
+                     const double[::1] lowest, const int64_t[::1] codes, double[:, ::1] z):
+    """Replace each normal value by the response of its column's margin, if that has cuts."""
+    cdef Py_ssize_t draw, j, at, size, half
+    with nogil:
+        for draw in range(z.shape[0]):
+            for j in range(z.shape[1]):
+                at = offsets[codes[j]]
+                size = offsets[codes[j] + 1] - at
+                if size == 0:
+                    continue
+                while size > 1:
+                    half = size >> 1
+                    at += half * (cuts[at + half] < z[draw, j])
+                    size -= half
+                z[draw, j] = lowest[codes[j]] + (at - offsets[codes[j]] + (cuts[at] < z[draw, j]))
+
+
+# ---------------------------------------------------------------- count distributions
+
+cdef inline double mass_ratio(double mean, double n, double spread, double k) noexcept nogil:
+    """P(k + 1) / P(k): negative binomial for infinite n, else beta-binomial (Prentice 1986)."""
+    if n == INFINITY:
+        return mean * (1 + spread * k) / ((k + 1) * (1 + spread * mean))
+    return (n - k) * (mean / n + spread * k) / ((k + 1) * ((n - mean) / n + spread * (n - k - 1)))
+
+
+def find_support(const double[::1] mean, const double[::1] trials, const double[::1] spread,
+                 const double[::1] sd, double widest, double[::1] lowest, int64_t[::1] n_cuts):
+    """Walk out from the mean until the rest is negligible. Beyond ``widest``, give no cuts."""
+    cdef Py_ssize_t i
+    cdef double low, high, mass, mu, variance, near
+    with nogil:
+        for i in range(mean.shape[0]):
+            mu, variance = mean[i], sd[i] * sd[i]
+            near = max(1.0, sd[i])
+            low = high = floor(mu)
+            if 0 < sd[i] < widest:
+                mass = 1
+                while low > 0 and high - low <= widest and (
+                        mu - low < near or mass * (mu - low) * (mu - low) > 1e-15 * variance):
+                    low -= 1
+                    mass /= mass_ratio(mu, trials[i], spread[i], low)
+                mass = 1
+                while high < trials[i] and high - low <= widest and (
+                        high - mu < near or mass * (high - mu) * (high - mu) > 1e-15 * variance):
+                    mass *= mass_ratio(mu, trials[i], spread[i], high)
+                    high += 1
+            lowest[i] = low
+            n_cuts[i] = <int64_t>(high - low) if high - low <= widest else 0
+
+
+def tabulate_tails(const double[::1] mean, const double[::1] trials, const double[::1] spread,
+                   const double[::1] lowest, const int64_t[::1] offsets, double[::1] tails):
+    """Write -P(Y <= k) for the cuts below the median, and P(Y > k) for the others."""
+    cdef Py_ssize_t i, j, size, middle, median
+    cdef double mass, total, running
+    cdef double* out
+    with nogil:
+        for i in range(mean.shape[0]):
+            size, out = offsets[i + 1] - offsets[i], &tails[offsets[i]]
+            if size == 0:
+                continue
+            # out[j] first holds the mass at lowest + j; the top value's is left in `mass`.
+            middle = <Py_ssize_t>(floor(mean[i]) - lowest[i])
+            mass = total = 1
+            for j in range(middle - 1, -1, -1):
+                mass /= mass_ratio(mean[i], trials[i], spread[i], lowest[i] + j)
+                out[j] = mass
+                total += mass
+            mass = 1
+            for j in range(middle, size):
+                out[j] = mass
+                mass *= mass_ratio(mean[i], trials[i], spread[i], lowest[i] + j)
+                total += mass
+            running, median = 0, 0
+            while median < size and running + out[median] < 0.5 * total:
+                running += out[median]
+                out[median] = -running / total
+                median += 1
+            running = mass
+            for j in range(size - 1, median - 1, -1):
+                mass = out[j]
+                out[j] = running / total
+                running += mass
+
+
+def number_triples(const uint64_t[::1] a, const uint64_t[::1] b, const uint64_t[::1] c,
+                   int64_t[::1] slots, int64_t[::1] codes, int64_t[::1] firsts):
+    """Number the distinct rows of (a, b, c) as they appear, and return how many there are.
+
+    ``slots`` is a hash table filled with -1, whose size is a power of two above the row count.
+    """
+    cdef uint64_t key, mask = slots.shape[0] - 1, odd = 0x9E3779B97F4A7C15ULL
+    cdef Py_ssize_t i, seen, count = 0
+    with nogil:
+        for i in range(a.shape[0]):
+            key = a[i] * odd
+            key = (key ^ (key >> 32) ^ b[i]) * odd
+            key = (key ^ (key >> 32) ^ c[i]) * odd
+            key = ((key ^ (key >> 32)) * odd >> 24) & mask
+            while slots[key] >= 0:
+                seen = firsts[slots[key]]
+                if a[seen] == a[i] and b[seen] == b[i] and c[seen] == c[i]:
+                    break
+                key = (key + 1) & mask
+            if slots[key] < 0:
+                slots[key], firsts[count] = count, i
+                count += 1
+            codes[i] = slots[key]
+    return count

@@ -1,0 +1,121 @@
+"""The correlation asked of each pair of responses, and how far the result is from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pygeesel.errors import DataError
+from pygeesel.simulate.margins import Margins
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+_ROUNDING = 1e-9
+_UNNOTICEABLE = 1e-6
+
+
+@dataclass(frozen=True, order=True)
+class Shift:
+    """The pair whose correlation ended furthest from its target."""
+
+    largest_shift: float
+    first: int
+    second: int
+    asked: float
+    achieved: float
+
+    @staticmethod
+    def between(first: Ints, second: Ints, asked: Floats, achieved: Floats) -> Shift | None:
+        """Return the largest of these pairs' shifts, if it is more than rounding."""
+        gaps = np.abs(achieved - asked)
+        if gaps.max(initial=0) < _UNNOTICEABLE:
+            return None
+        at = gaps.argmax()
+        low, high = sorted((int(first[at]), int(second[at])))
+        return Shift(float(gaps[at]), low, high, float(asked[at]), float(achieved[at]))
+
+    def moved(self, offset: int) -> Shift:
+        """Renumber the pair, from a block that starts at ``offset``."""
+        return replace(self, first=self.first + offset, second=self.second + offset)
+
+
+def worst(*shifts: Shift | None) -> Shift | None:
+    """Return the largest shift, if there is any."""
+    return max(filter(None, shifts), default=None)
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """Correlations between responses, which ``target`` gives for arrays of their numbers.
+
+    They are Pearson correlations, or with ``latent`` those of the normal variables. ``common`` is
+    their one value when they are exchangeable. With ``describe``, which names a pair, one that
+    cannot be attained is an error; without, it is replaced by the nearest that can.
+    """
+
+    target: Callable[[Ints, Ints], Floats]
+    strongest: float
+    latent: bool = False
+    common: float | None = None
+    describe: Callable[[int, int], str] | None = field(default=None, repr=False)
+
+    def restricted(self, rows: Ints) -> Dependence:
+        """Renumber for a subset of the responses."""
+        describe = self.describe
+        return Dependence(
+            lambda first, second: self.target(rows[first], rows[second]),
+            self.strongest,
+            self.latent,
+            self.common,
+            describe and (lambda first, second: describe(int(rows[first]), int(rows[second]))),
+        )
+
+    def solve(self, margins: Margins, first: Ints, second: Ints) -> tuple[Floats, Shift | None]:
+        """Return the pairs' latent correlations, and the worst that had to be cut to its range."""
+        asked = self.target(first, second)
+        if self.latent:
+            return asked, None
+        latent, attainable = margins.to_latent(first, second, asked)
+        if self.describe is not None and (beyond := np.abs(asked - attainable) > _ROUNDING).any():
+            at = int(beyond.argmax())
+            i, j = sorted((int(first[at]), int(second[at])))
+            low, high = margins.to_pearson(np.full(2, i), np.full(2, j), np.array([-1.0, 1.0]))
+            raise DataError(
+                f"{self.describe(i, j)} cannot have correlation {asked[at]:.6g}: the attainable "
+                f"range is [{low:.6g}, {high:.6g}]. Ask for a correlation in that range, or for "
+                "means that are closer together."
+            )
+        return latent, Shift.between(first, second, asked, attainable)
+
+    def shift(self, margins: Margins, first: Ints, second: Ints, latent: Floats) -> Shift | None:
+        """Return how far from their targets these latent correlations leave the pairs."""
+        asked = self.target(first, second)
+        if self.latent:
+            return Shift.between(first, second, asked, latent)
+        achieved = np.where(
+            margins.vary(first, second), margins.to_pearson(first, second, latent), asked
+        )
+        return Shift.between(first, second, asked, achieved)
+
+
+def exchangeable(alpha: float, *, latent: bool = False) -> Dependence:
+    """Return one correlation for every pair."""
+    return Dependence(lambda first, _: np.full(len(first), alpha), abs(alpha), latent, alpha)
+
+
+def odds_ratio_to_correlation(p1: Floats, p2: Floats, excess: Floats) -> Floats:
+    """Return the correlation of two binary responses whose odds ratio is ``1 + excess``.
+
+    This is the root of Plackett's (1965) quadratic, in a form that does not cancel near 1.
+    """
+    excess = np.minimum(excess, 1e150)
+    q1, q2 = 1 - p1, 1 - p2
+    discord = excess * (p1 * q2 + q1 * p2)
+    root = np.sqrt(np.maximum(1 + 2 * discord + (excess * (p1 - p2)) ** 2, 0))
+    return np.asarray(
+        2 * excess * np.sqrt(p1 * q1 * p2 * q2) / np.maximum(1 + discord + root, 1e-300)
+    )

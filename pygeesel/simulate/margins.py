@@ -1,0 +1,144 @@
+"""Between the Pearson correlation of two responses and that of the normal variables behind them."""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from pygeesel._ext import latent as kernel
+from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas, vector_level
+from pygeesel.simulate.distinct import number_rows
+from pygeesel.simulate.distributions import Counts, Distribution
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+_CUTS_IN_ALL = 5e6
+_CUTS_AT_LEAST = 2048
+_GRID = np.linspace(-8.5, 8.5, 171)
+_MOST_EXACT_PROFILES = 500
+
+
+class Margins:
+    """The distinct distributions among some responses, as functions of a normal variable.
+
+    ``strongest`` bounds the correlations that will be converted, and sets how much is worked out
+    ahead. With None, only :meth:`responses` may be called.
+    """
+
+    def __init__(self, distribution: Distribution, strongest: float | None) -> None:
+        self.codes, firsts = number_rows(*distribution.parameters)
+        self._distinct = distribution.take(firsts)
+        self._offsets = np.zeros(len(firsts) + 1, dtype=np.int64)
+        self._lowest, self._sd = np.zeros(len(firsts)), np.ones(len(firsts))
+        self._cuts = self._tails = np.zeros(1)
+        if isinstance(self._distinct, Counts):
+            self._tabulate(self._distinct)
+        n_cuts = self._offsets[1:] - self._offsets[:-1]
+        self._smooth = (n_cuts == 0) & (self._sd > 0)
+        self._constant = self._sd == 0
+        if strongest is not None:
+            self._table = self._expand(strongest, int(n_cuts.max(initial=0)))
+
+    def _tabulate(self, counts: Counts) -> None:
+        mean, trials, spread = counts.parameters
+        self._sd = np.sqrt(counts.variance())
+        widest = max(_CUTS_AT_LEAST, _CUTS_IN_ALL // max(len(mean), 1))
+        n_cuts = np.empty(len(mean), dtype=np.int64)
+        kernel.find_support(mean, trials, spread, self._sd, widest, self._lowest, n_cuts)
+        n_cuts.cumsum(out=self._offsets[1:])
+        signed = np.empty(self._offsets[-1])
+        kernel.tabulate_tails(mean, trials, spread, self._lowest, self._offsets, signed)
+        self._tails = np.maximum(np.abs(signed), 5e-324)
+        self._cuts = np.copysign(ndtri(self._tails), signed)
+
+    def _expand(self, strongest: float, most_cuts: int) -> kernel.CutTable:
+        any_smooth = bool(self._smooth.any())
+        # The series' error falls as a power of the latent correlation, which is a little larger.
+        needed = math.log(1e-7) / math.log(min(0.99, 1.15 * strongest + 0.05))
+        terms = min(max(2 * math.ceil(needed / 2), 64 if any_smooth else 24), kernel.MOST_TERMS)
+        binary = most_cuts <= 1 and not any_smooth
+        hermite, rest = np.zeros((len(self._sd), 2 if binary else terms)), np.zeros(len(self._sd))
+        if any_smooth:
+            hermite[self._smooth] = _smooth_terms(self._distinct.take(self._smooth), terms)
+        table = kernel.CutTable(self._offsets, self._cuts, self._tails, self._sd, hermite, rest)
+        if not binary:
+            edges, level = chunk_bounds(len(rest), 2048), vector_level()
+            run_chunks(lambda i: table.expand(level, edges[i], edges[i + 1]), len(edges) - 1)
+        return table
+
+    def to_latent(self, first: Ints, second: Ints, pearson: Floats) -> tuple[Floats, Floats]:
+        """Return the pairs' latent correlations, and the nearest attainable Pearson ones."""
+        return self._convert(first, second, pearson, to_latent=True)
+
+    def to_pearson(self, first: Ints, second: Ints, latent: Floats) -> Floats:
+        """Return the Pearson correlations that these latent ones give to the pairs of responses."""
+        return self._convert(first, second, np.clip(latent, -1, 1), to_latent=False)[1]
+
+    def vary(self, first: Ints, second: Ints) -> NDArray[np.bool_]:
+        """Mark the pairs in which neither response is a constant, so that they have a correlation."""
+        return ~(self._constant[self.codes[first]] | self._constant[self.codes[second]])
+
+    def _convert(
+        self, first: Ints, second: Ints, values: Floats, *, to_latent: bool
+    ) -> tuple[Floats, Floats]:
+        repeats: Ints | slice = slice(None)
+        # Where all margins differ, they are numbered as the responses are, and no pair can repeat.
+        if len(self._sd) < len(self.codes):
+            first, second = self.codes[first], self.codes[second]
+            first, second = np.maximum(first, second), np.minimum(first, second)
+            repeats, kept = number_rows(first, second, values)
+            first, second, values = first[kept], second[kept], values[kept]
+        first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
+        pearson, latent = np.array(values, dtype=np.float64), np.array(values, dtype=np.float64)
+        edges, level = chunk_bounds(len(values), 4096), vector_level()
+
+        def convert(chunk: int) -> None:
+            at = slice(edges[chunk], edges[chunk + 1])
+            self._table.convert(level, to_latent, first[at], second[at], pearson[at], latent[at])
+
+        run_chunks(convert, len(edges) - 1)
+        return latent[repeats], pearson[repeats]
+
+    def responses(self, z: Floats, rows: Ints | None = None) -> Floats:
+        """Turn normal values into responses; column j belongs to ``rows[j]``. May overwrite ``z``."""
+        codes = self.codes if rows is None else self.codes[rows]
+        z = np.ascontiguousarray(z)
+        kernel.count_cuts_below(self._offsets, self._cuts, self._lowest, codes, z)
+        if (smooth := self._smooth[codes]).any():
+            z[:, smooth] = self._distinct.take(codes[smooth]).quantile(z[:, smooth])
+        if (constant := self._constant[codes]).any():
+            z[:, constant] = self._lowest[codes[constant]]
+        return z
+
+
+def _smooth_terms(distribution: Distribution, terms: int) -> Floats:
+    """Return the Hermite coefficients of each standardised quantile function, by quadrature."""
+    repeats: Ints | slice = slice(None)
+    if len(distribution) > _MOST_EXACT_PROFILES:
+        # Parameters within 0.5% of each other give correlations that differ by under 0.0005.
+        rounded = np.rint(200 * np.log(np.abs(distribution.parameters) + 1e-300))
+        repeats, kept = number_rows(*rounded)
+        distribution = distribution.take(kept)
+    weights, polynomials = _hermite_grid()
+    values = distribution.profile(_GRID[:, None])
+    with serial_blas():
+        values -= weights @ values
+        values /= np.sqrt(weights @ values**2)
+        return np.asarray(values.T @ (weights * polynomials[1 : terms + 1]).T)[repeats]
+
+
+@cache
+def _hermite_grid() -> tuple[Floats, Floats]:
+    """Return normal weights on the grid, and the orthonormal Hermite polynomials there."""
+    polynomials = np.ones((kernel.MOST_TERMS + 1, len(_GRID)))
+    polynomials[1] = _GRID
+    for n in range(2, len(polynomials)):
+        polynomials[n] = _GRID * polynomials[n - 1] - math.sqrt(n - 1) * polynomials[n - 2]
+        polynomials[n] /= math.sqrt(n)
+    weights = np.exp(-(_GRID**2) / 2)
+    return weights / weights.sum(), polynomials

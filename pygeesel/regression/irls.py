@@ -10,6 +10,7 @@ from pygeesel.families import Family
 from pygeesel.regression.least_squares import ALIAS_TOLERANCE, Floats, WorkingProblem
 from pygeesel.runtime import serial_blas
 
+_MOST_HALVINGS = 100
 _NEEDS_START = (
     "Give coefficients that keep every mean in range with start=, or choose another link."
 )
@@ -31,7 +32,7 @@ class IrlsSolution:
     root_weights
         The square roots of the working weights ``W``.
     boundary
-        Whether a step was cut short, to keep the means in the family's range.
+        Whether the last step was cut short, to keep the means in the family's range.
     last_change, moving_rows
         The last step's change in ``beta``, and how many rows' ``eta`` it moved by more than 0.01.
         ``moving_rows`` is None if that step was the first, or was halved.
@@ -73,12 +74,14 @@ def fit_irls(
     eta_start: Floats | None = None,
     epsilon: float = 1e-8,
     maxit: int = 25,
+    descend: bool = False,
 ) -> IrlsSolution:
     """Maximise the (quasi-)likelihood by Fisher scoring (Nelder and Wedderburn, 1972).
 
     The iterates are those of R's ``glm.fit``. It starts from the coefficients ``start``, else from
     the linear predictor ``eta_start``, else from the family's starting means. A binomial ``y``
     holds proportions, and ``weights`` their trials. ``x`` is copied unless it is column-major.
+    With ``descend``, a step that raises the deviance is halved too, which R does not do.
 
     Raises
     ------
@@ -106,7 +109,7 @@ def fit_irls(
         problem = WorkingProblem(x, y, family.kernel, weights, offset, eta, tolerance)
         if p == 0:
             return _offset_alone(problem, family)
-        return _iterate(problem, family, beta, epsilon, maxit)
+        return _iterate(problem, family, beta, epsilon, maxit, descend)
 
 
 def _vector(values: Floats | None) -> Floats | None:
@@ -114,7 +117,12 @@ def _vector(values: Floats | None) -> Floats | None:
 
 
 def _iterate(
-    problem: WorkingProblem, family: Family, beta: Floats | None, epsilon: float, maxit: int
+    problem: WorkingProblem,
+    family: Family,
+    beta: Floats | None,
+    epsilon: float,
+    maxit: int,
+    descend: bool,
 ) -> IrlsSolution:
     totals = problem.evaluate(beta)
     if not totals.valid:
@@ -122,22 +130,24 @@ def _iterate(
         raise FitError(f"The starting means from {origin} {_out_of_range(family)} {_NEEDS_START}")
 
     used_weights = np.empty_like(problem.mu)
-    iterations, boundary, converged = 0, False, False
+    iterations, converged = 0, False
     while iterations < maxit and not converged:
         iterations += 1
         step = problem.solve()
         used_weights, problem.root_weights = problem.root_weights, used_weights
         previous, previous_deviance, beta = beta, totals.deviance, step.beta
-        nearly_there = step.expected_fall < epsilon * (abs(previous_deviance) + 0.1)
-        totals = problem.evaluate(beta, will_solve=iterations < maxit and not nearly_there)
+        negligible = epsilon * (abs(previous_deviance) + 0.1)
+        is_last = iterations == maxit or step.expected_fall < negligible
+        totals = problem.evaluate(beta, will_solve=not is_last)
 
         halvings = 0
-        while not totals.valid:
-            if previous is None or halvings == 2 * max(maxit, 25):
+        highest = previous_deviance + negligible if descend and previous is not None else np.inf
+        while not totals.valid or totals.deviance > highest:
+            if previous is None or halvings == _MOST_HALVINGS:
                 raise FitError(
                     f"The means at step {iterations} {_out_of_range(family)} {_NEEDS_START}"
                 )
-            halvings, boundary, beta = halvings + 1, True, (beta + previous) / 2
+            halvings, beta = halvings + 1, (beta + previous) / 2
             totals = problem.evaluate(beta, will_solve=False)
         change = abs(totals.deviance - previous_deviance)
         converged = change / (abs(totals.deviance) + 0.1) < epsilon
@@ -155,7 +165,7 @@ def _iterate(
         deviance=totals.deviance,
         iterations=iterations,
         converged=converged,
-        boundary=boundary,
+        boundary=halvings > 0,
         last_change=beta if previous is None else beta - previous,
         moving_rows=None if previous is None or halvings else totals.moving_rows,
     )

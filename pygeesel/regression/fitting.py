@@ -1,0 +1,135 @@
+"""``glm``: from a formula and data to a fitted generalised linear model."""
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pygeesel.errors import DataError, warn
+from pygeesel.families import FamilyLike, as_family
+from pygeesel.formula import build_design
+from pygeesel.inference import Call, prepare_outcome
+from pygeesel.inference.covariance import numeric_array
+from pygeesel.regression.cautions import caution_about
+from pygeesel.regression.fit import GlmFit
+from pygeesel.regression.least_squares import Floats
+from pygeesel.regression.problem import GlmProblem
+from pygeesel.regression.separation import find_separation
+
+
+def glm(
+    formula: Any,
+    family: FamilyLike = "gaussian",
+    data: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    *,
+    offset: Any = None,
+    start: ArrayLike | None = None,
+    contrasts: Mapping[str, Any] | None = None,
+    epsilon: float = 1e-8,
+    maxit: int = 25,
+    env: Mapping[str, Any] | None = None,
+) -> GlmFit:
+    """Fit a generalised linear model (Nelder and Wedderburn 1972), as R's ``glm`` does.
+
+    Parameters
+    ----------
+    formula : str
+        An R formula. A binomial response may be 0/1, logical, two-level text, a factor (its first
+        level is the failure), a proportion with ``weights``, or ``cbind(successes, failures)``.
+    family : str or Family
+        A name, an R call such as ``"binomial(link='probit')"``, or an object.
+    data : data frame
+        From pandas, polars or Arrow, or a dict of arrays. Incomplete rows are dropped.
+    weights, subset, offset : str or array, optional
+        A column's name, an R expression, or a value for each row.
+    start : array, optional
+        Starting coefficients, in the order of the design's columns.
+    contrasts : dict, optional
+        The coding of factors, such as ``{"g": "contr.sum"}``.
+    epsilon : float
+        Iteration stops when ``|change in deviance| / (deviance + 0.1)`` is less than this.
+    maxit : int
+        The most iterations.
+    env : dict, optional
+        Values and functions for the formula, beside the columns of ``data``.
+
+    Returns
+    -------
+    GlmFit
+
+    Raises
+    ------
+    FormulaError, DataError
+        If the formula cannot be read, or the data or an argument cannot be used.
+    FitError
+        If no coefficients are found that keep every mean in the family's range.
+
+    Warns
+    -----
+    PygeeselWarning
+        If the data are separated, or the iteration does not reach an interior maximum.
+
+    Examples
+    --------
+    >>> import pygeesel as pg
+    >>> fit = pg.glm("y ~ lbase + trt", "poisson", pg.datasets.epilepsy())
+    >>> fit.coefficients.round(4).to_dict()
+    {'(Intercept)': 1.7704, 'lbase': 1.1769, 'trtprogabide': -0.1034}
+    """
+    resolved = as_family(family)
+    _check_control(epsilon, maxit)
+    design = build_design(
+        formula, data, weights=weights, offset=offset, subset=subset, contrasts=contrasts, env=env
+    )
+    outcome = prepare_outcome(design, resolved)
+    problem = GlmProblem(
+        design.x, outcome.y, resolved, outcome.weights, design.offset, float(epsilon), int(maxit)
+    )
+    solution = problem.solve(_starting_values(start, design.names))
+    separation = find_separation(design.x, outcome.y, resolved, solution, outcome.weights)
+    if separation is not None:
+        warn(separation.message(design.names))
+    if caution := caution_about(problem, solution, separated=separation is not None):
+        warn(caution)
+    call = Call.record(
+        glm,
+        formula=formula,
+        family=family,
+        weights=weights,
+        subset=subset,
+        offset=offset,
+        start=start,
+        contrasts=contrasts,
+        epsilon=epsilon,
+        maxit=maxit,
+        env=env,
+    )
+    return GlmFit(design, outcome, problem, solution, separation, call)
+
+
+def _check_control(epsilon: object, maxit: object) -> None:
+    if (
+        isinstance(epsilon, bool)
+        or not isinstance(epsilon, Real)
+        or not 0 < float(epsilon) < np.inf
+    ):
+        raise DataError(f"epsilon must be a positive number, such as 1e-8, not {epsilon!r}.")
+    whole = isinstance(maxit, Integral) or (isinstance(maxit, float) and maxit.is_integer())
+    if isinstance(maxit, bool) or not whole or maxit < 1:  # type: ignore[operator]
+        raise DataError(f"maxit must be a whole number of at least 1, not {maxit!r}.")
+
+
+def _starting_values(start: Any, names: tuple[str, ...]) -> Floats | None:
+    if start is None:
+        return None
+    if hasattr(start, "keys") and set(start.keys()) == set(names):
+        start = [start[name] for name in names]
+    values = np.atleast_1d(numeric_array(start, "start"))
+    if values.shape != (len(names),) or np.isinf(values).any():
+        listed = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
+        raise DataError(f"start needs {len(names)} finite numbers, one for each of: {listed}.")
+    return np.nan_to_num(values)  # Another fit's coefficients are NaN where aliased.

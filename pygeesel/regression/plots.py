@@ -1,0 +1,141 @@
+"""The diagnostic panels of a glm, after R's ``plot.lm``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from pygeesel.errors import DataError
+from pygeesel.regression.least_squares import Floats
+from pygeesel.report import figures
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from pygeesel.regression.fit import GlmFit
+
+_MOST_POINTS = 4000
+_EXTREME_POINTS = 300
+_LABELLED_POINTS = 3
+_GUIDE = {"color": figures.GUIDE_COLOUR, "linewidth": 1, "linestyle": "--"}
+
+
+def diagnostics(fit: GlmFit, kind: str, ax: Axes | None) -> Figure | Axes:
+    """Draw all the panels, or the one that ``kind`` names."""
+    if fit.df_residual == 0 or not fit.dispersion > 0:
+        raise DataError("The model fits exactly, so it has no residuals to plot.")
+    if kind != "diagnostics":
+        axes = figures.axes_or_new(ax)
+        PANELS[kind](fit, axes)
+        return figures.figure_or_axes(axes, ax)
+    if ax is not None:
+        raise DataError(f"ax holds one panel. Choose it with kind: {', '.join(map(repr, PANELS))}.")
+    figure, panels = figures.new_figure(2, 2)
+    for draw, axes in zip(PANELS.values(), panels, strict=True):
+        draw(fit, axes)
+    return figure
+
+
+def _residuals(fit: GlmFit, axes: Axes) -> None:
+    residuals = fit._residuals("pearson")
+    axes.axhline(0, **_GUIDE)
+    _trend(axes, *_scatter(fit, axes, fit._eta, residuals, np.abs(residuals)))
+    axes.set(title="Residuals against fit", xlabel="Linear predictor", ylabel="Pearson residual")
+
+
+def _half_normal(fit: GlmFit, axes: Axes) -> None:
+    sizes = np.abs(fit._standardised("deviance"))
+    rows = np.flatnonzero(_usable(fit, sizes))
+    quantiles = np.full(len(sizes), np.nan)
+    shares = (np.arange(len(rows)) + 0.5) / len(rows)
+    quantiles[rows[np.argsort(sizes[rows])]] = special.ndtri((1 + shares) / 2)
+    axes.axline((0, 0), slope=1, **_GUIDE)
+    _scatter(fit, axes, quantiles, sizes, sizes)
+    axes.set(
+        title="Half-normal Q-Q",
+        xlabel="Half-normal quantile",
+        ylabel="|Standardised deviance residual|",
+    )
+
+
+def _scale(fit: GlmFit, axes: Axes) -> None:
+    roots = np.sqrt(np.abs(fit._standardised("pearson")))
+    _trend(axes, *_scatter(fit, axes, fit._eta, roots, roots))
+    axes.set(
+        title="Spread against fit",
+        xlabel="Linear predictor",
+        ylabel="√|Standardised Pearson residual|",
+    )
+
+
+def _leverage(fit: GlmFit, axes: Axes) -> None:
+    axes.axhline(0, **_GUIDE)
+    _scatter(fit, axes, fit._hat, fit._standardised("pearson"), fit.cooks_distance().to_numpy())
+    right, heights = min(axes.get_xlim()[1], 0.999), axes.get_ylim()
+    hat = np.linspace(right / 200, right, 200)
+    for distance, style in ((0.5, ":"), (1.0, "-.")):
+        contour = np.sqrt(distance * fit.rank * (1 - hat) / hat)
+        if fit.rank and contour[-1] < max(np.abs(heights)):
+            label = f"Cook's distance {distance:g}"
+            axes.plot(hat, contour, style, color=figures.COLOURS[1], linewidth=1.2, label=label)
+            axes.plot(hat, -contour, style, color=figures.COLOURS[1], linewidth=1.2)
+            axes.legend(fontsize="small", framealpha=0.8, edgecolor="none")
+    axes.set(
+        title="Residuals against leverage",
+        xlabel="Leverage",
+        ylabel="Standardised Pearson residual",
+        xlim=(0, None),
+        ylim=heights,
+    )
+
+
+def _usable(fit: GlmFit, values: Floats) -> np.ndarray:
+    return (fit._weights > 0) & np.isfinite(values)
+
+
+def _scatter(fit: GlmFit, axes: Axes, x: Floats, y: Floats, size: Floats) -> tuple[Floats, Floats]:
+    """Draw the usable rows, label those of largest ``size``, and return their x and y."""
+    rows = np.flatnonzero(_usable(fit, y))
+    ranked = rows[np.argsort(-size[rows], kind="stable")]
+    shown = rows
+    if len(rows) > _MOST_POINTS:  # More would be a blot, and slow to draw.
+        spread = ranked[np.linspace(0, len(rows) - 1, _MOST_POINTS).astype(int)]
+        shown = np.unique(np.r_[spread, ranked[:_EXTREME_POINTS], rows[x[rows].argmax()]])
+        note = f"{len(shown):,} of {len(rows):,} rows, with the most extreme"
+        axes.text(0.01, 0.99, note, transform=axes.transAxes, va="top", fontsize="x-small")
+        axes.margins(y=0.1)
+    dot = 14 if len(shown) < 1000 else 4
+    axes.scatter(x[shown], y[shown], s=dot, alpha=0.55, linewidths=0, color=figures.COLOURS[0])
+    for place, row in enumerate(ranked[:_LABELLED_POINTS]):
+        left = place % 2 == 0  # Neighbours in size are often neighbours on the page.
+        axes.annotate(
+            figures.plain(fit._design.index[row]),
+            (x[row], y[row]),
+            xytext=(-4 if left else 4, 0),
+            textcoords="offset points",
+            ha="right" if left else "left",
+            va="center",
+            fontsize="small",
+        )
+    return x[rows], y[rows]
+
+
+def _trend(axes: Axes, x: Floats, y: Floats) -> None:
+    """Join the means of equal-sized bins. Unlike a robust smoother, they suit binary data."""
+    edges = np.unique(np.quantile(x, np.linspace(0, 1, 2 + min(int(len(x) ** 0.4), 30))[1:-1]))
+    bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+    counts = np.bincount(bins)
+    means = (np.bincount(bins, values) / counts for values in (x, y))
+    axes.plot(*means, color=figures.COLOURS[3], linewidth=1.5)
+
+
+PANELS: dict[str, Callable[[GlmFit, Axes], None]] = {
+    "residuals": _residuals,
+    "qq": _half_normal,
+    "scale": _scale,
+    "leverage": _leverage,
+}

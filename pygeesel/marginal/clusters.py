@@ -81,6 +81,11 @@ class Clusters:
         return np.delete(np.arange(self.n_rows), self.starts[:-1])
 
     @cached_property
+    def pair_starts(self) -> np.ndarray:
+        """Where, in ``pairs``, each row's pairs with the later rows of its cluster start."""
+        return offsets_of(np.repeat(self.starts[1:], self.sizes) - np.arange(self.n_rows) - 1)
+
+    @cached_property
     def visit_counts(self) -> np.ndarray:
         """How many clusters have each pair of visits, in the upper triangle."""
         return self.visit_sums(np.ones(self.n_rows))
@@ -105,8 +110,7 @@ class Clusters:
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows of every pair within a cluster, in geepack's order: 1:2, 1:3, 2:3."""
         require_memory(64 * self.n_pairs, f"a list of {self.n_pairs:,} pairs of rows", WAY_OUT)
-        rows = np.arange(self.n_rows)
-        later = np.repeat(self.starts[1:], self.sizes) - rows - 1
+        rows, later = np.arange(self.n_rows), np.diff(self.pair_starts)
         return np.repeat(rows, later), ranges_of(rows + 1, later)
 
     def by_size(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:

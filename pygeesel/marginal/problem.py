@@ -145,7 +145,9 @@ class GeeProblem:
 
         def task(i: int) -> None:
             gram, meat = None if grams is None else grams[i], None if meats is None else meats[i]
-            kernels.accumulate(*model, edges[i], edges[i + 1], np.empty(shape), gram, meat, whitened)
+            kernels.accumulate(
+                *model, edges[i], edges[i + 1], np.empty(shape), gram, meat, whitened
+            )
 
         run_chunks(task, len(edges) - 1)
 

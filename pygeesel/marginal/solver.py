@@ -31,6 +31,7 @@ class GeeSolution:
     beta: np.ndarray
     scale: float
     scale_is_fixed: bool
+    scale_value: float | None
     alpha: np.ndarray  # NaN for a correlation that no cluster has
     iterations: int
     converged: bool
@@ -178,6 +179,7 @@ def solve(
         beta,
         scale,
         scale_fix,
+        scale_value,
         correlation.alpha,
         iterations,
         converged,

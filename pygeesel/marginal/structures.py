@@ -64,6 +64,28 @@ class Structure:
         assert lags is not None
         return toeplitz(np.concatenate([[1.0], lags]))
 
+    def between(
+        self, alpha: np.ndarray, clusters: Clusters, first: np.ndarray, second: np.ndarray
+    ) -> np.ndarray:
+        """Return the working correlation of these pairs of rows, each within a cluster."""
+        first, second = clusters.positions[first], clusters.positions[second]
+        if (lags := self.lags(alpha, clusters.n_visits - 1)) is not None:
+            return lags[second - first - 1]
+        return self.matrix(alpha, clusters, clusters.n_visits)[first, second]
+
+    def cluster_matrix(self, alpha: np.ndarray, clusters: Clusters, k: int) -> np.ndarray:
+        """Return the working correlation of cluster k."""
+        clusters.require_matrix(size := int(clusters.sizes[k]))
+        matrix, start = np.eye(size), clusters.starts[k]
+        row, column = np.triu_indices(size, 1)
+        correlations = self.between(alpha, clusters, start + row, start + column)
+        matrix[row, column] = matrix[column, row] = correlations
+        return matrix
+
+    def parameter(self, first: np.ndarray, second: np.ndarray, clusters: Clusters) -> np.ndarray:
+        """Return which element of alpha each pair of visits informs; -1 for none."""
+        return np.full(len(first), -1)
+
     def whitening(self, alpha: np.ndarray, clusters: Clusters) -> Whitening | None:
         """Return the factored form, or None if it is not positive definite."""
         return whitening.INDEPENDENT
@@ -73,8 +95,8 @@ class Structure:
         if not self.by_pair or self.given is None:
             return self
         pairs = clusters.sizes * (clusters.sizes - 1) // 2
-        firsts = np.cumsum(pairs) - pairs
-        return replace(self, given=self.given[ranges_of(firsts[chosen], pairs[chosen])])
+        firsts = clusters.pair_starts[clusters.starts[chosen]]
+        return replace(self, given=self.given[ranges_of(firsts, pairs[chosen])])
 
 
 class Exchangeable(Structure):
@@ -116,6 +138,12 @@ class Ar1(Structure):
             return super().matrix(alpha, clusters, visits)
         return alpha[0] ** np.abs(clusters.times[:visits, None] - clusters.times[:visits])
 
+    def between(
+        self, alpha: np.ndarray, clusters: Clusters, first: np.ndarray, second: np.ndarray
+    ) -> np.ndarray:
+        times = np.arange(clusters.n_visits) if clusters.times is None else clusters.times
+        return alpha[0] ** (times[clusters.positions[second]] - times[clusters.positions[first]])
+
     def whitening(self, alpha: np.ndarray, clusters: Clusters) -> Whitening | None:
         return whitening.autoregressive(alpha[0], clusters)
 
@@ -143,7 +171,6 @@ class Stationary(Factored):
         return np.concatenate([alpha, np.zeros(most)])[:most]
 
     def parameter(self, first: np.ndarray, second: np.ndarray, clusters: Clusters) -> np.ndarray:
-        """Return which element of alpha each pair of visits informs; -1 for none."""
         return np.where(second - first <= self.size(clusters), second - first - 1, -1)
 
 
@@ -191,7 +218,6 @@ class Unstructured(Factored):
         return matrix[:visits, :visits]
 
     def parameter(self, first: np.ndarray, second: np.ndarray, clusters: Clusters) -> np.ndarray:
-        """Return which element of alpha each pair of visits informs; -1 for none."""
         index = np.full((clusters.n_visits, clusters.n_visits), -1)
         index[self.cells(clusters)] = np.arange(self.size(clusters))
         return index[first, second]
@@ -245,21 +271,23 @@ class UserDefined(Structure):
     def lags(self, alpha: np.ndarray, most: int) -> None:
         return None
 
-    def pair_correlations(self, alpha: np.ndarray) -> np.ndarray:
+    def weights(self, alpha: np.ndarray) -> np.ndarray:
+        """Return what the columns of zcor are multiplied by."""
+        return alpha
+
+    def between(
+        self, alpha: np.ndarray, clusters: Clusters, first: np.ndarray, second: np.ndarray
+    ) -> np.ndarray:
         assert self.given is not None
-        return self.given @ alpha
+        return self.given[clusters.pair_starts[first] + second - first - 1] @ self.weights(alpha)
 
     def matrix(self, alpha: np.ndarray, clusters: Clusters, visits: int) -> np.ndarray:
         """Return the matrix of the first of the largest clusters, as each has its own."""
-        own = self.take(clusters, clusters.sizes.argmax(keepdims=True))
-        assert isinstance(own, UserDefined)
-        first, second = np.triu_indices(clusters.largest, 1)
-        matrix = np.eye(clusters.largest)
-        matrix[first, second] = matrix[second, first] = own.pair_correlations(alpha)
-        return matrix[:visits, :visits]
+        return self.cluster_matrix(alpha, clusters, int(clusters.sizes.argmax()))[:visits, :visits]
 
     def whitening(self, alpha: np.ndarray, clusters: Clusters) -> Whitening | None:
-        return whitening.from_pairs(self.pair_correlations(alpha), clusters)
+        assert self.given is not None
+        return whitening.from_pairs(self.given @ self.weights(alpha), clusters)
 
 
 class FixedPairs(UserDefined):
@@ -271,9 +299,8 @@ class FixedPairs(UserDefined):
     def estimate(self, moments: Moments, alpha: np.ndarray) -> np.ndarray:
         return alpha
 
-    def pair_correlations(self, alpha: np.ndarray) -> np.ndarray:
-        assert self.given is not None
-        return self.given[:, 0]
+    def weights(self, alpha: np.ndarray) -> np.ndarray:
+        return np.ones(1)
 
 
 STRUCTURES: dict[str, type[Structure]] = {

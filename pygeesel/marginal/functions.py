@@ -1,0 +1,321 @@
+"""``gee`` and ``geeglm``: one solver, with the estimators and arguments of either R package."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pygeesel.errors import DataError, warn
+from pygeesel.families import FamilyLike
+from pygeesel.inference.call import Call
+from pygeesel.marginal.fit import GeeFit, GeeglmFit
+from pygeesel.marginal.preparation import Prepared, prepare
+from pygeesel.marginal.sandwiches import covariance_name
+from pygeesel.marginal.solver import GeeSolution, solve
+from pygeesel.marginal.structures import Structure, structure
+
+_MOST_VISITS_PER_ROW = 3
+
+
+def gee(
+    formula: Any,
+    id: Any,
+    data: Any,
+    family: FamilyLike = "gaussian",
+    corstr: str = "independence",
+    Mv: int = 1,
+    R: Any = None,
+    b: Any = None,
+    tol: float = 1e-3,
+    maxiter: int = 25,
+    scale_fix: bool = False,
+    scale_value: float = 1,
+    subset: Any = None,
+    waves: Any = None,
+    id_runs: bool = False,
+    *,
+    spacing: str = "rank",
+    weights: Any = None,
+    offset: Any = None,
+    zcor: Any = None,
+    contrasts: Any = None,
+    env: Mapping[str, Any] | None = None,
+) -> GeeFit:
+    """Fit generalized estimating equations (Liang & Zeger 1986), as R's ``gee::gee`` does.
+
+    Parameters
+    ----------
+    formula : str
+        An R formula.
+    id : str, array or list of str
+        The cluster of each row, as a column, an R expression or an array. Give several columns,
+        such as ``["centre", "id"]``, where ids are reused. The rows need not be sorted.
+    data : data frame
+        Rows with a missing value in anything that the model uses are dropped.
+    family : str or Family
+    corstr : str
+        ``"independence"``, ``"exchangeable"``, ``"AR-M"``, ``"stat_M_dep"``,
+        ``"non_stat_M_dep"``, ``"unstructured"`` or ``"fixed"``; or geepack's ``"ar1"`` and
+        ``"userdefined"``; or ``"stationary"``, which is ``"stat_M_dep"`` with every lag.
+    Mv : int
+        The order of ``"AR-M"``, and the longest lag of the two M-dependent structures.
+    R : matrix, optional
+        The correlation between visits, for ``"fixed"``.
+    b : array, optional
+        Starting coefficients; by default, the glm's.
+    tol, maxiter : float, int
+        The iteration stops when no coefficient changes by more than the share ``tol``.
+    scale_fix, scale_value : bool, float
+        Report this scale, and use it in the naive variance. The estimates do not change.
+    subset, weights, offset : str or array, optional
+        As in :func:`glm`. A row's variance is divided by its weight.
+    waves : str or array, optional
+        The visit of each row, which orders the rows and aligns missed visits. Without it, the
+        rows of a cluster are its first visits, in their order.
+    id_runs : bool
+        Start a new cluster wherever the id changes, as R does.
+    spacing : {"rank", "distance"}
+        Whether the AR(1) lag between two waves is the difference of their ranks, as in geepack,
+        or of their values. Dates count in days.
+    zcor : array, optional
+        As in :func:`geeglm`.
+    contrasts, env : dict, optional
+        As in :func:`glm`.
+
+    Returns
+    -------
+    GeeFit
+
+    Examples
+    --------
+    >>> import pygeesel as pg
+    >>> epilepsy = pg.datasets.epilepsy()
+    >>> fit = pg.gee("y ~ lbase + trt + lage", "subject", epilepsy, "poisson", "exchangeable")
+    >>> round(fit.scale, 6), fit.alpha.round(6).tolist()
+    (4.813232, [0.389608])
+    """
+    by_pair = structure(corstr, Mv, R=R, zcor=zcor).by_pair
+    prepared = prepare(
+        formula,
+        id,
+        data,
+        family,
+        subset=subset,
+        waves=waves,
+        weights=weights,
+        offset=offset,
+        id_runs=id_runs,
+        spacing=spacing,
+        contrasts=contrasts,
+        env=env,
+        start=b,
+        as_given=by_pair,
+    )
+    return fit_gee(
+        prepared,
+        corstr,
+        Mv=Mv,
+        R=R,
+        b=b,
+        tol=tol,
+        maxiter=maxiter,
+        scale_fix=scale_fix,
+        scale_value=scale_value,
+        zcor=zcor,
+    )
+
+
+def fit_gee(
+    prepared: Prepared,
+    corstr: str,
+    *,
+    Mv: int = 1,
+    R: Any = None,
+    b: Any = None,
+    tol: float = 1e-3,
+    maxiter: int = 25,
+    scale_fix: bool = False,
+    scale_value: float = 1,
+    zcor: Any = None,
+) -> GeeFit:
+    """Finish a ``gee`` call, which may share its preparation with others."""
+    chosen = structure(corstr, Mv, R=R, zcor=zcor)
+    weights = prepared.outcome.weights
+    if weights is not None and not weights.all():
+        raise DataError(
+            f"{np.count_nonzero(weights == 0)} row(s) have no weight or no trials, which would "
+            "bias gee's scale and correlation. Leave them out with subset=."
+        )
+    start = prepared.start
+    if b is not None and prepared.kept.all():
+        start = np.ravel(b)
+    solution = _solved(prepared, chosen, "gee", start, tol, maxiter, scale_fix, scale_value)
+    call = Call.record(
+        gee,
+        **prepared.arguments,
+        corstr=corstr,
+        Mv=Mv,
+        R=R,
+        b=b,
+        tol=tol,
+        maxiter=maxiter,
+        scale_fix=scale_fix,
+        scale_value=scale_value,
+        zcor=zcor,
+    )
+    return GeeFit(prepared, solution, call)
+
+
+def geeglm(
+    formula: Any,
+    family: FamilyLike = "gaussian",
+    data: Any = None,
+    id: Any = None,
+    waves: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    corstr: str = "independence",
+    zcor: Any = None,
+    scale_fix: bool = False,
+    std_err: str = "san.se",
+    epsilon: float = 1e-4,
+    maxit: int = 25,
+    id_runs: bool = False,
+    *,
+    subset: Any = None,
+    spacing: str = "rank",
+    Mv: int = 1,
+    R: Any = None,
+    scale_value: float | None = None,
+    start: Any = None,
+    contrasts: Any = None,
+    env: Mapping[str, Any] | None = None,
+) -> GeeFit:
+    """Fit generalized estimating equations (Yan & Fine 2004), as R's ``geepack::geeglm`` does.
+
+    It differs from :func:`gee` in how it estimates the scale and the correlation, in its stopping
+    rule and in its printout. The arguments not listed here are as in :func:`gee`.
+
+    Parameters
+    ----------
+    weights : str or array, optional
+        They may vary within a cluster. A pair of rows counts in the correlation with the product
+        of their weights, and the scale is the weighted mean of the squared residuals.
+    corstr : str
+        ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"unstructured"``, ``"userdefined"``
+        or ``"fixed"``; or any structure of :func:`gee`.
+    zcor : array, optional
+        A row for each pair of rows in a cluster: 1:2, 1:3, ..., 2:3, ..., with clusters and rows
+        in their order in the data. For ``"userdefined"``, the correlations are linear in its
+        columns. For ``"fixed"``, it holds the correlations themselves.
+    scale_fix, scale_value : bool, float
+        Hold the scale at ``scale_value`` or, by default and as in R, at the starting glm's.
+    std_err : str
+        The fit's default covariance: ``"san.se"``, ``"jack"``, ``"j1s"`` or ``"fij"``, with R's
+        chi-squared tests; or another type that :class:`GeeFit` lists.
+    epsilon, maxit : float, int
+        The iteration stops when no parameter changes by more than ``epsilon``.
+    start : array, optional
+        Starting coefficients for the glm that the iteration starts from.
+
+    Returns
+    -------
+    GeeFit
+
+    Examples
+    --------
+    >>> import pygeesel as pg
+    >>> epilepsy = pg.datasets.epilepsy()
+    >>> fit = pg.geeglm("y ~ lbase", "poisson", epilepsy, id="subject", corstr="ar1")
+    >>> round(fit.scale, 6), fit.alpha.round(6).tolist()
+    (4.923504, [0.546848])
+    """
+    chosen, default = structure(corstr, Mv, R=R, zcor=zcor), covariance_name(std_err)
+    prepared = prepare(
+        formula,
+        id,
+        data,
+        family,
+        subset=subset,
+        waves=waves,
+        weights=weights,
+        offset=offset,
+        id_runs=id_runs,
+        spacing=spacing,
+        contrasts=contrasts,
+        env=env,
+        start=start,
+        as_given=chosen.by_pair,
+    )
+    solution = _solved(
+        prepared, chosen, "geepack", prepared.start, epsilon, maxit, scale_fix, scale_value
+    )
+    call = Call.record(
+        geeglm,
+        **prepared.arguments,
+        corstr=corstr,
+        zcor=zcor,
+        scale_fix=scale_fix,
+        std_err=std_err,
+        epsilon=epsilon,
+        maxit=maxit,
+        Mv=Mv,
+        R=R,
+        scale_value=scale_value,
+        start=start,
+    )
+    return GeeglmFit(prepared, solution, call, default)
+
+
+def _solved(
+    prepared: Prepared,
+    chosen: Structure,
+    estimator: str,
+    start: np.ndarray,
+    tol: float,
+    maxiter: int,
+    scale_fix: bool,
+    scale_value: float | None,
+) -> GeeSolution:
+    tol_name, limit_name = ("tol", "maxiter") if estimator == "gee" else ("epsilon", "maxit")
+    _require_positive(tol_name, tol)
+    _require_positive(limit_name, maxiter)
+    if maxiter % 1:
+        raise DataError(f"{limit_name} must be a whole number, not {maxiter!r}.")
+    if scale_value is not None:
+        _require_positive("scale_value", scale_value)
+    clusters = prepared.problem.clusters
+    if not clusters.n_pairs and chosen.name != "independence":
+        warn("Every cluster has one row, so the working correlation plays no part. Check id.")
+    elif (
+        chosen.uses_visits
+        and clusters.times is None
+        and clusters.n_visits > _MOST_VISITS_PER_ROW * clusters.largest
+    ):
+        warn(
+            f"waves has {clusters.n_visits:,} distinct values, though no cluster has more than "
+            f"{clusters.largest} rows, and each value counts as a visit. If they are times, use "
+            "corstr='ar1' with spacing='distance', or give the number of each visit."
+        )
+    solution = solve(
+        prepared.problem,
+        chosen,
+        start=start,
+        estimator=estimator,
+        tol=tol,
+        maxiter=int(maxiter),
+        scale_fix=bool(scale_fix),
+        scale_value=scale_value,
+    )
+    if not solution.converged:
+        warn(
+            f"The GEE with the {chosen.name} working correlation did not converge in "
+            f"{solution.iterations} iterations. Raise {limit_name}, or try a simpler structure."
+        )
+    return solution
+
+
+def _require_positive(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise DataError(f"{name} must be a positive number, not {value!r}.")

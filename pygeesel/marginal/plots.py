@@ -1,0 +1,133 @@
+"""Plots of a GEE fit: its diagnostics, and its working against its empirical correlation."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pygeesel.errors import DataError
+from pygeesel.marginal.solver import GeeSolution
+from pygeesel.report import figures
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from pygeesel.marginal.fit import GeeFit
+
+_MOST_POINTS = 5000
+_MOST_LAGS = 40
+_MOST_VISITS_IN_PAIRS = 12
+_LABELLED = 3
+_BINS = 12
+
+
+def diagnostics(fit: GeeFit, ax: Axes | None) -> Figure | Axes:
+    """Draw the residuals against the mean and the visit, and each cluster's influence."""
+    solution = fit._solution
+    residuals = _standardised(solution)
+    if ax is not None:
+        _scatter(ax, solution.mu, residuals, 0, "Fitted value", "Pearson residual")
+        return ax
+    figure, (mean, spread, visit, influence) = figures.new_figure(2, 2)
+    _scatter(mean, solution.mu, residuals, 0, "Fitted value", "Pearson residual")
+    _scatter(spread, solution.mu, np.abs(residuals), None, "Fitted value", "|Pearson residual|")
+    visits = solution.problem.clusters.positions + 1.0
+    _scatter(visit, visits, residuals, 0, "Visit", "Pearson residual")
+    visit.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    mean.legend(frameon=False)
+
+    leverage, distance = fit.hatvalues(), fit.cooks_distance()
+    largest = np.argsort(-distance.fillna(0).to_numpy())[:_LABELLED]
+    shown = np.union1d(_thinned(distance.to_numpy()), largest)
+    influence.plot(leverage.iloc[shown], distance.iloc[shown], "o", markersize=4, alpha=0.7)
+    for k in largest:
+        point = (leverage.iloc[k], distance.iloc[k])
+        label = distance.index[k]
+        text = ", ".join(map(str, label)) if isinstance(label, tuple) else label
+        influence.annotate(figures.plain(text), point, (4, 3), textcoords="offset points")
+    influence.margins(0.1)
+    influence.set(xlabel="Leverage of the cluster", ylabel="Cook's distance")
+    titles = ("Mean", "Variance", "Time trend", "Influential clusters")
+    for panel, title in zip((mean, spread, visit, influence), titles, strict=True):
+        panel.set_title(title)
+    return figure
+
+
+def correlation(fit: GeeFit, ax: Axes | None) -> Figure | Axes:
+    """Draw the mean product of standardised residuals, and the working correlation, by lag."""
+    solution, clusters = fit._solution, fit._problem.clusters
+    if not clusters.n_pairs:
+        raise DataError("Every cluster has one row, so there is no correlation to plot.")
+    residuals, most = _standardised(solution), min(clusters.n_visits - 1, _MOST_LAGS)
+    by_distance = clusters.times is not None
+    label = "Distance between visits" if by_distance else "Lag (visits)"
+    if by_distance or solution.lag_correlations is None:
+        lags, empirical, working = _by_pairs(solution, residuals)
+    else:
+        counts = clusters.lag_sums(np.ones(clusters.n_rows), most)[0]
+        lags = np.flatnonzero(counts) + 1
+        empirical = clusters.lag_sums(residuals, most)[0, lags - 1] / counts[lags - 1]
+        working = solution.lag_correlations[lags - 1]
+
+    axes = figures.axes_or_new(ax, (5.6, 4.0))
+    axes.axhline(0, color=figures.GUIDE_COLOUR, linewidth=1)
+    if 2 < clusters.n_visits <= _MOST_VISITS_IN_PAIRS:
+        first, second = np.nonzero(clusters.visit_counts)
+        cells = clusters.visit_sums(residuals)[first, second] / clusters.visit_counts[first, second]
+        times = np.arange(clusters.n_visits) if clusters.times is None else clusters.times
+        style = {"color": figures.GUIDE_COLOUR, "marker": "x", "linestyle": "none"}
+        axes.plot(
+            times[second] - times[first], cells, label="Empirical, each pair of visits", **style
+        )
+    axes.plot(lags, empirical, label="Empirical, mean", **figures.series_style(0))
+    axes.plot(lags, working, label=f"Working ({fit.corstr})", **figures.series_style(1))
+    if not by_distance:
+        axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    axes.set(xlabel=label, ylabel="Correlation of the residuals")
+    axes.legend(frameon=False)
+    return figures.figure_or_axes(axes, ax)
+
+
+def _standardised(solution: GeeSolution) -> np.ndarray:
+    residuals = solution.pearson_residuals
+    return residuals / (np.sqrt(np.square(residuals).mean()) or 1.0)
+
+
+def _by_pairs(solution: GeeSolution, residuals: np.ndarray) -> list[np.ndarray]:
+    """Average each pair's lag, product and working correlation over pairs of like lag."""
+    clusters = solution.problem.clusters
+    first, second = clusters.pairs()
+    times = clusters.positions if clusters.times is None else clusters.times[clusters.positions]
+    working = solution.structure.between(solution.alpha, clusters, first, second)
+    lags = times[second] - times[first]
+    return _binned(lags, _MOST_LAGS, residuals[first] * residuals[second], working)
+
+
+def _binned(x: np.ndarray, most: int, *values: np.ndarray) -> list[np.ndarray]:
+    """Average over each distinct x or, where there are many, over bins of equal count."""
+    edges = np.unique(x)
+    if len(edges) > most:
+        edges = np.unique(np.quantile(x, np.arange(_BINS) / _BINS, method="lower"))
+    bins = edges.searchsorted(x, side="right") - 1
+    return [np.bincount(bins, column) / np.bincount(bins) for column in (x, *values)]
+
+
+def _thinned(values: np.ndarray) -> np.ndarray:
+    """Choose the points to draw: an even sample, and the extremes."""
+    if len(values) <= _MOST_POINTS:
+        return np.arange(len(values))
+    sample = np.random.default_rng(0).choice(len(values), _MOST_POINTS, replace=False)
+    return np.union1d(sample, np.argpartition(-np.abs(values), 50)[:50])
+
+
+def _scatter(
+    axes: Axes, x: np.ndarray, y: np.ndarray, guide: float | None, xlabel: str, ylabel: str
+) -> None:
+    shown = _thinned(y)
+    if guide is not None:
+        axes.axhline(guide, color=figures.GUIDE_COLOUR, linewidth=1)
+    axes.plot(x[shown], y[shown], "o", color=figures.COLOURS[0], markersize=3, alpha=0.45)
+    axes.plot(*_binned(x, 2 * _BINS, y), label="Binned mean", **figures.series_style(1))
+    axes.set(xlabel=xlabel, ylabel=ylabel)

@@ -1,0 +1,186 @@
+"""Covariances of the coefficients, and the leverage and influence of each cluster.
+
+With the whitened design orthogonalised to Q, cluster i has the information G = Q_i'Q_i and the
+score Q_i'u_i. Each correction multiplies that score by a function of I - G.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pygeesel.errors import DataError, FitError, choose
+from pygeesel.inference.covariance import Covariance
+from pygeesel.marginal.solver import GeeSolution, solve
+
+_FULL_LEVERAGE = 1e-9
+_FAY_GRAUBARD_BOUND = 0.75
+_CELLS_AT_ONCE = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """What each cluster contributes to a solution. ``name(k)`` spells cluster k in an error."""
+
+    solution: GeeSolution
+    name: Callable[[int], str] = str
+
+    @cached_property
+    def _orthogonalised(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        solution = self.solution
+        return solution.problem.orthogonalised(solution.evaluated, solution.whitening)
+
+    def leverage(self) -> np.ndarray:
+        """Return the trace of each cluster's block of the hat matrix."""
+        basis = self._orthogonalised[0]
+        return self.solution.problem.clusters.sums(np.einsum("ij,ij->i", basis, basis))
+
+    def cooks_distance(self) -> np.ndarray:
+        scores = self._corrected_scores(-1.0)
+        return np.square(scores).mean(axis=1) / self.solution.scale
+
+    def shifts(self, power: float) -> np.ndarray:
+        """Return each cluster's pull on beta; with power -1, the one-step effect of deleting it."""
+        scores = self._corrected_scores(power)
+        if len(alone := np.flatnonzero(np.isnan(scores[:, 0]))):
+            raise FitError(
+                f"The cluster {self.name(int(alone[0]))} alone decides a coefficient (its leverage "
+                "is 1), so this covariance is undefined. Drop that term, or use 'fay-graubard'."
+            )
+        return scores @ self._orthogonalised[1].T
+
+    def _corrected_scores(self, power: float) -> np.ndarray:
+        basis, _, residuals = self._orthogonalised
+        clusters, p = self.solution.problem.clusters, basis.shape[1]
+        out = np.empty((clusters.count, p))
+        for members, rows in clusters.by_size():
+            batch = max(1, _CELLS_AT_ONCE // (rows.shape[1] * p))
+            for first in range(0, len(members), batch):
+                some = slice(first, first + batch)
+                q, u = basis[rows[some]], residuals[rows[some], None]
+                # Q_i Q_i' has the same eigenvalues as G, so take the smaller of the two.
+                if rows.shape[1] <= p:
+                    out[members[some]] = (q.mT @ _complement_power(q @ q.mT, power, u))[..., 0]
+                else:
+                    out[members[some]] = _complement_power(q.mT @ q, power, q.mT @ u)[..., 0]
+        return out
+
+    def fay_graubard_shifts(self) -> np.ndarray:
+        solution, sums = self.solution, self.solution.problem.clusters.sums
+        basis, root, _ = self._orthogonalised
+        whitened = solution.problem.whitened(solution.evaluated, solution.whitening)
+        design, residuals = whitened[:, :-1], whitened[:, -1:]
+        shares = np.minimum(sums(design * (basis @ root.T)), _FAY_GRAUBARD_BOUND)
+        return sums(design * residuals) / np.sqrt(1 - shares) @ root @ root.T
+
+    @cached_property
+    def one_step_refits(self) -> np.ndarray:
+        return np.array(list(self._refit_shifts(1)))
+
+    @cached_property
+    def full_refits(self) -> np.ndarray:
+        return np.array(list(self._refit_shifts(self.solution.maxiter)))
+
+    def _refit_shifts(self, maxiter: int) -> Iterator[np.ndarray]:
+        """Yield how beta, the scale and alpha change without each cluster."""
+        self.shifts(-1.0)  # Refuses a cluster that a coefficient cannot do without.
+        full, clusters = self.solution, self.solution.problem.clusters
+        for k in range(clusters.count):
+            others = np.delete(np.arange(clusters.count), k)
+            try:
+                refit = solve(
+                    full.problem.take(others),
+                    full.structure.take(clusters, others),
+                    start=full.beta,
+                    estimator=full.estimator,
+                    tol=full.tol,
+                    maxiter=maxiter,
+                    scale_fix=full.scale_is_fixed,
+                    scale_value=full.scale,
+                    alpha_start=full.alpha,
+                )
+                if maxiter > 1 and not refit.converged:
+                    raise FitError(f"It did not converge in {maxiter} iterations.")
+            except (FitError, DataError) as error:
+                raise FitError(
+                    f"The jackknife failed without the cluster {self.name(k)}. {error} "
+                    "The approximate jackknife, 'jack', needs no refit."
+                ) from None
+            changes = [refit.beta - full.beta, [refit.scale - full.scale], refit.alpha - full.alpha]
+            yield np.concatenate(changes)
+
+    def jackknife_factor(self) -> float:
+        """Return Paik's (1988) factor, in which geepack counts every parameter."""
+        solution, count = self.solution, self.solution.problem.clusters.count
+        structure = solution.structure
+        # geepack gives a fixed correlation one parameter, and holds it at 1.
+        own = 1 if structure.name == "fixed" else solution.n_correlation_parameters
+        if count <= (parameters := len(solution.beta) + 1 + own):
+            raise FitError(
+                f"geepack's jackknives need more clusters ({count}) than parameters "
+                f"({parameters}, with the scale and the correlation). Use 'mancl-derouen'."
+            )
+        return (count - parameters) / count
+
+
+def _complement_power(hats: np.ndarray, power: float, vectors: np.ndarray) -> np.ndarray:
+    """Return (I - hat)^power times its vector; NaN where I - hat is singular."""
+    values, axes = np.linalg.eigh(hats)
+    rest = np.where(values < 1 - _FULL_LEVERAGE, 1 - values, np.nan)
+    return axes @ (rest[..., None] ** power * (axes.mT @ vectors))
+
+
+def _crossed(shifts: np.ndarray) -> np.ndarray:
+    return shifts.T @ shifts
+
+
+def _approximate_jackknife(influence: Influence) -> np.ndarray:
+    return influence.jackknife_factor() * _crossed(influence.shifts(-1.0))
+
+
+def _full_jackknife(influence: Influence) -> np.ndarray:
+    factor = influence.jackknife_factor()
+    return factor * _crossed(influence.full_refits[:, : len(influence.solution.beta)])
+
+
+COVARIANCES: dict[str, Callable[[Influence], np.ndarray]] = {
+    "robust": lambda influence: influence.solution.robust_variance,
+    "naive": lambda influence: influence.solution.naive_variance,
+    "mancl-derouen": lambda influence: _crossed(influence.shifts(-1.0)),
+    "kauermann-carroll": lambda influence: _crossed(influence.shifts(-0.5)),
+    "fay-graubard": lambda influence: _crossed(influence.fay_graubard_shifts()),
+    "jack": _approximate_jackknife,
+    "j1s": _approximate_jackknife,  # The two differ only for the scale and the correlation.
+    "fij": _full_jackknife,
+}
+LARGE_SAMPLE = ("robust", "naive")
+JACKKNIVES = ("jack", "j1s", "fij")
+_ALIASES = {
+    "san.se": "robust",
+    "sandwich": "robust",
+    "md": "mancl-derouen",
+    "kc": "kauermann-carroll",
+    "fg": "fay-graubard",
+}
+
+
+def covariance_name(type: str) -> str:
+    """Return the table's name for a covariance, whatever its case and hyphens."""
+    if isinstance(type, str):
+        type = type.lower().replace("_", "-").replace(" ", "-")
+        type = _ALIASES.get(type, type)
+    return choose("covariance", type, COVARIANCES)
+
+
+def covariance(influence: Influence, name: str, *, t_tests: bool = True) -> Covariance:
+    """Return a covariance. The small-sample ones go with t on K - p degrees of freedom."""
+    df = np.inf
+    if t_tests and name not in LARGE_SAMPLE:
+        count, p = influence.solution.problem.clusters.count, len(influence.solution.beta)
+        if (df := count - p) < 1:
+            raise FitError(
+                f"With {count} clusters and {p} coefficients, t tests have no degrees of freedom. "
+                "Use fewer terms, or the 'naive' covariance if the working correlation is right."
+            )
+    return Covariance(name, COVARIANCES[name](influence), df)

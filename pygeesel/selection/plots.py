@@ -1,0 +1,44 @@
+"""The plot of criteria by candidate."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pygeesel.report import figures
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_INFINITE_AT = 1.15
+
+
+def criteria_plot(table: pd.DataFrame, criterion: str, ax: Axes | None) -> Figure | Axes:
+    """Place the candidates between each criterion's best and worst value."""
+    finite = table.where(np.isfinite(table))
+    gaps = finite.sub(finite.min(axis=1), axis=0)
+    places = gaps.div(gaps.max(axis=1).where(lambda widest: widest > 0, 1), axis=0)
+    places = places.mask(np.isinf(table), _INFINITE_AT)
+    axes = figures.axes_or_new(ax, (6.4, 5.6))
+    rows, count = np.arange(len(table)), table.shape[1]
+    for row in rows[::2]:
+        axes.axhspan(row - 0.5, row + 0.5, color="0.94", linewidth=0)
+    for number, label in enumerate(table):
+        # Each candidate has its own height in the band, so that ties stay visible.
+        shift = 0.66 * ((number + 0.5) / count - 0.5)
+        style = figures.series_style(number) | {"linestyle": "none"}
+        axes.plot(places[label], rows + shift, label=figures.plain(label), markersize=6, **style)
+    ticks = {0.0: "best", 1.0: "worst"}
+    if np.isinf(table.to_numpy()).any():
+        ticks[_INFINITE_AT] = "infinite"
+    axes.set_xticks(list(ticks), list(ticks.values()))
+    axes.set_xlim(-0.05, max(ticks) + 0.05)
+    axes.set_xlabel("Each criterion's values, rescaled from the smallest to the largest")
+    axes.set_yticks(rows, list(table.index))
+    axes.get_yticklabels()[list(table.index).index(criterion)].set_fontweight("bold")
+    axes.set_ylim(len(table) - 0.5, -0.5)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(count, 4), frameon=False)
+    return figures.figure_or_axes(axes, ax)

@@ -1,0 +1,166 @@
+"""``select_corstr``: fit each candidate working correlation, and choose one."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pygeesel.errors import DataError, FitError, warn
+from pygeesel.families import FamilyLike
+from pygeesel.marginal import GeeFit
+from pygeesel.marginal.functions import fit_gee
+from pygeesel.marginal.preparation import prepare
+from pygeesel.marginal.solver import GeeSolution
+from pygeesel.marginal.structures import structure
+from pygeesel.runtime import serial_blas
+from pygeesel.selection.comparison import MOST_ITERATIONS, TOLERANCE, Comparison, assess
+from pygeesel.selection.definitions import NAMES, criterion_name
+from pygeesel.selection.result import Selection
+
+
+def select_corstr(
+    formula: Any,
+    id: Any,
+    data: Any,
+    family: FamilyLike = "gaussian",
+    candidates: Sequence[str] = ("independence", "exchangeable", "ar1"),
+    criterion: str = "GBIC",
+    waves: Any = None,
+    *,
+    Mv: int = 1,
+    R: Any = None,
+    constant: bool = False,
+    tol: float = TOLERANCE,
+    maxiter: int = MOST_ITERATIONS,
+    scale_fix: bool = False,
+    scale_value: float = 1,
+    subset: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    id_runs: bool = False,
+    spacing: str = "rank",
+    contrasts: Any = None,
+    env: Mapping[str, Any] | None = None,
+) -> Selection:
+    """Fit :func:`gee` under each candidate working correlation, and choose by a criterion.
+
+    All 17 criteria of :func:`criteria` are computed (Patarini 2024; Zhu & Zhu 2013). A tie goes
+    to the structure with fewer parameters, then to the first listed. A candidate that fails is
+    reported with its reason, and the others go on. Arguments not listed here are as in :func:`gee`.
+
+    Parameters
+    ----------
+    candidates : list of str
+        Structures, in the spelling of either R package.
+    criterion : str
+        The criterion that decides.
+    Mv : int
+        The order of the candidates ``"AR-M"``, ``"stat_M_dep"`` and ``"non_stat_M_dep"``.
+    R : matrix, optional
+        The correlation of the candidate ``"fixed"``.
+    constant : bool
+        As in :func:`criteria`.
+    tol, maxiter : float, int
+        Tighter than in :func:`gee`, so that where an iteration stops cannot decide the choice.
+
+    Returns
+    -------
+    Selection
+
+    Examples
+    --------
+    >>> import pygeesel as pg
+    >>> trial = pg.datasets.epilepsy().query("subject != 49")
+    >>> pg.select_corstr("y ~ lbase + trt + lage", "subject", trial, "poisson").best
+    'exchangeable'
+    """
+    criterion = criterion_name(criterion)
+    options = _candidate_options(candidates, Mv, R)
+    prepared = prepare(
+        formula,
+        id,
+        data,
+        family,
+        subset=subset,
+        waves=waves,
+        weights=weights,
+        offset=offset,
+        id_runs=id_runs,
+        spacing=spacing,
+        contrasts=contrasts,
+        env=env,
+    )
+    fits: dict[str, GeeFit] = {}
+    refusals: list[DataError] = []
+
+    def solver(label: str) -> GeeSolution:
+        try:
+            fit = fit_gee(
+                prepared,
+                label,
+                **options[label],
+                tol=tol,
+                maxiter=maxiter,
+                scale_fix=scale_fix,
+                scale_value=scale_value,
+            )
+        except DataError as error:
+            refusals.append(error)
+            raise
+        fits[label] = fit
+        return fit._solution
+
+    labels = list(options)
+    with serial_blas():
+        comparison = assess(solver, labels, NAMES, constant)
+    if len(refusals) == len(labels):
+        raise refusals[0]
+    _report_gaps(labels, comparison, criterion)
+    outcomes = zip(labels, comparison.failures, strict=True)
+    return Selection(
+        {label: structure(label, **options[label]) for label in labels},
+        {label: fits[label] for label, failure in outcomes if failure is None},
+        comparison,
+        criterion,
+    )
+
+
+def _candidate_options(candidates: Any, Mv: int, R: Any) -> dict[str, dict[str, Any]]:
+    """Check the labels, and give each the arguments that its structure takes."""
+    is_list = isinstance(candidates, Iterable) and not isinstance(candidates, str)
+    options: dict[str, dict[str, Any]] = {}
+    for label in candidates if is_list else [candidates]:
+        own: dict[str, Any] = {"R": R} if label == "fixed" else {}
+        if structure(label, **own).takes_order or label == "AR-M":
+            own |= {} if label == "stationary" else {"Mv": Mv}
+        structure(label, **own)
+        if label in options:
+            raise DataError(f"The candidate {label!r} is listed twice. List it once.")
+        options[str(label)] = own
+    if not options:
+        raise DataError("candidates is empty. List structures, such as ['exchangeable', 'ar1'].")
+    for name, given in (("Mv", Mv != 1), ("R", R is not None)):
+        if given and not any(name in own for own in options.values()):
+            users = "'fixed'" if name == "R" else "'AR-M', 'stat_M_dep' or 'non_stat_M_dep'"
+            raise DataError(f"No candidate uses {name}. Add {users} to them, or leave it out.")
+    return options
+
+
+def _report_gaps(labels: list[str], comparison: Comparison, criterion: str) -> None:
+    """Say which candidates were not in the running, and stop if none was."""
+    gaps = [
+        f"{label}: {failure or f'It has no {criterion}, since {undefined[criterion]}.'}"
+        for label, failure, undefined in zip(
+            labels, comparison.failures, comparison.undefined, strict=True
+        )
+        if failure or criterion in undefined
+    ]
+    if all(comparison.failures):
+        raise FitError("\n".join(["No candidate could be fitted.", *gaps]))
+    if not np.isfinite(comparison.values[NAMES.index(criterion)]).any():
+        cause = gaps or ["It is infinite for all, as it is where there are too few clusters."]
+        raise FitError(
+            "\n".join([f"No candidate has a finite {criterion}. Use another criterion.", *cause])
+        )
+    if gaps:
+        warn("\n".join(["The choice was made without these candidates.", *gaps]))

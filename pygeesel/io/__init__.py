@@ -1,1 +1,5 @@
 """Reading users' data files, and writing output safely."""
+
+from pygeesel.io.reading import read_data
+
+__all__ = ["read_data"]

@@ -1,0 +1,49 @@
+"""Parquet and Feather files, through pyarrow."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from pygeesel.errors import import_extra
+from pygeesel.io.layout import refuse_repeated_names
+from pygeesel.io.options import ReadOptions
+from pygeesel.io.source import Source, decoding
+
+
+def read_parquet(source: Source, options: ReadOptions) -> pd.DataFrame:
+    """Read a Parquet file."""
+    kind = "a Parquet file"
+    options.allow_only("", kind)
+    parquet = import_extra("pyarrow.parquet", "io", f"Reading {kind}")
+    with decoding(source, kind), source.open() as stream:
+        file = parquet.ParquetFile(stream)
+        source.require_memory(16 * file.metadata.num_rows * file.metadata.num_columns)
+        return _frame(file.read(use_threads=False), source)
+
+
+def read_feather(source: Source, options: ReadOptions) -> pd.DataFrame:
+    """Read an Arrow IPC (Feather) file."""
+    kind = "a Feather file"
+    options.allow_only("", kind)
+    ipc = import_extra("pyarrow.ipc", "io", f"Reading {kind}")
+    source.require_memory(4 * source.size)
+    with decoding(source, kind):
+        return _frame(ipc.open_file(source.read()).read_all(), source)
+
+
+def _frame(table: Any, source: Source) -> pd.DataFrame:
+    table.validate(full=True)
+    refuse_repeated_names(table.column_names, source.name)
+    # Nullable types keep a long id exact, and a logical logical, beside missing values.
+    nullable = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype(), "bool": pd.BooleanDtype()}
+    frame = table.to_pandas(date_as_object=False, types_mapper=lambda t: nullable.get(str(t)))
+    if named := [name for name in frame.index.names if name is not None and name not in frame]:
+        frame = frame.reset_index(named)  # pandas users keep the id there
+    complete = {
+        name: column.dtype.numpy_dtype
+        for name, column in frame.items()
+        if column.dtype in nullable.values() and not column.hasnans
+    }
+    return frame.astype(complete).rename(columns=str)  # type: ignore[no-any-return]

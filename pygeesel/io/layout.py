@@ -1,0 +1,246 @@
+"""Find the table in rows of cells, from a text file or a sheet, and make a frame of it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pygeesel.errors import DataError, unknown, warn
+from pygeesel.io.cells import MISSING, Cells, Reader, quote, tidy, warn_of_lookalikes
+from pygeesel.io.number_text import GRAMMARS, is_number
+from pygeesel.io.options import ReadOptions
+
+SAMPLE_ROWS = 200
+_MOST_PROBLEMS = 5
+
+
+class Record(NamedTuple):
+    """A row that is not empty, with the number of the line on which it starts."""
+
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The column names ("" where there is none), and how many records precede the data."""
+
+    names: list[str]
+    start: int
+    origin: str  # the file or sheet
+    unit: str  # "line" or "row"
+    header_line: int
+
+    def place(self, line: int) -> str:
+        return f"{'on' if self.unit == 'line' else 'in'} {self.unit} {line} of {self.origin}"
+
+
+def _filled(record: Record) -> int:
+    return sum(bool(cell.strip()) for cell in record.cells)
+
+
+def _numeric_columns(body: Sequence[Record]) -> list[int]:
+    votes: Counter[int] = Counter()
+    for record in body[:20]:
+        for position, cell in enumerate(record.cells):
+            if cell.strip() not in MISSING:
+                votes[position] += 1 if is_number(cell) else -1
+    return [position for position, vote in votes.items() if vote > 0]
+
+
+def _cells_at(record: Record, positions: list[int]) -> list[str]:
+    cells = (record.cells[i].strip() for i in positions if i < len(record.cells))
+    return [cell for cell in cells if cell not in MISSING]
+
+
+def _looks_like_data(sample: Sequence[Record], index: int) -> bool:
+    record, body = sample[index], sample[index + 1 :]
+    over_numbers = _cells_at(record, _numeric_columns(body or [record]))
+    return bool(over_numbers) and all(map(is_number, over_numbers))
+
+
+def _find_header(sample: Sequence[Record], origin: str, unit: str, options: ReadOptions) -> int:
+    """The first record that is about as full as the data: titles and notes above it are not."""
+    fill = sorted(map(_filled, sample))[len(sample) * 3 // 4]
+    index = next(i for i, record in enumerate(sample) if _filled(record) > fill / 2)
+    if _looks_like_data(sample, index):
+        if index and _filled(sample[index - 1]) > 1:
+            return index - 1  # a header with too few names, which is reported as such
+        line = sample[index].line
+        raise DataError(
+            f"{origin} seems to have no column names: {unit} {line} holds numbers. Use "
+            f"{options.spell('header', False)} to call the columns V1, V2 and so on, or "
+            f"{options.spell('skip', line - 1)} if these are the names."
+        )
+    # A fuller row of words right below is the real header, under a row of notes or group names.
+    for below in range(index + 1, min(index + 10, len(sample) - 1)):
+        over_numbers = _cells_at(sample[below], _numeric_columns(sample[below + 1 :]))
+        if _looks_like_data(sample, below) or not over_numbers:
+            break
+        if any(map(is_number, over_numbers)):
+            continue
+        if _filled(sample[below]) > _filled(sample[index]) + (below == index + 1):
+            index = below
+        elif len(over_numbers) > 1 and set(over_numbers).isdisjoint(options.na_strings):
+            first, second = sample[index].line, sample[below].line
+            raise DataError(
+                f"{origin} has two rows of headings, {unit}s {first} and {second}. If the column "
+                f"names are in {unit} {second}, use {options.spell('skip', second - 1)}. If it "
+                f"holds units or notes, delete it; if data, use {options.spell('skip', first - 1)}."
+            )
+    return index
+
+
+def find_layout(sample: Sequence[Record], origin: str, unit: str, options: ReadOptions) -> Layout:
+    """Tell the header from what is above it, given the first records."""
+    if not sample:
+        past = f" after {options.spell('skip', options.skip)}" if options.skip else ""
+        raise DataError(f"{origin} is empty{past}. Check that it was saved in full.")
+    if not options.header:
+        names = [f"V{position + 1}" for position in range(len(sample[0].cells))]
+        return Layout(names, 0, origin, unit, sample[0].line)
+    index = 0 if options.skip is not None else _find_header(sample, origin, unit, options)
+    header, body = sample[index], sample[index + 1 :]
+    if not body:
+        raise DataError(f"{origin} has column names but no rows. Check that it was saved in full.")
+    names = [tidy(cell) for cell in header.cells]
+    if unit == "line" and _has_row_names(header, body):
+        names.insert(0, "")
+    refuse_repeated_names(names, f"{unit} {header.line} of {origin}")
+    return Layout(names, index + 1, origin, unit, header.line)
+
+
+def _has_row_names(header: Record, body: Sequence[Record]) -> bool:
+    """Whether each row has one more cell than the header, as R's ``write.table`` has it."""
+    longer = [record.cells for record in body if len(record.cells) == len(header.cells) + 1]
+    return (
+        2 * len(longer) > len(body)
+        and any(cells[-1].strip() for cells in longer)
+        and len({cells[0] for cells in longer}) == len(longer)
+        # With one row to go by, only R's own first row name tells it from a ragged row.
+        and (len(longer) > 1 or longer[0][0] == "1")
+    )
+
+
+def refuse_repeated_names(names: Iterable[str], where: str) -> None:
+    """A repeated name would leave a formula with two columns to choose from."""
+    for name, count in Counter(filter(None, names)).items():
+        if count > 1:
+            raise DataError(
+                f"The column name {quote(name)} appears {count} times in {where}. "
+                "Give each column its own name."
+            )
+
+
+def gather(
+    records: Iterator[Record], layout: Layout, options: ReadOptions
+) -> tuple[NDArray[np.object_], list[int]]:
+    """The data as a matrix of cells, and the line of each row. Refuses a ragged row."""
+    width = len(layout.names)
+    least = max(i for i, name in enumerate(layout.names, start=1) if name or i == 1)
+    blocks, lines = [], []
+    while batch := list(islice(records, 1000)):
+        for line, cells in batch:
+            if len(cells) != width:
+                if len(cells) < least or "".join(cells[width:]).strip():
+                    raise _ragged(line, len(cells), layout, options)
+                cells[:] = (cells + [""] * width)[:width]
+            lines.append(line)
+        blocks.append(np.array([record.cells for record in batch], dtype=object))
+    return np.concatenate(blocks), lines
+
+
+def _ragged(line: int, count: int, layout: Layout, options: ReadOptions) -> DataError:
+    width = len(layout.names)
+    cause = (
+        "The file may be cut short there, or the line may be a note"
+        if count < width
+        else "A cell that holds the separator, like a decimal comma, needs quotes"
+    )
+    return DataError(
+        f"{layout.origin} has {count} field{'s' * (count != 1)} on line {line}, but the table that "
+        f"starts on line {layout.header_line} has {width}. {cause}. Correct the line; or, if the "
+        f"table was misjudged, give its separator and the lines above its header, as in "
+        f"{options.spell('sep', ';')} and {options.spell('skip', 2)}."
+    )
+
+
+def build_frame(
+    columns: Iterable[Any],
+    layout: Layout,
+    line_of: Callable[[int], int],
+    marks: frozenset[str],
+    options: ReadOptions,
+) -> pd.DataFrame:
+    """Type each column that comes as ``Cells``, and name them. Reports all problems at once."""
+    for name in options.text:
+        if name not in layout.names:
+            raise DataError(unknown("column", name, filter(None, layout.names)))
+    typed, index, problems = {}, None, []
+    for position, (name, column) in enumerate(zip(layout.names, columns, strict=True)):
+        if not name:
+            if isinstance(column, Cells) and not "".join(column.distinct).strip():
+                continue
+            if not typed and index is None and (labels := _row_names(column)) is not None:
+                index = labels
+                continue
+            name = _name_for(position, layout, options)
+        reader = Reader(name, lambda row: layout.place(line_of(row)), marks, options)
+        try:
+            typed[name] = _typed(column, reader)
+        except DataError as problem:
+            problems.append(str(problem))
+            if len(problems) == _MOST_PROBLEMS:
+                break
+    if problems:
+        raise DataError("\n".join(problems))
+    return pd.DataFrame(typed, index=index, copy=False)
+
+
+def _typed(column: Any, reader: Reader) -> Any:
+    options = reader.options
+    values = reader.read(column) if isinstance(column, Cells) else column
+    if values.dtype.kind in "if":
+        # A code for missing, such as -99, also matches where it is written -99.0.
+        codes = [float(c) for c in options.na_strings if "," not in c and _is_plain_number(c)]
+        if codes and isinstance(values, np.ndarray) and (coded := np.isin(values, codes)).any():
+            return np.where(coded, np.nan, values)
+    elif values.dtype.kind == "O" and options.needed(reader.name):
+        warn_of_lookalikes(reader.name, column.trimmed().without(frozenset(MISSING)).distinct)
+    return values
+
+
+def _is_plain_number(cell: str) -> bool:
+    return bool(GRAMMARS["."].fullmatch(cell)) and set(cell) <= set("+-.0123456789")
+
+
+def _row_names(column: Any) -> pd.Index[Any] | None:
+    """An unnamed first column as an index, if no value repeats. Plain row numbers are dropped."""
+    if isinstance(column, Cells):
+        column = column.trimmed()
+        if len(column.distinct) < len(column.codes):
+            return None
+        whole = all(
+            cell.isascii() and cell.isdigit() and len(cell) < 16 for cell in column.distinct
+        )
+        column = column.spread(np.array(column.distinct, np.int64)) if whole else column.as_text()
+    labels = pd.Index(column)
+    if labels.dtype.kind == "i" and labels[0] in (0, 1) and (np.diff(labels) == 1).all():
+        return pd.RangeIndex(len(labels))
+    return labels if labels.is_unique and labels.dtype.kind != "f" else None
+
+
+def _name_for(position: int, layout: Layout, options: ReadOptions) -> str:
+    name = f"V{position + 1}"
+    while name in layout.names:
+        name += "_"
+    if options.needed(name):
+        warn(f"Column {position + 1} of {layout.origin} has no name, so it is called {name!r}.")
+    return name

@@ -1,0 +1,167 @@
+"""Excel workbooks, through openpyxl (.xlsx) and xlrd (.xls)."""
+
+from __future__ import annotations
+
+import datetime
+import io
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+
+from pygeesel.errors import DataError, choose, import_extra, warn
+from pygeesel.io.cells import Cells, ambiguous_mark, quote
+from pygeesel.io.layout import SAMPLE_ROWS, Layout, Record, build_frame, find_layout, gather
+from pygeesel.io.number_text import evident_marks, is_number
+from pygeesel.io.options import ReadOptions
+from pygeesel.io.source import Source, decoding
+
+_KIND = "an Excel workbook"
+_EXCEL_DIGITS = 15
+_EXCEL_ROWS = 2**20
+_Rows = list[tuple[int, Sequence[Any]]]
+_Sheets = dict[str, Callable[[], Iterable[Sequence[Any]]]]
+
+
+def read_xlsx(source: Source, options: ReadOptions) -> pd.DataFrame:
+    """Read a workbook in the zipped format of Excel 2007 and later."""
+    with decoding(source, _KIND), source.open() as stream:
+        members = zipfile.ZipFile(stream).infolist()
+        if not any(m.filename.startswith("xl/workbook") and ".xml" in m.filename for m in members):
+            raise DataError(
+                f"{source.name} is a zip archive, but not an .xlsx workbook. Unpack it, or save "
+                "the sheet as .xlsx or CSV."
+            )
+        source.require_memory(4 * sum(member.file_size for member in members))
+        openpyxl = import_extra("openpyxl", "io", "Reading an .xlsx workbook")
+        with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
+            sheets: _Sheets = {sheet.title: partial(_xlsx_rows, sheet) for sheet in book.worksheets}
+            hidden = {sheet.title for sheet in book.worksheets if sheet.sheet_state != "visible"}
+            name, rows = _chosen_sheet(sheets, hidden, source, options)
+    return _frame(rows, name, source, options)
+
+
+def _xlsx_rows(sheet: Any) -> Iterable[Sequence[Any]]:
+    sheet.reset_dimensions()  # some programs record too small a size, which would hide rows
+    return islice(sheet.iter_rows(values_only=True), _EXCEL_ROWS)
+
+
+def read_xls(source: Source, options: ReadOptions) -> pd.DataFrame:
+    """Read a workbook in the binary format of Excel 2003 and earlier."""
+    xlrd = import_extra("xlrd", "io", "Reading an .xls workbook")
+    source.require_memory(10 * source.size)
+    content = source.read()
+    if "EncryptedPackage".encode("utf-16-le") in content:
+        raise DataError(f"{source.name} is protected by a password. Save a copy without one.")
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    def values(sheet: Any) -> Iterator[list[Any]]:
+        return ([value(cell) for cell in row] for row in sheet.get_rows())
+
+    with decoding(source, _KIND):
+        book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
+        sheets: _Sheets = {sheet.name: partial(values, sheet) for sheet in book.sheets()}
+        hidden = {sheet.name for sheet in book.sheets() if sheet.visibility}
+        name, rows = _chosen_sheet(sheets, hidden, source, options)
+    return _frame(rows, name, source, options)
+
+
+def _filled(row: Sequence[Any]) -> list[int]:
+    return [i for i, value in enumerate(row) if value is not None and str(value).strip()]
+
+
+def _numbered(rows: Iterable[Sequence[Any]]) -> Iterator[tuple[int, Sequence[Any]]]:
+    """The rows that hold something, up to their last filled cell."""
+    for number, row in enumerate(rows, start=1):
+        if filled := _filled(row):
+            yield number, row[: filled[-1] + 1]
+
+
+def _holds_table(rows: Iterable[Sequence[Any]]) -> bool:
+    """Whether a sheet is more than notes: it has two rows of several cells, and some number."""
+    wide = [row for _, row in islice(_numbered(rows), SAMPLE_ROWS) if len(_filled(row)) > 1]
+    return len(wide) > 1 and any(str(value)[-1:].isdigit() for row in wide for value in row)
+
+
+def _chosen_sheet(
+    sheets: _Sheets, hidden: set[str], source: Source, options: ReadOptions
+) -> tuple[str, _Rows]:
+    options.allow_only("decimal skip header na_strings text date_order table", _KIND)
+    if options.table is not None:
+        name = choose("sheet", options.table, sheets)
+    else:
+        shown = [name for name in sheets if name not in hidden] or list(sheets)
+        tables = [name for name in shown if len(shown) == 1 or _holds_table(sheets[name]())]
+        if len(tables) > 1:
+            raise DataError(
+                f"{source.name} has tables on several sheets: {', '.join(map(quote, tables))}. "
+                f"Choose one, as in {options.spell('table', tables[0])}."
+            )
+        name = (tables or shown)[0]
+    return name, [row for row in _numbered(sheets[name]()) if row[0] > (options.skip or 0)]
+
+
+def _as_text(value: Any, mark: str) -> str:
+    """A cell as the text that reads back to it, so that sheets and text files share all rules."""
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return "TRUE" if value else "FALSE"
+    if isinstance(value, float):
+        text = repr(value).removesuffix(".0")
+        return text.replace(".", mark)
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return str(value).replace("\0", "")
+
+
+def _frame(rows: _Rows, sheet: str, source: Source, options: ReadOptions) -> pd.DataFrame:
+    origin = f"{source.name} (sheet {quote(sheet)})"
+    typed = (value for _, row in rows for value in row if isinstance(value, str))
+    marks = frozenset(options.decimal or evident_marks(typed))
+    mark = "," if marks == {","} else "."
+    width = max((len(row) for _, row in rows), default=0)
+    source.require_memory(24 * width * len(rows))
+    records = [
+        Record(number, [_as_text(value, mark) for value in row] + [""] * (width - len(row)))
+        for number, row in rows
+    ]
+    layout = find_layout(records[:SAMPLE_ROWS], origin, "row", options)
+    matrix, numbers = gather(iter(records[layout.start :]), layout, options)
+    if not marks:
+        _refuse_typed_commas(rows[layout.start :], layout, options)
+    _warn_of_lost_digits(rows[layout.start :], layout.names, options)
+    return build_frame(map(Cells.of, matrix.T), layout, numbers.__getitem__, marks, options)
+
+
+def _refuse_typed_commas(rows: _Rows, layout: Layout, options: ReadOptions) -> None:
+    """Stored numbers have no decimal mark, so they cannot tell what a typed 1,250 means."""
+    for number, row in rows:
+        for name, value in zip(layout.names, row, strict=False):
+            doubtful = isinstance(value, str) and "," in value and is_number(value)
+            if doubtful and options.needed(name) and name not in options.text:
+                raise ambiguous_mark(name, value, layout.place(number), options)
+
+
+def _warn_of_lost_digits(rows: _Rows, names: list[str], options: ReadOptions) -> None:
+    long = {
+        names[position]
+        for _, row in rows
+        for position, value in enumerate(row)
+        if isinstance(value, int | float) and 10**_EXCEL_DIGITS <= abs(value) < 1e25
+    }
+    for name in filter(options.needed, sorted(long)):
+        warn(
+            f"Column {quote(name)} has numbers of more than {_EXCEL_DIGITS} digits, which Excel "
+            "rounds. If they are ids, different ones may have become equal: store them as text."
+        )

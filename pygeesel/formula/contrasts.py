@@ -45,7 +45,6 @@ class Contrast:
     """
 
     scheme: str | Vector
-    base: str | None = None
     width: int | None = None
     row_labels: tuple[str, ...] | None = None
 
@@ -53,11 +52,8 @@ class Contrast:
         """Code the factor ``what``, which has these ``levels``."""
         if isinstance(self.scheme, Vector):
             coding = self._from_matrix(self.scheme, levels, what)
-        elif self.base is not None and self.base not in levels:
-            raise DataError(f"The base level {self.base!r} of {what} is in none of the rows used.")
         else:
-            base = 0 if self.base is None else levels.index(self.base)
-            coding = named_coding(self.scheme, levels, what, base)
+            coding = named_coding(self.scheme, levels, what)
         if self.width is None or self.width >= len(coding.suffixes):
             return coding
         return Coding(coding.suffixes[: self.width], coding.dense()[:, : self.width])

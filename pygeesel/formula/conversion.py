@@ -15,13 +15,15 @@ from pygeesel.errors import DataError
 from pygeesel.formula.spelling import spell_number
 from pygeesel.formula.vector import DAY, NULL, Vector, as_text, logical, relabel
 
+_LONG = 20_000
+
 
 def to_vector(values: Any, name: str) -> Vector:
     """Convert ``values``, without copying where the type allows; ``name`` is for messages."""
     if type(values) is np.ndarray:
         return _from_numpy(values, name)
-    if values is None:
-        return NULL
+    if values is None or isinstance(values, Vector):
+        return NULL if values is None else values
     if isinstance(values, pd.Series | pd.Index):
         plain = isinstance(values.dtype, np.dtype)
         return to_vector(values.to_numpy() if plain else values.array, name)
@@ -167,9 +169,7 @@ def _from_arrow(array: Any, name: str) -> Vector:
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     kind, types = array.type, pa.types
     if types.is_string(kind) or types.is_large_string(kind) or str(kind) == "string_view":
-        coded = array.dictionary_encode()
-        levels = coded.dictionary.to_numpy(zero_copy_only=False).tolist()
-        return Vector("text", _arrow_codes(coded), tuple(levels))
+        return _from_arrow_text(array)
     if types.is_dictionary(kind):
         return _factor(_arrow_codes(array), _from_arrow(array.dictionary, name), kind.ordered)
     if array.null_count and (types.is_integer(kind) or types.is_boolean(kind)):
@@ -181,10 +181,26 @@ def _from_arrow(array: Any, name: str) -> Vector:
     return _from_numpy(array.to_numpy(zero_copy_only=False), name)
 
 
+def _from_arrow_text(array: Any) -> Vector:
+    if len(array) > _LONG and not array.null_count and str(array.type) != "string_view":
+        import pyarrow.compute as pc
+
+        # Ids mostly come in runs, and comparing neighbours is far cheaper than hashing them.
+        changes = pc.not_equal(array[1:], array[:-1])
+        if changes.true_count < len(array) // 2:
+            starts = np.flatnonzero(np.append(True, changes.to_numpy(zero_copy_only=False)))
+            heads = _from_arrow_text(array.take(starts))
+            return Vector(
+                "text", heads.data.repeat(np.diff(starts, append=len(array))), heads.levels
+            )
+    coded = array.dictionary_encode()
+    return Vector("text", _arrow_codes(coded), tuple(coded.dictionary.to_pylist()))
+
+
 def _arrow_codes(array: Any) -> NDArray[Any]:
     if not array.null_count:
-        return array.indices.to_numpy().astype(np.intp)  # type: ignore[no-any-return]
-    return array.indices.cast("int64").fill_null(-1).to_numpy()  # type: ignore[no-any-return]
+        return array.indices.to_numpy().astype(np.intp)
+    return array.indices.cast("int64").fill_null(-1).to_numpy()
 
 
 def _from_narwhals(values: Any, name: str) -> Vector:
@@ -198,7 +214,7 @@ def _from_narwhals(values: Any, name: str) -> Vector:
         # A polars Categorical declares no order of levels, so it counts as text.
         words = series.cast(nw.String)
         declared = isinstance(dtype, nw.Enum)
-        levels = list(dtype.categories) if declared else words.drop_nulls().unique().to_list()  # type: ignore[attr-defined]
+        levels = list(dtype.categories) if declared else words.drop_nulls().unique().to_list()
         codes = np.full(len(words), -1)
         if levels:
             numbered = words.replace_strict(levels, list(range(len(levels))), return_dtype=nw.Int64)

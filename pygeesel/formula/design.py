@@ -107,7 +107,7 @@ class DesignSpec:
         """Return the formula after ``change``, such as ``". ~ . + z"`` (R's update.formula)."""
         if not isinstance(change, str):
             raise DataError(f"The new formula must be a string, not {type(change).__name__}.")
-        return self._recipe.updated(change)  # type: ignore[no-any-return]
+        return self._recipe.updated(change)
 
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
@@ -115,7 +115,7 @@ class Design:
     """A model's arrays, in the user's row order, without the rows that were left out.
 
     ``x`` is column-major. ``assign`` numbers the term of each column, 0 for the intercept.
-    ``rows`` are the positions kept, and ``index`` their labels. ``n_missing`` counts the rows
+    ``index`` has the labels of the rows kept. ``n_missing`` counts the rows
     dropped for missing values. ``data`` is a snapshot of the whole input.
     """
 
@@ -126,11 +126,16 @@ class Design:
     weights: Floats | None
     offset: Floats | None
     extras: Mapping[str, tuple[Column, ...]]
-    rows: Codes
     index: pd.Index[Any]
     n_missing: int
     data: Table
     spec: DesignSpec
+    _rows: Codes | None = None
+
+    @property
+    def rows(self) -> Codes:
+        """The positions in the data of the rows kept."""
+        return np.arange(len(self.x)) if self._rows is None else self._rows
 
     def __repr__(self) -> str:
         return f"<Design {self.spec.formula}: {self.x.shape[0]:,} x {self.x.shape[1]:,}>"
@@ -140,9 +145,9 @@ class Design:
 
         An array has a value for each row of the data, or for each row kept.
         """
-        n_kept = len(self.rows)
+        n_kept = len(self.x)
         evaluator = Evaluator(self.data, self.spec._recipe.env)
-        rows: Codes | None = self.rows
+        rows = self._rows
         sized = hasattr(spec, "__len__") and not isinstance(spec, str)
         if sized and len(spec) == n_kept != len(self.data) and not lists_columns(spec, self.data):
             evaluator, rows = Evaluator(Table(pd.DataFrame(index=self.index))), None

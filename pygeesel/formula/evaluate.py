@@ -43,12 +43,15 @@ _ADVICE = {
 class Memory:
     """What evaluating on the data of the fit leaves behind for prediction.
 
-    ``columns`` has each column that was read, without its rows; ``env`` has the entries used.
+    ``columns`` has each column that was read, without its rows, and ``env`` the entries used.
+    By the text of the call, ``summaries`` has values such as ``mean(x)`` or ``x[1]``, and
+    ``learned`` what functions keep for themselves: levels, knots and centres.
     """
 
     n_rows: int
     columns: dict[str, Vector] = field(default_factory=dict)
     env: dict[str, Any] = field(default_factory=dict)
+    summaries: dict[str, Vector] = field(default_factory=dict)
     learned: dict[str, Any] = field(default_factory=dict)
 
 
@@ -66,6 +69,7 @@ class Evaluator:
         self.env = (env or {}) if memory is None else memory.env
         self.cautions: list[str] = []
         self._columns: dict[str, Vector] = {}
+        self._generated = [0.0]
 
     def evaluate(self, node: Node) -> Vector:
         """Return the value of a whole expression."""
@@ -121,7 +125,12 @@ class Evaluator:
                 return self._member(node, last.value)
             case "empty":
                 _fail(node, "An argument is empty.")
-        return self._call(node)
+        if node.text in self.memory.summaries:
+            return self.memory.summaries[node.text]
+        value = self._call(node)
+        if not self.predicting and len(value) < self.memory.n_rows:
+            self.memory.summaries[node.text] = value
+        return value
 
     def _name(self, node: Node) -> Vector:
         name = str(node.value)
@@ -189,7 +198,8 @@ class Evaluator:
         return frame.vector(column)
 
     def _site(self, node: Node) -> Call:
-        return Call(node.text, len(self.table), self.memory.learned, self.predicting, self.cautions)
+        learned, n_rows = self.memory.learned, self.memory.n_rows
+        return Call(node.text, n_rows, learned, self.predicting, self.cautions, self._generated)
 
     def _operate(self, node: Node, operator: str, *operands: Vector) -> Vector:
         if operator not in FUNCTIONS:
@@ -207,8 +217,6 @@ class Evaluator:
         function = FUNCTIONS.get(short if package in _PACKAGES else name)
         if function is None or (node.form == "call" and not short[:1].isalpha()):
             _fail(node, self._unknown_function(name))
-        if function.summary and node.text in self.memory.learned:
-            return self.memory.learned[node.text]  # type: ignore[no-any-return]
         try:
             targets = function.match(node.labels)
         except FormulaError as error:
@@ -219,7 +227,7 @@ class Evaluator:
                 dots.append(self._value(child))
                 call.dots.append((label, child))
             elif target == function.quoted and child.form == "name" and child.value not in self.env:
-                given[target] = text([str(child.value)])
+                given[target], call.bare = text([str(child.value)]), True
             elif child.form != "empty":
                 given[target] = self._value(child)
         try:
@@ -227,7 +235,7 @@ class Evaluator:
         except (FormulaError, DataError) as error:
             raise type(error)(node.place.show(str(error))) from None
         if function.summary:
-            self.memory.learned[node.text] = value
+            self.memory.summaries[node.text] = value
         return value
 
     def _unknown_function(self, name: str) -> str:
@@ -276,7 +284,7 @@ def _constant(node: Node) -> Vector:
         return text([value])
     if isinstance(value, bool):
         return logical(value)
-    return Vector("integer" if isinstance(value, int) else "double", np.array([float(value)]))
+    return Vector("integer" if isinstance(value, int) else "double", np.array([value]))
 
 
 def _like(new: Vector, fitted: Vector, what: str) -> Vector:

@@ -41,6 +41,7 @@ class ModelFrame:
             for role, spec in (extras or {}).items()
             if spec is not None
         }
+        self.subset: Codes | None
         self.subset, self.n_missing = (
             (None, 0) if subset is None else subset_rows(evaluator, subset)
         )
@@ -99,6 +100,12 @@ class ModelFrame:
         }
         for columns in extras.values():
             cautions += (screen_spelling(c.name, c.levels) or "" for c in columns if c.levels)
+        for column in extras.get("id", ()):
+            if column.values.dtype.kind == "f" and np.abs(column.values).max() > 2**53:
+                cautions.append(
+                    f"{column.name} holds ids past 2^53 as floats, where neighbouring ids become "
+                    "one. Read the column as text, or as integers (dtype 'Int64')."
+                )
         issue(cautions)
         return Design(
             x=x,
@@ -108,9 +115,9 @@ class ModelFrame:
             weights=weights,
             offset=total(self.offsets, rows),
             extras=extras,
-            rows=np.arange(len(table)) if rows is None else rows,
             index=index,
             n_missing=self.n_missing,
             data=table,
             spec=spec,
+            _rows=rows,
         )

@@ -22,7 +22,7 @@ def parse_linear_hypothesis(text: str, names: Sequence[str]) -> tuple[Floats, fl
     """Return ``row`` and ``rhs`` such that the hypothesis reads ``row @ beta == rhs``.
 
     Coefficients are written as they print, such as ``(Intercept)`` or ``poly(x, 2)1``; spaces
-    within a name do not matter. Without ``=``, the right-hand side is 0.
+    inside a name's brackets do not matter. Without ``=``, the right-hand side is 0.
     """
     if not isinstance(text, str) or len(text) > MAX_CHARACTERS:
         raise FormulaError(
@@ -93,13 +93,20 @@ class _Reader:
                 form, other = other, form
             form = form / other[-1] if divide else form * other[-1]
 
-    def match(self) -> str | None:
-        """Return the longest coefficient name that stands here as a whole."""
+    def match(self) -> tuple[int, int] | None:
+        """Return the coefficient with the longest name that stands here, and that length."""
         for length in self.lengths:
             end = self.position + length
             whole = end == len(self.packed) or self.packed[end : end + 1] in _AFTER_NAME
-            if whole and length and self.packed[self.position : end] in self.spellings:
-                return self.packed[self.position : end]
+            if whole and length and (found := self.spellings.get(self.packed[self.position : end])):
+                written = self.text[self.places[self.position] : self.places[end - 1] + 1]
+                ways = (written, written[1:-1]) if written[0] == "`" else (written,)
+                exact = [i for i in found if self.names[i] in ways]
+                found = exact or [i for i in found if _loose(self.names[i]) in map(_loose, ways)]
+                if len(found) > 1:
+                    self.fail("Several coefficients have this name. Give a matrix instead.")
+                if found:
+                    return found[0], length
         return None
 
     def factor(self) -> Floats:
@@ -111,9 +118,9 @@ class _Reader:
             self.fail("The hypothesis ends where a coefficient or a number should follow.")
         form = np.zeros(len(self.names) + 1)
         start = self.places[self.position]
-        if (spelling := self.match()) is not None:
-            form[self.coefficient(spelling, start)] = 1
-            self.position += len(spelling)
+        if (found := self.match()) is not None:
+            form[found[0]] = 1
+            self.position += found[1]
         elif number := _NUMBER.match(self.text, start):
             form[-1] = float(number.group())
             self.position += len(number.group())
@@ -133,11 +140,12 @@ class _Reader:
             self.fail("Expected a coefficient or a number.")
         return sign * form
 
-    def coefficient(self, spelling: str, start: int) -> int:
-        found = self.spellings[spelling]
-        if len(found) > 1:
-            written = self.text[start : self.places[self.position + len(spelling) - 1] + 1]
-            found = [i for i in found if self.names[i] in (written, written[1:-1])]
-        if len(found) != 1:
-            self.fail("Several coefficients have this name. Give the hypothesis as a matrix.")
-        return found[0]
+
+def _loose(name: str) -> str:
+    """Drop the spaces inside brackets. Those outside matter: ``a - 1`` is not the level ``a-1``."""
+    kept, depth = [], 0
+    for character in name.strip().replace('"', "'"):
+        depth += (character in "([") - (character in ")]")
+        if depth <= 0 or not character.isspace():
+            kept.append(character)
+    return "".join(kept)

@@ -6,14 +6,17 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 from pygeesel.formula.contrasts import Coding, Contrast
 from pygeesel.formula.limits import require_matrix
 from pygeesel.formula.terms import Terms
 
+_SMALL = 5000
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Variable:
+
+class Variable(NamedTuple):
     """A predictor in the fit: a factor with ``levels``, or numbers with a suffix per column."""
 
     name: str
@@ -44,6 +47,13 @@ class Layout:
 
 def lay_out(terms: Terms, variables: Mapping[int, Variable], n_rows: int) -> Layout:
     """Code each term, and refuse a design that is too large before naming its columns."""
+    # On small data, naming the columns again would be a good part of a whole fit.
+    work = _lay_out if n_rows > _SMALL else _lay_out_cached
+    return work(terms, tuple(variables.items()), n_rows)
+
+
+def _lay_out(terms: Terms, listed: tuple[tuple[int, Variable], ...], n_rows: int) -> Layout:
+    variables = dict(listed)
     reduced: dict[int, Coding] = {}
     blocks, pieces = [], []
     width = int(terms.has_intercept)
@@ -86,6 +96,9 @@ def lay_out(terms: Terms, variables: Mapping[int, Variable], n_rows: int) -> Lay
         )
         assign += [number] * (len(names) - len(assign))
     return Layout(terms.has_intercept, tuple(blocks), tuple(names), tuple(assign))
+
+
+_lay_out_cached = lru_cache(maxsize=32)(_lay_out)
 
 
 def _coded_in_full(terms: Terms, variables: Mapping[int, Variable]) -> Iterator[set[int]]:

@@ -105,5 +105,5 @@ def _response(design: Design) -> pd.Series | pd.DataFrame | None:
     if response.kind == "factor":
         values = values.clip(max=1)
     elif response.kind == "text":
-        values = pd.Index(response.levels).take(values.astype(int))
+        values = pd.Index(response.levels or ()).take(values.astype(int))
     return pd.Series(values, index, name=response.name)

@@ -220,6 +220,9 @@ def _number(text: str, place: Place) -> Node:
         value = float.fromhex(digits) if digits[:2] in ("0x", "0X") else float(digits)
     except OverflowError:
         value = math.inf
+    if 2**53 <= value < 2**63 and digits.isdigit() and len(digits) < 20:
+        # A double would also match the neighbours of such an id.
+        return Node("constant", digits, place, int(digits))
     if text.endswith("L") and value.is_integer() and value < 2**31:
         return Node("constant", str(int(value)), place, int(value))
     return Node("constant", spell_number(value), place, value)

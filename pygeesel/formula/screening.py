@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import string
 from collections.abc import Sequence
 
 from pygeesel.errors import DataError
@@ -35,13 +36,12 @@ def screen_numbers(name: str, levels: Sequence[str]) -> str | None:
 
 def screen_spelling(name: str, levels: Sequence[str]) -> str | None:
     """Return a warning if two levels differ only in case or spaces."""
-    # Many thousand ids are cleared at once if they hold no space and letters of one case.
+    # Many thousand ids are cleared at once if they hold no space, and no letter in both cases.
     joined = "".join(levels)
     if (
         joined.isascii()
-        and joined.isprintable()
-        and " " not in joined
-        and joined in (joined.lower(), joined.upper())
+        and not any(space in joined for space in string.whitespace)
+        and not any(c in joined and c.upper() in joined for c in string.ascii_lowercase)
     ):
         return None
     seen: dict[str, str] = {}

@@ -91,7 +91,7 @@ def to_pandas(vector: Vector) -> Any:
     if vector.kind == "factor":
         return pd.Categorical.from_codes(
             vector.data.copy(), pd.Index(vector.levels), vector.ordered
-        )  # type: ignore[arg-type]
+        )
     if vector.kind == "text":
         return np.array([*vector.levels, None], object)[vector.data]
     return vector.data.copy() if vector.absent is None else vector.numbers()

@@ -22,7 +22,7 @@ _MAX_STEPS = 3_000_000
 _TermSet = dict[int, None]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Terms:
     """An expanded formula.
 
@@ -176,6 +176,9 @@ class _Algebra:
                         "leave the term out and give id= to gee or geeglm."
                     )
                 )
+        if _is_offset(node) and not adding and node.text not in self.bits:
+            advice = "'-' removes a term. For a negative offset, write offset(-x)."
+            raise FormulaError(node.place.show(f"There is no such offset to remove. {advice}"))
         return {self.variable(node): None}
 
     def chain(self, node: Node, adding: bool) -> _TermSet:
@@ -201,7 +204,7 @@ class _Algebra:
 
     def combine(self, operator: str, left: _TermSet, right: _TermSet, node: Node) -> _TermSet:
         self.spend(len(left), node)
-        if not left and right:
+        if bool(left) != bool(right) and (operator == ":" or not left):
             self.cautions.append(
                 f"As in R, {node.text[:60]} adds no term to the model. "
                 "For arithmetic, put it inside I()."

@@ -62,7 +62,7 @@ class Vector:
         if self.is_coded:
             return self.data < 0
         if self.data.dtype.kind in "fM":
-            return np.isnan(self.data)  # type: ignore[no-any-return]
+            return np.isnan(self.data)
         return np.zeros(self.data.shape, bool) if self.absent is None else self.absent
 
     def take(self, rows: Codes | None) -> Vector:
@@ -81,7 +81,7 @@ class Vector:
         if self.is_coded:
             raise DataError(self._not_numeric())
         if self.kind == "date":
-            return (self.data - EPOCH) / DAY  # type: ignore[no-any-return]
+            return (self.data - EPOCH) / DAY
         if self.absent is not None:
             return np.where(self.absent, np.nan, self.data)
         return self.data.astype(np.float64, copy=False)
@@ -97,7 +97,7 @@ class Vector:
 
     def through(self, table: ArrayLike, fill: float) -> NDArray[Any]:
         """Look up each code in ``table``, which has an entry per level; missing gives ``fill``."""
-        return np.append(table, fill).astype(type(fill), copy=False)[self.data]  # type: ignore[no-any-return]
+        return np.append(table, fill).astype(type(fill), copy=False)[self.data]
 
     def strings(self) -> list[str | None]:
         """Return the elements as R's ``as.character`` writes them."""

@@ -31,16 +31,13 @@ def with_contrast(
     scheme: str | Vector = "poly" if x.ordered else "treatment"
     if contr is not None:
         scheme = scheme_name(", ".join(map(str, contr.strings()[:2]))) if contr.is_coded else contr
-    if base is None:
-        return replace(x, contrast=Contrast(scheme, width=how_many))
-    if scheme != "treatment" or not 1 <= base <= len(x.levels):
-        raise FormulaError(
-            f"'base' is for treatment contrasts: a position from 1 to {len(x.levels)}."
-        )
-    # R names these columns by the positions of the levels.
-    return replace(
-        x, contrast=Contrast(_matrix("treatment", numbered(len(x.levels)), base), width=how_many)
-    )
+    if base is not None and (scheme != "treatment" or not 1 <= base <= len(x.levels)):
+        raise FormulaError(f"'base' is a position from 1 to {len(x.levels)}, for treatment only.")
+    is_function = call.bare and contr is not None and "contr." in contr.levels[0]
+    if scheme in ("treatment", "SAS") and (base is not None or is_function):
+        # Here R passes only the number of levels on, so the columns are named by position.
+        scheme = _matrix(str(scheme), numbered(len(x.levels)), base or 1)
+    return replace(x, contrast=Contrast(scheme, how_many))
 
 
 def _levels(n: Vector) -> tuple[str, ...]:

@@ -86,17 +86,18 @@ def _with_given_levels(
     codes = match_levels(as_text(x), spelled)
     if not (x.is_coded or levels.is_coded):
         codes = np.where(codes < 0, positions_in(call, x, levels), codes)
-    outside = (codes < 0) & ~x.flat().missing()
-    if outside.any():
-        lost = [
-            str(name)
-            for name in drop_unused(as_text(x.flat().take(np.flatnonzero(outside)))).levels
-        ]
-        if lost := [name for name in lost if name not in excluded]:
-            message = f"{call.text} does not list {spell_list(lost)} among its levels."
-            if call.predicting:
-                raise DataError(f"{message} Recode or remove the rows with that new level.")
-            call.cautions.append(f"{message} As in R, those rows count as missing.")
+    outside = x.flat().take(np.flatnonzero((codes < 0) & ~x.flat().missing()))
+    lost = [name for name in drop_unused(as_text(outside)).levels if name not in excluded]
+    lost_in_fit = call.remember(lambda: frozenset(lost))
+    if new := [name for name in lost if name not in lost_in_fit]:
+        raise DataError(
+            f"The new level {spell_list(new)} is not listed. Recode or remove its rows."
+        )
+    if lost:
+        call.cautions.append(
+            f"{call.text} does not list {spell_list(lost)} among its levels. "
+            "As in R, those rows count as missing."
+        )
     names = [None if name in excluded else "NA" if name is None else name for name in spelled]
     return relabel(Vector("factor", codes, ("",) * len(names), ordered), names)
 
@@ -265,6 +266,8 @@ def _interval_names(edges: Floats, right: bool, closed: bool, digits: int) -> li
             break
     else:
         return [f"Range_{i}" for i in range(1, len(edges))]
+    if ends[0] == "-Inf" and ends[-1] == "Inf":
+        ends[-1] = " Inf"  # R pads the two to one width.
     names = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in itertools.pairwise(ends)]
     if closed:
         end = 0 if right else -1

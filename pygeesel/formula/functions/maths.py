@@ -20,7 +20,7 @@ def _special(name: str) -> Callable[..., Floats]:
     def run(*arguments: Floats) -> Floats:
         from scipy import special
 
-        return getattr(special, name)(*arguments)  # type: ignore[no-any-return]
+        return getattr(special, name)(*arguments)
 
     return run
 

@@ -161,8 +161,13 @@ def positions_in(call: Call, x: Vector, table: Vector) -> NDArray[np.intp]:
         return match_levels(as_text(x), table.strings())
     if not len(table):
         return np.full(x.data.size, -1)
-    exact = all(_is_exact(side) and side.absent is None for side in (x, table))
-    values, choices = (side.data if exact else side.flat().numbers() for side in (x, table))
+    if _is_exact(x) and _is_exact(table) and table.absent is None:
+        # NumPy would compare signed with unsigned integers as doubles.
+        position = {value: i for i, value in reversed(list(enumerate(table.data.tolist())))}
+        distinct, codes = np.unique(x.data, return_inverse=True)
+        found = np.array([position.get(value, -1) for value in distinct.tolist()], np.intp)[codes]
+        return np.where(x.missing(), -1, found)
+    values, choices = x.flat().numbers(), table.flat().numbers()
     distinct, first = np.unique(choices, return_index=True)
     found = np.searchsorted(distinct, values).clip(max=len(distinct) - 1)
     same = (distinct[found] == values) | (np.isnan(distinct[found]) & np.isnan(values))

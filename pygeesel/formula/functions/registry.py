@@ -16,6 +16,7 @@ from pygeesel.formula.limits import MAX_GENERATED
 from pygeesel.formula.nodes import Node
 from pygeesel.formula.vector import Vector
 
+_MOST_LONG_VECTORS = 30
 _T = TypeVar("_T")
 _F = TypeVar("_F", bound=Callable[..., Vector])
 
@@ -25,6 +26,7 @@ class Call:
     """What a function may know about where it is called.
 
     ``dots`` holds the name ("" if none) and expression of each argument that went to ``...``.
+    ``bare`` tells that the quoted parameter was a name. ``generated`` is shared by all calls.
     """
 
     text: str
@@ -32,19 +34,24 @@ class Call:
     learned: dict[str, Any]
     predicting: bool
     cautions: list[str]
+    generated: list[float]
     dots: list[tuple[str, Node]] = field(default_factory=list)
+    bare: bool = False
 
     def remember(self, learn: Callable[[], _T]) -> _T:
         """Learn something from the data of the fit, and recall it when predicting."""
         if self.text not in self.learned:
             self.learned[self.text] = learn()
-        return self.learned[self.text]  # type: ignore[no-any-return]
+        return self.learned[self.text]
 
     def require_length(self, length: float) -> int:
         """Refuse to generate a vector far longer than any model needs."""
         most = max(MAX_GENERATED, 2 * self.n_rows)
         if not length <= most:
             raise FormulaError(f"This would make {length:.3g} values, and the limit is {most:,}.")
+        self.generated[0] += length
+        if self.generated[0] > _MOST_LONG_VECTORS * most:
+            raise FormulaError("The formula generates too many values. Compute them as columns.")
         return int(length)
 
 
@@ -112,9 +119,7 @@ def r_function(*names: str, summary: bool = False, quoted: str | None = None) ->
 
     def register(run: _F) -> _F:
         listed = list(inspect.signature(run).parameters.values())[1:]
-        parameters = {
-            p.name.rstrip("_").replace("_", "."): p for p in listed if p.kind != p.VAR_POSITIONAL
-        }
+        parameters = {_r_name(p.name): p for p in listed if p.kind != p.VAR_POSITIONAL}
         positional = tuple(name for name, p in parameters.items() if p.kind != p.KEYWORD_ONLY)
         entry = Function(
             run, parameters, positional, len(parameters) < len(listed), summary, quoted
@@ -123,6 +128,10 @@ def r_function(*names: str, summary: bool = False, quoted: str | None = None) ->
         return run
 
     return register
+
+
+def _r_name(name: str) -> str:
+    return name if name == "ordered_result" else name.rstrip("_").replace("_", ".")
 
 
 def refuse_named_dots(call: Call) -> None:

@@ -37,6 +37,8 @@ def join(values: Sequence[Vector]) -> Vector:
         return Vector("text", np.concatenate(codes), levels)
     if not parts:
         return NULL
+    if all(part.data.dtype == np.int64 and part.absent is None for part in parts):
+        return Vector("integer", np.concatenate([part.data for part in parts]))
     numbers = np.concatenate([part.numbers() for part in parts])
     if "date" in kinds:
         return dates(numbers)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -226,9 +227,9 @@ def ave(call: Call, x: Vector, *groups: Vector, FUN: str = "mean") -> Vector:
     keys = [as_text(group).data for group in groups] or [np.zeros(len(values), np.intp)]
     if any(len(key) != len(values) for key in keys):
         raise DataError("The groups must have one value for each element of x.")
-    grouped = pd.Series(values).groupby(keys)
+    grouped: Any = pd.Series(values).groupby(keys)
     result = grouped.cumcount() + 1 if method == "cumcount" else grouped.transform(method)
     if method not in ("size", "cumcount"):
-        spread = "cummax" if method == "cumsum" else "max"
+        spread: Any = "cummax" if method == "cumsum" else "max"
         result = result.mask(pd.Series(np.isnan(values)).groupby(keys).transform(spread))
     return double(np.where(np.min(keys, axis=0) < 0, values, result.to_numpy(np.float64)))

@@ -6,21 +6,39 @@ form of the residuals are then the parts of one Gram matrix.
 
 from libc.math cimport pow, sqrt
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy, memset
 
 from family cimport pg_count_invalid, pg_family, pg_mean, pg_variance, unpack_family
-from vector cimport PG_BLOCK, pg_dot, pg_gram, pg_predict
+from vector cimport PG_BLOCK, pg_dot, pg_predict
+
+cdef extern from "irls.h" nogil:
+    enum: PG_LANES, PG_SPARE_COLUMNS
+    void pg_block_gram(int level, Py_ssize_t n, Py_ssize_t width, const double* block,
+                       Py_ssize_t ld, const double* coming, Py_ssize_t ldx, double* out,
+                       Py_ssize_t ldo)
 
 cdef extern from * nogil:
     """
     #include "vector.h"
     PG_MULTIVERSION(evaluate_rows)
     PG_MULTIVERSION(accumulate_clusters)
+    /* Over the few rows of one cluster, a vector loop costs more to enter than it saves. */
+    #if defined(__GNUC__)
+    #define keep_scalar() __asm__ volatile("")
+    #else
+    #define keep_scalar()
+    #endif
     """
+    void keep_scalar()
     void evaluate_rows_at(int level, void* job)
     void accumulate_clusters_at(int level, void* job)
 
 cpdef enum:
     INDEPENDENT, EXCHANGEABLE, AUTOREGRESSIVE, FACTORED
+
+cdef enum:
+    STRIDE = 264  # A block and one cache line: columns then fall in different cache sets.
+    SPARSE_BLOCK = 32  # Few rows hold few levels of a factor, and the others are skipped.
 
 
 cdef inline const double* address(const double[::1] values) noexcept:
@@ -90,19 +108,24 @@ def evaluate(int level, tuple kernel, const double[::1, :] x, const double[::1] 
 
 
 cdef struct Accumulation:
-    int kind
+    int level, kind
     double alpha
     const double* gaps
     const double* factors
     const int64_t* factor_starts
-    Py_ssize_t n, p, first, last, ld
+    Py_ssize_t n, p, dense, n_clusters, largest, first, last, ld
     const int64_t* starts
     const double* x
+    const int64_t* row_starts
+    const int* columns
+    const double* values
+    const Py_ssize_t* order
     const double* slope
     const double* pearson
     double* work
     double* gram
     double* meat
+    double* scores
     double* whitened
 
 
@@ -142,168 +165,235 @@ cdef inline Py_ssize_t fill_bands(const Accumulation* job, Py_ssize_t first, Py_
         return 2
     for k in range(first, last):
         count = max(count, starts[k + 1] - starts[k])
+    count += count % 2
     for lag in range(1, count):
-        for t in range(n):
-            bands[lag * ld + t] = 0.0
+        memset(bands + lag * ld, 0, n * sizeof(double))
     for k in range(first, last):
         entry = job.factors + (job.factor_starts[k] if job.factor_starts else 0)
         for t in range(starts[k] - base, starts[k + 1] - base):
             for lag in range(t - (starts[k] - base), -1, -1):
                 bands[lag * ld + t] = entry[0]
                 entry += 1
+                keep_scalar()
     return count
 
 
 cdef inline void apply_bands(Py_ssize_t n, Py_ssize_t count, const double* bands, Py_ssize_t ld,
                              const double* column, double* out) noexcept nogil:
+    """Multiply by L^-1, two diagonals at a time. ``column`` is preceded by a zero."""
     cdef Py_ssize_t t, lag
     cdef const double* band
     for t in range(n):
-        out[t] = bands[t] * column[t]
-    for lag in range(1, count):
+        out[t] = bands[t] * column[t] + bands[ld + t] * column[t - 1]
+    for lag in range(2, count, 2):
         band = bands + lag * ld + lag
         for t in range(n - lag):
-            out[lag + t] += band[t] * column[t]
+            out[lag + t] += band[t] * column[t] + band[ld + t] * column[t - 1]
 
 
-cdef inline void sum_clusters(const int64_t* starts, Py_ssize_t count, const double* z,
-                              Py_ssize_t columns, Py_ssize_t ld, double* out) noexcept nogil:
-    """Sum each column over each cluster; four at once hide the latency of an addition."""
-    cdef Py_ssize_t j = 0, k, t, base = starts[0]
+cdef inline void sum_clusters(const int64_t* starts, Py_ssize_t count, double* z, Py_ssize_t width,
+                              Py_ssize_t ld, const double* shares, double* out) noexcept nogil:
+    """Sum each column over each cluster; given ``shares``, take that much of it from each row.
+
+    Four columns at once hide the latency of an addition, so up to three spare ones are used.
+    """
+    cdef Py_ssize_t j, k, t, begin, end
     cdef double s0, s1, s2, s3
-    while j + 4 <= columns:
+    cdef double* at
+    for j in range(0, width, 4):
+        end = 0
         for k in range(count):
+            begin, end = end, starts[k + 1] - starts[0]
             s0 = s1 = s2 = s3 = 0.0
-            for t in range(starts[k] - base, starts[k + 1] - base):
-                s0, s1, s2, s3 = s0 + z[t], s1 + z[ld + t], s2 + z[2 * ld + t], s3 + z[3 * ld + t]
-            out[k], out[ld + k], out[2 * ld + k], out[3 * ld + k] = s0, s1, s2, s3
-        j, z, out = j + 4, z + 4 * ld, out + 4 * ld
-    while j < columns:
-        for k in range(count):
-            s0 = 0.0
-            for t in range(starts[k] - base, starts[k + 1] - base):
-                s0 += z[t]
-            out[k] = s0
-        j, z, out = j + 1, z + ld, out + ld
+            for t in range(begin, end):
+                at = z + t
+                s0, s1, s2, s3 = s0 + at[0], s1 + at[ld], s2 + at[2 * ld], s3 + at[3 * ld]
+                keep_scalar()
+            if shares == NULL:
+                at = out + j * STRIDE + k
+                at[0], at[STRIDE], at[2 * STRIDE], at[3 * STRIDE] = s0, s1, s2, s3
+                continue
+            s0, s1, s2, s3 = s0 * shares[k], s1 * shares[k], s2 * shares[k], s3 * shares[k]
+            for t in range(begin, end):
+                at = z + t
+                at[0] -= s0
+                at[ld] -= s1
+                at[2 * ld] -= s2
+                at[3 * ld] -= s3
+                keep_scalar()
+        z += 4 * ld
 
 
-cdef inline void centre_clusters(const Accumulation* job, Py_ssize_t first, Py_ssize_t last,
-                                 double* z, double* sums, double* spare) noexcept nogil:
-    """Whiten under exchangeability, by taking a share of its cluster's sum from each row."""
-    cdef const int64_t* starts = job.starts + first
-    cdef Py_ssize_t j, k, t, size, previous = 0, ld = job.ld, count = last - first
-    cdef Py_ssize_t base = starts[0], n = starts[count] - base
-    cdef double share = 0.0, rest = 1.0 - job.alpha, own = 1.0 / sqrt(1.0 - job.alpha)
-    cdef int* owner = <int*>(spare + ld)
-    sum_clusters(starts, count, z, job.p + 1, ld, sums)
-    for k in range(count):
-        size = starts[k + 1] - starts[k]
+cdef inline void fill_shares(const Accumulation* job, Py_ssize_t first, Py_ssize_t last,
+                             double* shares) noexcept nogil:
+    """An exchangeable cluster is whitened by taking a share of its sum from each row."""
+    cdef Py_ssize_t k, size, previous = 0
+    cdef double share = 0.0, rest = 1.0 - job.alpha
+    for k in range(first, last):
+        size = job.starts[k + 1] - job.starts[k]
         if size != previous:
             share, previous = (1.0 - sqrt(rest / (rest + size * job.alpha))) / size, size
-        spare[k] = share
-        for t in range(starts[k] - base, starts[k + 1] - base):
-            owner[t] = <int>k
-    for j in range(job.p + 1):
-        for k in range(count):
-            sums[k] *= spare[k]
-        for t in range(n):
-            z[t] -= sums[owner[t]]
-        for t in range(n):
-            z[t] *= own
-        z, sums = z + ld, sums + ld
+        shares[k - first] = share
 
 
-cdef inline void add_gram(Py_ssize_t n, Py_ssize_t columns, double* z, Py_ssize_t ld,
-                          double* out) noexcept nogil:
-    cdef Py_ssize_t j, t, row = 0, padded = (n + 7) // 8 * 8
-    for j in range(columns):
-        for t in range(n, padded):
-            z[j * ld + t] = 0.0
-    while row < padded:
-        pg_gram(min(<Py_ssize_t>PG_BLOCK, padded - row), columns, z + row, ld, z + row, ld, out)
+cdef inline Py_ssize_t spread_sparse(const Accumulation* job, Py_ssize_t base, Py_ssize_t n,
+                                     double own, double* z, Py_ssize_t* places,
+                                     Py_ssize_t* slots) noexcept nogil:
+    """Add the sparse columns that are not zero in these rows to the block; return its width."""
+    cdef Py_ssize_t t, entry, place, width = job.dense
+    for t in range(n):
+        for entry in range(job.row_starts[base + t], job.row_starts[base + t + 1]):
+            place = job.order[job.dense + job.columns[entry]]
+            if not (slots[place] < width and places[slots[place]] == place):
+                slots[place], places[width] = width, place
+                memset(z + width * job.ld, 0, n * sizeof(double))
+                width += 1
+            z[slots[place] * job.ld + t] = job.values[entry] * job.slope[base + t] * own
+    return width
+
+
+cdef inline void add_gram(const Accumulation* job, Py_ssize_t n, Py_ssize_t width, double* z,
+                          Py_ssize_t ld, const double* coming, const Py_ssize_t* places,
+                          double* local, double* out, Py_ssize_t size) noexcept nogil:
+    """Add a block's cross products to ``out``; those of a sparse design go by ``local``."""
+    cdef Py_ssize_t j, k, row = 0
+    for j in range(width):
+        memset(z + j * ld + n, 0, PG_LANES * sizeof(double))
+    if local:
+        memset(local, 0, width * width * sizeof(double))
+    while row < n:
+        pg_block_gram(job.level, min(<Py_ssize_t>PG_BLOCK, n - row), width, z + row, ld,
+                      coming if coming else z, job.n if coming else 0,
+                      local if local else out, width if local else size)
         row += PG_BLOCK
+    if local:
+        for j in range(width):
+            for k in range(j + 1):
+                row = max(places[j], places[k])
+                out[row * size + places[j] + places[k] - row] += local[j * width + k]
 
 
 cdef void accumulate_clusters "accumulate_clusters"(void* data) noexcept nogil:
     cdef Accumulation* job = <Accumulation*>data
     cdef const int64_t* starts = job.starts
-    cdef Py_ssize_t j, t, n, base, last, first = job.first, p = job.p, ld = job.ld, count = 0
+    cdef Py_ssize_t j, t, n, base, last, first = job.first, p = job.p, ld = job.ld
+    cdef Py_ssize_t width = job.dense, count = 0
+    cdef Py_ssize_t block = SPARSE_BLOCK if job.row_starts else PG_BLOCK
     cdef bint banded = job.kind == AUTOREGRESSIVE or job.kind == FACTORED
-    cdef double* z = job.work
-    cdef double* sums = z + (p + 1) * ld
-    cdef double* spare = sums + (p + 1) * ld
+    # Where all clusters are alike, what was laid out for the first block serves the rest.
+    cdef bint alike = job.n == job.n_clusters * job.largest and not (job.gaps or job.factor_starts)
+    cdef double own = 1.0 / sqrt(1.0 - job.alpha) if job.kind == EXCHANGEABLE else 1.0
+    cdef double* z = job.work + (-(<size_t>job.work // sizeof(double)) % PG_LANES)
+    cdef double* sums = z + (p + 1 + PG_SPARE_COLUMNS) * ld
+    cdef double* spare = sums + (p + PG_SPARE_COLUMNS) * STRIDE + PG_LANES
     cdef double* bands = spare + ld
+    cdef Py_ssize_t* places = <Py_ssize_t*>(bands + most_bands(job.kind, job.largest) * ld)
+    cdef Py_ssize_t* slots = places + p + 1
+    cdef double* local = <double*>(slots + p + 1) if job.row_starts else NULL
     cdef double* column
     cdef const double* x
     cdef const double* by
+    for j in range(job.dense):
+        places[j] = job.order[j] if job.order else j
     while first < job.last:
         base, last = starts[first], first + 1
-        while last < job.last and starts[last + 1] - base <= PG_BLOCK:
+        while last < job.last and starts[last + 1] - base <= block:
             last += 1
         n = starts[last] - base
-        if banded:
-            count = fill_bands(job, first, last, bands)
-        by = job.slope + base
-        for j in range(p + 1):
+        if first == job.first or not alike:
+            if banded:
+                count = fill_bands(job, first, last, bands)
+            elif job.kind == EXCHANGEABLE:
+                fill_shares(job, first, last, bands)
+        if job.row_starts:
+            width = spread_sparse(job, base, n, own, z, places, slots)
+        places[width], by = p, job.slope + base
+        for j in range(width + 1):
             column = spare if banded else z + j * ld
-            if j < p:
+            if j < job.dense:
                 x = job.x + j * job.n + base
                 for t in range(n):
-                    column[t] = x[t] * by[t]
-            else:
+                    column[t] = x[t] * by[t] * own
+            elif j == width:
                 x = job.pearson + base
                 for t in range(n):
-                    column[t] = x[t]
+                    column[t] = x[t] * own
+            elif banded:
+                memcpy(column, z + j * ld, n * sizeof(double))
             if banded:
                 apply_bands(n, count, bands, ld, column, z + j * ld)
         if job.kind == EXCHANGEABLE:
-            centre_clusters(job, first, last, z, sums, spare)
+            sum_clusters(starts + first, last - first, z, width + 1, ld, bands, NULL)
         if job.whitened:
-            for j in range(p + 1):
-                column, x = job.whitened + j * job.n + base, z + j * ld
-                for t in range(n):
-                    column[t] = x[t]
+            for j in range(width + 1):
+                memcpy(job.whitened + places[j] * job.n + base, z + j * ld, n * sizeof(double))
         if job.gram:
-            add_gram(n, p + 1, z, ld, job.gram)
-        if job.meat:
-            by = z + p * ld
-            for j in range(p):
+            x = NULL
+            if not job.row_starts:
+                x = job.x + base + n
+            add_gram(job, n, width + 1, z, ld, x, places, local, job.gram, p + 1)
+        if job.meat or job.scores:
+            by = z + width * ld
+            for j in range(width):
                 column = z + j * ld
                 for t in range(n):
                     column[t] *= by[t]
-            sum_clusters(starts + first, last - first, z, p, ld, sums)
-            add_gram(last - first, p, sums, ld, job.meat)
+            sum_clusters(starts + first, last - first, z, width, ld, NULL, sums)
+        if job.meat:
+            add_gram(job, last - first, width, sums, STRIDE, NULL, places, local, job.meat, p)
+        if job.scores:
+            for j in range(width):
+                column = job.scores + places[j] * job.n_clusters + first
+                memcpy(column, sums + j * STRIDE, (last - first) * sizeof(double))
         first = last
 
 
-def work_shape(int kind, Py_ssize_t p, Py_ssize_t largest):
-    """Return the shape of the scratch array that ``accumulate`` needs."""
-    # The extra 8 keep the columns from sharing a set of the cache.
-    rows = (max(largest, <Py_ssize_t>PG_BLOCK) + 7) // 8 * 8 + 8
-    return 2 * p + 5 + (largest if kind == FACTORED else 0), rows
+cdef inline Py_ssize_t most_bands(int kind, Py_ssize_t largest) noexcept nogil:
+    return largest + 1 if kind == FACTORED else 2
+
+
+cdef inline Py_ssize_t column_stride(Py_ssize_t largest) noexcept nogil:
+    return max(<Py_ssize_t>STRIDE, (largest + 2 * PG_LANES - 1) // PG_LANES * PG_LANES)
+
+
+def work_size(int kind, Py_ssize_t p, Py_ssize_t largest, bint is_sparse):
+    """Return how many zeros ``accumulate`` needs as scratch."""
+    cdef Py_ssize_t columns = p + 2 + PG_SPARE_COLUMNS + most_bands(kind, largest)
+    return (columns * column_stride(largest) + (p + PG_SPARE_COLUMNS) * STRIDE + 2 * PG_LANES
+            + (p + 1) * (2 + (p + 1) * is_sparse))
 
 
 def accumulate(int level, int kind, double alpha, const double[::1] gaps,
                const double[::1] factors, const int64_t[::1] factor_starts,
-               const double[::1, :] x, const double[:, ::1] evaluated, const int64_t[::1] starts,
-               Py_ssize_t first, Py_ssize_t last, double[:, ::1] work, double[:, ::1] gram,
-               double[:, ::1] meat, double[::1, :] whitened):
-    """Whiten [D, e] for some clusters, and fill those of the three outputs that are given.
+               const double[::1, :] x, tuple sparse, const Py_ssize_t[::1] order,
+               const double[:, ::1] evaluated, const int64_t[::1] starts, Py_ssize_t largest,
+               Py_ssize_t first, Py_ssize_t last, double[::1] work, double[:, ::1] gram,
+               double[:, ::1] meat, double[::1, :] scores, double[::1, :] whitened):
+    """Whiten [D, e] for some clusters, and fill those of the four outputs that are given.
 
-    The lower triangles of its Gram matrix and of that of the cluster scores are added to.
+    They start as zeros. The lower triangles of ``gram``, its Gram matrix, and of ``meat``, that
+    of the cluster ``scores``, are added to. A design may be split into dense columns ``x`` and
+    ``sparse`` ones, compressed by rows; ``order`` then has their places.
     """
     cdef Accumulation job
-    job.kind, job.alpha, job.first, job.last = kind, alpha, first, last
-    job.n, job.p, job.ld = x.shape[0], x.shape[1], work.shape[1]
+    cdef const int64_t[::1] row_starts
+    cdef const int[::1] columns
+    cdef const double[::1] values
+    memset(&job, 0, sizeof(job))
+    job.level, job.kind, job.alpha, job.first, job.last = level, kind, alpha, first, last
+    job.n, job.dense, job.p, job.ld = x.shape[0], x.shape[1], x.shape[1], column_stride(largest)
     job.x, job.slope, job.pearson = &x[0, 0], &evaluated[1, 0], &evaluated[2, 0]
-    job.starts, job.work = &starts[0], &work[0, 0]
-    job.gaps = address(gaps)
-    job.factors = address(factors)
-    job.factor_starts = NULL
+    job.starts, job.n_clusters, job.largest = &starts[0], starts.shape[0] - 1, largest
+    job.work, job.gaps, job.factors = &work[0], address(gaps), address(factors)
     if factor_starts is not None:
         job.factor_starts = &factor_starts[0]
+    if sparse is not None:
+        row_starts, columns, values = sparse[:3]
+        job.row_starts, job.columns, job.values = &row_starts[0], &columns[0], &values[0]
+        job.order, job.p = &order[0], order.shape[0]
     job.gram = NULL if gram is None else &gram[0, 0]
     job.meat = NULL if meat is None else &meat[0, 0]
+    job.scores = NULL if scores is None else &scores[0, 0]
     job.whitened = NULL if whitened is None else &whitened[0, 0]
     with nogil:
         accumulate_clusters_at(level, &job)
@@ -351,6 +441,7 @@ def square_sums(const double[::1] values, const int64_t[::1] starts):
             for t in range(starts[k], starts[k + 1]):
                 total += values[t]
                 squares += values[t] * values[t]
+                keep_scalar()
             all_squares += squares
             mean_squares += squares / (starts[k + 1] - starts[k])
             pairs += total * total - squares

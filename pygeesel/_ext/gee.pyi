@@ -17,7 +17,7 @@ def evaluate(
     last: int,
     out: np.ndarray,
 ) -> int: ...
-def work_shape(kind: int, p: int, largest: int) -> tuple[int, int]: ...
+def work_size(kind: int, p: int, largest: int, is_sparse: bool) -> int: ...
 def accumulate(
     level: int,
     kind: int,
@@ -26,13 +26,17 @@ def accumulate(
     factors: np.ndarray | None,
     factor_starts: np.ndarray | None,
     x: np.ndarray,
+    sparse: tuple | None,
+    order: np.ndarray | None,
     evaluated: np.ndarray,
     starts: np.ndarray,
+    largest: int,
     first: int,
     last: int,
     work: np.ndarray,
     gram: np.ndarray | None,
     meat: np.ndarray | None,
+    scores: np.ndarray | None,
     whitened: np.ndarray | None,
 ) -> None: ...
 def invert_factors(

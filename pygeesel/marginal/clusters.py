@@ -44,6 +44,7 @@ class Clusters:
         self.n_rows = int(self.starts[-1])
         self.largest = int(self.sizes.max())
         self.times = times
+        self._visit_pairs: dict[int, tuple[np.ndarray, ...]] = {}
         self.leading = True  # No cluster misses a visit before its last.
         self.n_visits = n_visits or self.largest
         if positions is not None:
@@ -89,6 +90,14 @@ class Clusters:
     def visit_counts(self) -> np.ndarray:
         """How many clusters have each pair of visits, in the upper triangle."""
         return self.visit_sums(np.ones(self.n_rows))
+
+    def visit_pairs(self, most: int) -> tuple[np.ndarray, ...]:
+        """Return the upper cells of the correlation matrix whose lag is at most ``most``."""
+        if most not in self._visit_pairs:
+            self.require_matrix(self.n_visits)
+            lag = np.arange(self.n_visits) - np.arange(self.n_visits)[:, None]
+            self._visit_pairs[most] = np.nonzero((lag > 0) & (lag <= most))
+        return self._visit_pairs[most]
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Sum the rows of each cluster."""

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
     from pygeesel.simulate.seeds import Seed
 
+_MOST_VISITS_IN_MATRIX = 1000
+
 
 class _Undefined(FitError, AttributeError):
     """An AttributeError too, so that tools that list a fit's attributes pass over it."""
@@ -277,7 +279,9 @@ class GeeFit(Fit):
             weights=weights,
             dispersion=dispersion,
             starts=clusters.starts,
-            correlation=partial(solution.structure.cluster_matrix, solution.alpha, clusters),
+            y=self._outcome.y,
+            correlation=self._dependence(),
+            positions=clusters.positions,
         )
 
     def plot(self, kind: str = "diagnostics", *, ax: Axes | None = None) -> Figure | Axes:
@@ -298,6 +302,16 @@ class GeeFit(Fit):
 
     def _blocks(self) -> list[Block]:
         return printing.gee_blocks(self)
+
+    def _dependence(self) -> Any:
+        """Return the working correlation in the cheapest form that the simulation takes."""
+        structure, alpha = self._solution.structure, self._solution.alpha
+        clusters = self._problem.clusters
+        if self.corstr in ("independence", "exchangeable"):
+            return float(alpha[0]) if len(alpha) else None
+        if structure.by_pair or clusters.n_visits > _MOST_VISITS_IN_MATRIX:
+            return partial(structure.cluster_matrix, alpha, clusters)
+        return np.nan_to_num(self._solution.working_correlation)  # No cluster has a NaN cell.
 
     def _correlation_corner(self, most: int) -> np.ndarray:
         solution, visits = self._solution, min(most, self._n_visits)

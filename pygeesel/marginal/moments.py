@@ -8,7 +8,9 @@ import numpy as np
 
 from pygeesel._ext import gee as kernels
 from pygeesel.errors import FitError
-from pygeesel.marginal.problem import GeeProblem
+from pygeesel.marginal.problem import Equations, GeeProblem
+
+Nuisance = tuple[float, np.ndarray]  # The scale and alpha.
 
 _ROUNDING = 1e-13
 _NEGLIGIBLE = 1e-10
@@ -62,12 +64,11 @@ class Moments(ABC):
     def autoregressive(self, alpha: float) -> float:
         """Return the AR(1) parameter that follows ``alpha``."""
 
-    @staticmethod
     @abstractmethod
     def settled(
-        beta: np.ndarray, step: np.ndarray, spread: np.ndarray, others: np.ndarray, tol: float
+        self, beta: np.ndarray, last: Equations, before: Nuisance, alpha: np.ndarray, tol: float
     ) -> bool:
-        """Tell whether to stop. ``others`` has the scale and alpha, before and after, as rows."""
+        """Tell whether to stop, after the ``last`` step led to ``beta`` and ``alpha``."""
 
 
 class GeeMoments(Moments):
@@ -117,13 +118,16 @@ class GeeMoments(Moments):
         unit = float(np.median(gaps))
         return _decay(lambda a: observed - (share * a ** (gaps / unit)).sum(), unit)
 
-    @staticmethod
     def settled(
-        beta: np.ndarray, step: np.ndarray, spread: np.ndarray, others: np.ndarray, tol: float
+        self, beta: np.ndarray, last: Equations, before: Nuisance, alpha: np.ndarray, tol: float
     ) -> bool:
-        size, change = np.abs(beta), np.abs(step)
         # R's relative change never settles for a coefficient that is zero but for rounding.
-        return bool(((change <= tol * size) | (size + change <= _NEGLIGIBLE * spread)).all())
+        noise = _NEGLIGIBLE * self.estimated_scale() ** 0.5
+        rows = zip(beta.tolist(), last.step.tolist(), last.root.diagonal().tolist(), strict=True)
+        return all(
+            abs(change) <= tol * abs(value) or abs(value) + abs(change) <= noise * abs(error)
+            for value, change, error in rows
+        )
 
 
 class GeepackMoments(Moments):
@@ -194,12 +198,11 @@ class GeepackMoments(Moments):
         unweighted = self.values[self.weights > 0] / self.weights[self.weights > 0]
         return float(np.square(unweighted).mean())  # geepack starts without the weights.
 
-    @staticmethod
     def settled(
-        beta: np.ndarray, step: np.ndarray, spread: np.ndarray, others: np.ndarray, tol: float
+        self, beta: np.ndarray, last: Equations, before: Nuisance, alpha: np.ndarray, tol: float
     ) -> bool:
-        change = np.abs(np.concatenate([step, others[1] - others[0]]))
-        size = np.abs(np.concatenate([beta, others[1]]))
+        change = np.abs(np.concatenate([last.step, [self.scale - before[0]], alpha - before[1]]))
+        size = np.abs(np.concatenate([beta, [self.scale], alpha]))
         # R's absolute change never settles for a value whose rounding error exceeds it.
         return not (change > np.maximum(tol, _ROUNDING * size)).any()
 

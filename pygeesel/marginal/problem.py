@@ -1,16 +1,19 @@
 """The arrays of a GEE, and the two passes over them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, qr
 
 from pygeesel._ext import gee as kernels
+from pygeesel._ext.irls import solve_normal_equations
 from pygeesel.errors import FitError
 from pygeesel.families import Family
 from pygeesel.marginal.clusters import Clusters
 from pygeesel.marginal.whitening import Whitening
+from pygeesel.regression.sparse_columns import SplitDesign, split_sparse_columns
 from pygeesel.runtime import chunk_bounds, require_memory, run_chunks, vector_level
 
 _CELLS_PER_CHUNK = 300_000
@@ -55,15 +58,19 @@ class GeeProblem:
 
     def evaluate(self, beta: np.ndarray, out: np.ndarray) -> bool:
         """Write mu, dmu/deta over the SD and the Pearson residuals; tell if all mu are valid."""
-        n, p = self.x.shape
-        edges = chunk_bounds(n, _CELLS_PER_CHUNK // (p + 1))
-        model = (vector_level(), self.family.kernel, self.x, self.y, self.offset, self.weights)
-        invalid = []
+        x, offset = self.x, self.offset
+        if self._split is not None:
+            from scipy.sparse import csr_array
 
-        def task(chunk: int) -> None:
-            invalid.append(kernels.evaluate(*model, beta, edges[chunk], edges[chunk + 1], out))
-
-        run_chunks(task, len(edges) - 1)
+            x, (starts, columns, values, width), order = self._split
+            rest = csr_array((values, columns, starts), (len(x), width)) @ beta[order[-width:]]
+            beta, offset = beta[order[:-width]], rest if offset is None else rest + offset
+        model = (vector_level(), self.family.kernel, x, self.y, offset, self.weights, beta)
+        edges, invalid = self._row_edges, []
+        run_chunks(
+            lambda i: invalid.append(kernels.evaluate(*model, edges[i], edges[i + 1], out)),
+            len(edges) - 1,
+        )
         return not any(invalid)
 
     def equations(
@@ -72,22 +79,16 @@ class GeeProblem:
         """Sum the estimating equations, and solve for the scoring step."""
         p = self.x.shape[1]
         gram, middle = self.accumulate(evaluated, whitening, meat=meat)
-        information, quadratic_form = gram[:p, :p], float(gram[p, p])
-        if p == 0:
-            return Equations(information, np.zeros(0), information, quadratic_form, middle)
-        factor, failed = lapack.dpotrf(information, lower=1)
-        if not failed:
-            root = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0].T
-            if (np.square(root).sum(axis=1) * information.diagonal()).max() < _MOST_INFLATION:
-                if middle is not None:
-                    middle = root.T @ mirrored(middle) @ root
-                step = root @ (gram[p, :p] @ root)
-                return Equations(root, step, information, quadratic_form, middle)
-        basis, root, residuals = self.orthogonalised(evaluated, whitening)
-        basis *= residuals[:, None]
-        scores = self.clusters.sums(basis)
-        middle = scores.T @ scores if meat else None
-        return Equations(root, root @ scores.sum(axis=0), information, quadratic_form, middle)
+        root, step = np.zeros((p, p), order="F"), np.empty(p)
+        if solve_normal_equations(gram, np.arange(p), p, root, step)[0] < _MOST_INFLATION:
+            if middle is not None:
+                middle = root.T @ mirrored(middle) @ root
+        else:
+            basis, root, residuals = self.orthogonalised(evaluated, whitening)
+            basis *= residuals[:, None]
+            scores = self.clusters.sums(basis)
+            step, middle = root @ scores.sum(axis=0), scores.T @ scores if meat else None
+        return Equations(root, step, gram[:p, :p], gram.item(-1), middle)
 
     def orthogonalised(
         self, evaluated: np.ndarray, whitening: Whitening
@@ -108,52 +109,72 @@ class GeeProblem:
         """Return L^-1 A^-1/2 [D, y - mu]."""
         n, p = self.x.shape
         require_memory(8 * n * (p + 1), "a whitened copy of the design", "Use fewer terms.")
-        out = np.empty((n, p + 1), order="F")
-        self._run(evaluated, whitening, self._edges(), None, None, out)
+        out = np.zeros((n, p + 1), order="F")
+        self._run(evaluated, whitening, whitened=out)
+        return out
+
+    def scores(self, evaluated: np.ndarray, whitening: Whitening) -> np.ndarray:
+        """Return D'V^-1 (y - mu) without the scale, with a row for each cluster."""
+        out = np.zeros((self.clusters.count, self.x.shape[1]), order="F")
+        self._run(evaluated, whitening, scores=out)
         return out
 
     def accumulate(
         self, evaluated: np.ndarray, whitening: Whitening, *, meat: bool = False
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the lower triangles of the Gram matrix of ``whitened``, and of the meat."""
-        p = self.x.shape[1]
-        edges = self._edges()
-        grams = np.zeros((len(edges) - 1, p + 1, p + 1))
-        meats = np.zeros((len(grams), p, p)) if meat else None
-        self._run(evaluated, whitening, edges, grams, meats, None)
-        return grams.sum(axis=0), None if meats is None else meats.sum(axis=0)
+        p, chunks = self.x.shape[1], len(self._cluster_edges) - 1
+        grams = np.zeros((chunks, p + 1, p + 1))
+        meats = np.zeros((chunks, p, p)) if meat else None
+        self._run(evaluated, whitening, grams, meats)
+        return _total(grams), None if meats is None else _total(meats)
 
-    def _edges(self) -> list[int]:
-        """Cut the clusters into chunks of about equal rows, whose sums take little memory."""
+    @cached_property
+    def _split(self) -> SplitDesign | None:
+        return split_sparse_columns(self.x)
+
+    @cached_property
+    def _row_edges(self) -> list[int]:
+        """Chunks are long enough that their sums take little memory, and little time to add."""
         n, p = self.x.shape
-        rows = chunk_bounds(n, max(_CELLS_PER_CHUNK // (p + 1), 16 * p))
-        if len(rows) == 2:
+        if self._split is not None:
+            return chunk_bounds(n, max(16_384, p * p // 8))
+        return chunk_bounds(n, max(_CELLS_PER_CHUNK // (p + 1), 16 * p))
+
+    @cached_property
+    def _cluster_edges(self) -> list[int]:
+        if len(self._row_edges) == 2:
             return [0, self.clusters.count]
-        return np.unique(self.clusters.starts.searchsorted(rows)).tolist()
+        return np.unique(self.clusters.starts.searchsorted(self._row_edges)).tolist()
 
     def _run(
         self,
         evaluated: np.ndarray,
         whitening: Whitening,
-        edges: list[int],
-        grams: np.ndarray | None,
-        meats: np.ndarray | None,
-        whitened: np.ndarray | None,
+        grams: np.ndarray | None = None,
+        meats: np.ndarray | None = None,
+        scores: np.ndarray | None = None,
+        whitened: np.ndarray | None = None,
     ) -> None:
-        shape = kernels.work_shape(whitening.kind, self.x.shape[1], self.clusters.largest)
-        model = (vector_level(), *whitening, self.x, evaluated, self.clusters.starts)
+        clusters, edges, split = self.clusters, self._cluster_edges, self._split
+        size = kernels.work_size(whitening.kind, self.x.shape[1], clusters.largest, bool(split))
+        design = split or (self.x, None, None)
+        model = (vector_level(), *whitening, *design, evaluated, clusters.starts, clusters.largest)
 
         def task(i: int) -> None:
             gram, meat = None if grams is None else grams[i], None if meats is None else meats[i]
-            kernels.accumulate(
-                *model, edges[i], edges[i + 1], np.empty(shape), gram, meat, whitened
-            )
+            outputs = (gram, meat, scores, whitened)
+            kernels.accumulate(*model, edges[i], edges[i + 1], np.zeros(size), *outputs)
 
         run_chunks(task, len(edges) - 1)
+
+
+def _total(parts: np.ndarray) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else parts.sum(axis=0)
 
 
 def mirrored(lower: np.ndarray) -> np.ndarray:
     """Complete a symmetric matrix whose upper triangle is zero."""
     full = lower + lower.T
-    np.fill_diagonal(full, lower.diagonal())
+    full.flat[:: len(full) + 1] = lower.diagonal()
     return full

@@ -113,9 +113,9 @@ class GeeSolution:
 
     def cluster_scores(self) -> np.ndarray:
         """Return D'V^-1 S, with a row for each cluster."""
-        whitened = self.problem.whitened(self.evaluated, self.whitening)
-        whitened[:, :-1] *= whitened[:, -1:]
-        return self.problem.clusters.sums(whitened[:, :-1]) / self.scale
+        scores = self.problem.scores(self.evaluated, self.whitening)
+        scores /= self.scale
+        return scores
 
 
 def solve(
@@ -154,7 +154,7 @@ def solve(
         iterations, converged = 0, False
         while iterations < maxiter and not converged:
             iterations += 1
-            before = [scale, *correlation.alpha]
+            before = (scale, correlation.alpha)
             if rules.estimates_first:
                 correlation.update(moments)
             equations = problem.equations(evaluated, correlation.whitening)
@@ -163,9 +163,7 @@ def solve(
             scale = moments.scale
             if not rules.estimates_first:
                 correlation.update(moments)
-            spread = np.abs(equations.root.diagonal()) * scale**0.5
-            others = np.array([before, [scale, *correlation.alpha]])
-            converged = rules.settled(beta, equations.step, spread, others, tol)
+            converged = moments.settled(beta, equations, before, correlation.alpha, tol)
 
         if correlation.detours:
             raise correlation.failure()

@@ -193,10 +193,7 @@ class Unstructured(Factored):
 
     def cells(self, clusters: Clusters) -> tuple[np.ndarray, ...]:
         """Return the pairs of visits that have a parameter."""
-        clusters.require_matrix(clusters.n_visits)
-        visits = np.arange(clusters.n_visits)
-        lag = visits - visits[:, None]
-        return np.nonzero((lag > 0) & (lag <= (self.order or clusters.n_visits)))
+        return clusters.visit_pairs(self.order or clusters.n_visits)
 
     def size(self, clusters: Clusters) -> int:
         return len(self.cells(clusters)[0])

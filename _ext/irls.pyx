@@ -6,15 +6,22 @@ the weighted least-squares problem, while it is still in the cache.
 
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 from libc.stdint cimport int64_t, uintptr_t
-from libc.stdlib cimport free, malloc
+from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport dsyrk
 from scipy.linalg.cython_lapack cimport dpotrf, dtpqrt, dtrtri
 
 from family cimport (
     pg_count_invalid, pg_family, pg_mean, pg_unit_deviance, pg_variance, unpack_family,
 )
-from vector cimport PG_BLOCK, pg_dots, pg_predict, pg_sum
+from vector cimport PG_BLOCK, pg_predict, pg_sum
+
+cdef extern from "irls.h" nogil:
+    enum: PG_LANES, PG_SPARE_COLUMNS
+    void pg_predict_closely(Py_ssize_t n, Py_ssize_t p, const double* x, Py_ssize_t ldx,
+                            const double* beta, const double* offset, double* eta)
+    void pg_block_gram(int level, Py_ssize_t n, Py_ssize_t width, const double* block,
+                       Py_ssize_t ld, const double* coming, Py_ssize_t ldx, double* out,
+                       Py_ssize_t ldo)
 
 cdef extern from * nogil:
     """
@@ -33,12 +40,12 @@ cpdef enum:
 
 cdef enum:
     STRIDE = 264  # A block and one cache line: columns then fall in different cache sets.
-    WIDE = 40  # From this many columns, BLAS beats plain dot products.
-    PANEL = 16
+    PANEL = 8  # Columns that LAPACK reflects at once.
 
 cdef struct Job:
     pg_family family
     Reduction reduction
+    int level
     Py_ssize_t first, last, n, dense, size
     double still
     const double* x
@@ -60,11 +67,14 @@ cdef inline int64_t predict(const Job* job, Py_ssize_t at, Py_ssize_t m,
                             double* eta) noexcept nogil:
     """Set the block's linear predictor; return how many of its rows moved."""
     cdef const double* before = job.eta + at
+    cdef const double* offset = job.offset + at if job.offset else NULL
     cdef double still = job.still
     cdef int64_t e, moving = 0
     cdef Py_ssize_t i
-    pg_predict(m, job.dense, job.x + at, job.n, job.beta,
-               job.offset + at if job.offset else NULL, eta)
+    if job.reduction == TRIANGLE:
+        pg_predict_closely(m, job.dense, job.x + at, job.n, job.beta, offset, eta)
+    else:
+        pg_predict(m, job.dense, job.x + at, job.n, job.beta, offset, eta)
     if job.row_starts:
         for i in range(m):
             for e in range(job.row_starts[at + i], job.row_starts[at + i + 1]):
@@ -100,7 +110,6 @@ cdef inline void reduce_block(const Job* job, Py_ssize_t at, Py_ssize_t m,
     cdef double* spare = job.block + (job.dense + 1) * STRIDE
     cdef int rows = m, width = job.dense + 1, size = job.size, stride = STRIDE
     cdef int panel = min(width, <int>PANEL), zero = 0, info
-    cdef double one = 1.0
     for j in range(job.dense):
         column, weighted = job.x + j * job.n + at, job.block + j * STRIDE
         for i in range(m):
@@ -108,11 +117,11 @@ cdef inline void reduce_block(const Job* job, Py_ssize_t at, Py_ssize_t m,
     if job.reduction == TRIANGLE:
         dtpqrt(&rows, &width, &zero, &panel, matrix, &size, job.block, &stride,
                spare, &panel, spare + PANEL * width, &info)
-    elif width >= WIDE:
-        dsyrk("U", "T", &width, &rows, &one, job.block, &stride, &one, matrix, &size)
-    else:
+        return
+    if m < PG_BLOCK:
         for j in range(width):
-            pg_dots(m, job.block + j * STRIDE, job.block, STRIDE, j + 1, matrix + j * size)
+            memset(job.block + j * STRIDE + m, 0, PG_LANES * sizeof(double))
+    pg_block_gram(job.level, m, width, job.block, STRIDE, job.x + at + m, job.n, matrix, size)
     if job.row_starts:
         add_sparse_products(job, at, m, root)
 
@@ -181,7 +190,6 @@ cdef class Sweep:
     """
 
     cdef Job job
-    cdef int level
     cdef tuple arrays  # Keeps alive what the job points to.
 
     def __init__(self, int level, tuple kernel, const double[::1, :] x, tuple sparse,
@@ -199,7 +207,7 @@ cdef class Sweep:
             row_starts, columns, values, n_sparse = sparse
             self.job.row_starts, self.job.columns = &row_starts[0], &columns[0]
             self.job.values = &values[0]
-        self.level = level
+        self.job.level = level
         self.arrays = (x, row_starts, columns, values, y, prior, offset, eta, mu)
         self.job.family = unpack_family(kernel)
         self.job.x, self.job.n, self.job.dense = &x[0, 0], n, x.shape[1]
@@ -217,7 +225,8 @@ cdef class Sweep:
         """
         cdef Job job = self.job
         cdef Py_ssize_t cells = 0 if reduction == NOTHING else job.size * job.size
-        cdef void* memory = malloc(((job.dense + 1) * (STRIDE + 2 * PANEL) + 8) * sizeof(double))
+        cdef Py_ssize_t width = job.dense + 1 + PG_SPARE_COLUMNS
+        cdef void* memory = calloc(width * (STRIDE + 2 * PANEL) + 8, sizeof(double))
         if memory == NULL:
             raise MemoryError()
         job.block = <double*>((<uintptr_t>memory + 63) & ~(<uintptr_t>63))
@@ -225,7 +234,7 @@ cdef class Sweep:
         job.beta, job.root, job.sums = first_of(beta), &root[0], &sums[0]
         with nogil:
             memset(job.sums, 0, (TOTALS + cells) * sizeof(double))
-            sweep_rows_at(self.level, &job)
+            sweep_rows_at(job.level, &job)
             free(memory)
 
 

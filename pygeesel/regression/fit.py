@@ -58,8 +58,7 @@ class GlmFit(Fit):
     ) -> None:
         beta = np.where(solution.aliased, np.nan, solution.beta)
         super().__init__(design, problem.family, outcome, beta, call, solution.converged)
-        self._problem, self._solution = problem, solution
-        self._separated = () if separation is None else separation.columns
+        self._problem, self._solution, self._separation = problem, solution, separation
         self._eta, self._mu = solution.eta, solution.mu
 
     @property
@@ -123,8 +122,9 @@ class GlmFit(Fit):
 
     @property
     def separated(self) -> tuple[str, ...]:
-        """The coefficients that have no finite estimate, because the data are separated."""
-        return tuple(self._design.names[column] for column in self._separated)
+        """The coefficients whose columns separate the data, so that no finite estimate exists."""
+        columns = () if self._separation is None else self._separation.columns
+        return tuple(self._design.names[column] for column in columns)
 
     @cached_property
     def dispersion(self) -> float:
@@ -201,7 +201,7 @@ class GlmFit(Fit):
         >>> import pygeesel as pg
         >>> fit = pg.glm("y ~ lbase + trt", "poisson", pg.datasets.epilepsy())
         >>> fit.summary(cluster="subject").coefficients["Std. Error"].round(3).tolist()
-        [0.131, 0.154, 0.197]
+        [0.147, 0.15, 0.195]
         """
         scale, df = self._scale(dispersion)
         covariance = self._chosen_covariance(vcov, cluster)
@@ -342,6 +342,7 @@ class GlmFit(Fit):
             seed=seed,
             weights=outcome.weights if outcome.trials is None else outcome.trials,
             dispersion=dispersion,
+            y=outcome.y,
         )
 
     def plot(self, kind: str = "diagnostics", *, ax: Axes | None = None) -> Figure | Axes:
@@ -407,5 +408,5 @@ class GlmFit(Fit):
             if self._kept[column]:
                 name = self._design.names[column]
                 profile = Profile(self._problem, self._solution, column, scale, name)
-                ends[row] = profile.interval(level, df, column in self._separated)
+                ends[row] = profile.interval(level, df, self._separation)
         return ends

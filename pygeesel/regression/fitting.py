@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pygeesel.errors import DataError, warn
+from pygeesel.errors import DataError, FitError, warn
 from pygeesel.families import FamilyLike, as_family
-from pygeesel.formula import build_design
-from pygeesel.inference import Call, prepare_outcome
+from pygeesel.formula import Design, build_design
+from pygeesel.inference import Call, Outcome, prepare_outcome
 from pygeesel.inference.covariance import numeric_array
 from pygeesel.regression.cautions import caution_about
 from pygeesel.regression.fit import GlmFit
+from pygeesel.regression.irls import IrlsSolution
 from pygeesel.regression.least_squares import Floats
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.separation import find_separation
@@ -78,7 +79,7 @@ def glm(
     >>> import pygeesel as pg
     >>> fit = pg.glm("y ~ lbase + trt", "poisson", pg.datasets.epilepsy())
     >>> fit.coefficients.round(4).to_dict()
-    {'(Intercept)': 1.7704, 'lbase': 1.1769, 'trtprogabide': -0.1034}
+    {'(Intercept)': 1.7676, 'lbase': 1.1765, 'trtprogabide': -0.1032}
     """
     resolved = as_family(family)
     _check_control(epsilon, maxit)
@@ -89,7 +90,7 @@ def glm(
     problem = GlmProblem(
         design.x, outcome.y, resolved, outcome.weights, design.offset, float(epsilon), int(maxit)
     )
-    solution = problem.solve(_starting_values(start, design.names))
+    solution = _solve(problem, design, outcome, _starting_values(start, design.names))
     separation = find_separation(design.x, outcome.y, resolved, solution, outcome.weights)
     if separation is not None:
         warn(separation.message(design.names))
@@ -109,6 +110,24 @@ def glm(
         env=env,
     )
     return GlmFit(design, outcome, problem, solution, separation, call)
+
+
+def _solve(
+    problem: GlmProblem, design: Design, outcome: Outcome, start: Floats | None
+) -> IrlsSolution:
+    family, eta = problem.family, None
+    if outcome.trials is not None:  # R's starting means count the trials, but not the weights.
+        eta = family.link.linkfun(family.start(outcome.y, outcome.trials))
+    try:
+        return problem.solve(start, eta)
+    except FitError as error:
+        with np.errstate(all="ignore"):
+            mean = np.average(outcome.y, weights=outcome.weights)
+            level = float(family.link.linkfun(np.array([mean]))[0])
+        if not (design.spec.has_intercept and design.offset is None and np.isfinite(level)):
+            raise
+        suggestion = f"start=[{level:.3g}] + [0] * {len(design.names) - 1}"
+        raise FitError(f"{error} To start from the overall mean, pass {suggestion}.") from None
 
 
 def _check_control(epsilon: object, maxit: object) -> None:

@@ -14,10 +14,11 @@ from pygeesel.errors import FitError, warn
 from pygeesel.regression.irls import IrlsSolution
 from pygeesel.regression.least_squares import Floats
 from pygeesel.regression.problem import GlmProblem
+from pygeesel.regression.separation import Separation
 
 _GRID_STEPS = 9
 _CLOSE_ENOUGH = 0.02  # In the signed root: a tenth of a point of coverage at the 95% level.
-_FARTHEST = 1000  # First steps, beyond which an interval counts as unbounded.
+_FARTHEST = 1e6  # First steps, beyond which an interval counts as unbounded.
 _MOST_STRIDES = 200
 
 
@@ -39,23 +40,31 @@ class Profile:
         place = np.count_nonzero(others[:column])
         others[column] = False
         self._rest = problem.with_columns(others)
-        self._column = problem.x[:, column]
+        self._position, self._column = column, problem.x[:, column]
         self._solution, self._dispersion, self._name = solution, dispersion, name
         self._best = _Point(solution.beta[column], solution.beta[others], 0.0)
         covariances = np.einsum("ij,j->i", solution.inverse_factor, solution.inverse_factor[place])
         self._error = float(np.sqrt(covariances[place] * dispersion))
         self._drift = np.delete(covariances, place) / covariances[place]
 
-    def interval(self, level: float, df: float, separated: bool) -> list[float]:
+    def interval(self, level: float, df: float, separation: Separation | None) -> list[float]:
         """Return the two ends. ``df`` is the dispersion's, which sets the reach of the grid."""
         if not self._error > 1e-13 * abs(self._best.value):  # A perfect or saturated fit.
             return [self._best.value - self._error, self._best.value + self._error]
         cutoff, tail = -special.ndtri((1 - level) / 2), (1 - level) / 8
         reach = -(special.ndtri(tail) if np.isinf(df) else special.stdtrit(df, tail))
-        guesses = [np.nan, np.nan] if separated else self._interpolated(cutoff, reach)
+        if separation is not None and separation.directions[self._position].any():
+            # The standard error is no guide to the scale here.
+            stride = max(1 / np.abs(self._column).max(), abs(self._best.value) / 16)
+            return [
+                side * np.inf
+                if separation.is_unbounded(self._position, side)
+                else self._solved(side, cutoff, stride)
+                for side in (-1, 1)
+            ]
         return [
-            guess if self._confirms(guess, side, cutoff) else self._solved(side, cutoff, separated)
-            for guess, side in zip(guesses, (-1, 1), strict=True)
+            end if self._confirms(end, side, cutoff) else self._solved(side, cutoff, self._error)
+            for end, side in zip(self._interpolated(cutoff, reach), (-1, 1), strict=True)
         ]
 
     def _held_at(self, value: float) -> GlmProblem:
@@ -117,12 +126,10 @@ class Profile:
                 break
         return found
 
-    def _solved(self, side: int, cutoff: float, separated: bool) -> float:
+    def _solved(self, side: int, cutoff: float, stride: float) -> float:
         """Follow the profile outwards in strides that double, and close in once it is crossed."""
-        inner, drift, stride = self._best, self._drift, self._error
-        if separated:  # The standard error is no guide to the scale.
-            stride = min(stride, max(1 / np.abs(self._column).max(), abs(inner.value) / 16))
-        farthest, shortest = _FARTHEST * stride + 4 * abs(inner.value), 1e-9 * stride
+        inner, drift = self._best, self._drift
+        farthest, shortest = _FARTHEST * stride, 1e-9 * stride
         for _ in range(_MOST_STRIDES):
             point = self._at(inner.value + side * stride, inner, drift, cutoff)
             if point.root < cutoff:

@@ -44,7 +44,7 @@ def sandwich(
                 scores /= (1 - hat) ** power
             meat = whitened_cross_product(design.x, solution, scores)
         else:
-            meat = _multiway_meat(design, solution, scores, _groupings(design, cluster), kind)
+            meat = _multiway_meat(design, solution, scores, groupings(design, cluster), kind)
         if kind == "HC1":
             meat *= (n if cluster is None else n - 1) / (n - solution.rank)
         covariance = solution.inverse_factor @ meat @ solution.inverse_factor.T
@@ -56,7 +56,7 @@ def sandwich(
     return (covariance + covariance.T) / 2
 
 
-def _groupings(design: Design, cluster: Any) -> list[Indices]:
+def groupings(design: Design, cluster: Any) -> list[Indices]:
     """Number the clusters: one way, or one for each term of a formula such as ``~ firm + year``."""
     if not (isinstance(cluster, str) and cluster.lstrip().startswith("~")):
         return [_crossed([column.values for column in design.columns(cluster, "cluster")])]

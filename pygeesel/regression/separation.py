@@ -20,10 +20,27 @@ _MOST_NAMES = 8
 
 
 class Separation(NamedTuple):
-    """The columns whose estimates are not finite, and how many rows they predict perfectly."""
+    """The ``columns`` that cause it, and the ``positions`` of the rows they predict perfectly.
+
+    ``directions`` spans the changes of the coefficients that move no other row, and ``pulls``
+    holds how each of them improves each of those rows.
+    """
 
     columns: tuple[int, ...]
-    rows: int
+    positions: Indices
+    directions: Floats
+    pulls: Floats
+
+    @property
+    def rows(self) -> int:
+        """The number of rows predicted perfectly."""
+        return len(self.positions)
+
+    def is_unbounded(self, column: int, side: int) -> bool:
+        """Whether that coefficient can fall (-1) or rise (1) for ever, at no cost in likelihood."""
+        if not self.directions[column].any():
+            return False
+        return bool(separable_rows(np.vstack([self.pulls, side * self.directions[column]]))[-1])
 
     def message(self, names: Sequence[str]) -> str:
         """Word the warning; ``names`` has one entry for each column of the design."""
@@ -57,7 +74,7 @@ def find_separation(
     """
     if solution.moving_rows == 0:
         return None
-    sides = _open_sides(y, family)
+    sides = open_sides(y, family)
     used = np.ones(len(y), dtype=bool) if weights is None else weights > 0
     free = used & (sides != 0)
     if not free.any() or solution.rank == 0:
@@ -72,9 +89,8 @@ def find_separation(
         if not basis.size or not free.any():
             return None
         candidates = np.flatnonzero(free)
-        pulls = x[candidates] @ (basis / scale[:, None])
-        pulls *= sides[candidates, None]
-        separated = candidates[_separable_rows(pulls)]
+        pulls = x[candidates] @ (basis / scale[:, None]) * sides[candidates, None]
+        separated = candidates[separable_rows(pulls)]
         if not len(separated):
             return None
 
@@ -82,12 +98,15 @@ def find_separation(
         rest[separated] = False
         if not np.array_equal(separated, candidates):
             basis = _unseen_directions(x, rest, scale)
+            pulls = x[separated] @ (basis / scale[:, None]) * sides[separated, None]
     columns = np.flatnonzero(basis.any(axis=1))
     columns = _sufficient_columns(x, columns, sides, separated, rest)
-    return Separation(tuple(kept[columns].tolist()), len(separated))
+    directions = np.zeros((len(solution.beta), basis.shape[1]))
+    directions[kept] = basis
+    return Separation(tuple(kept[columns].tolist()), separated, directions, pulls)
 
 
-def _open_sides(y: Floats, family: Family) -> Floats:
+def open_sides(y: Floats, family: Family) -> Floats:
     """Return 1 or -1 where a row's fit improves for ever as eta rises or falls, and 0 elsewhere."""
     if family.link.name in _UNIT_INTERVAL_LINKS:
         return (y >= 1).astype(float) - (y <= 0)
@@ -111,12 +130,12 @@ def _unseen_directions(x: Floats, rows: NDArray[np.bool_], scale: Floats) -> Flo
     return basis
 
 
-def _separable_rows(pulls: Floats) -> NDArray[np.bool_]:
+def separable_rows(pulls: Floats) -> NDArray[np.bool_]:
     """Mark each row that some direction d with ``pulls @ d >= 0`` makes positive."""
     lengths = np.abs(pulls).max(axis=1)
     undecided = lengths > _NEGLIGIBLE
     separable = np.zeros(len(pulls), dtype=bool)
-    pulls /= np.where(undecided, lengths, np.inf)[:, None]
+    pulls = pulls / np.where(undecided, lengths, np.inf)[:, None]
     # Rows already separated bind no longer: enough of their direction makes up for any other.
     while undecided.any():
         found = np.flatnonzero(undecided)[_best_margins(pulls[undecided]) > 10 * _NEGLIGIBLE]

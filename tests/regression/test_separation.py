@@ -15,7 +15,8 @@ from pygeesel.regression.separation import find_separation
 def separation(x, y, family="binomial", weights=None, **control):
     x, y, family = np.asarray(x, dtype=float), np.asarray(y, dtype=float), as_family(family)
     solution = fit_irls(x, y, family, weights=weights, **control)
-    return find_separation(x, y, family, solution, weights)
+    found = find_separation(x, y, family, solution, weights)
+    return found and (found.columns, found.rows)
 
 
 def count_separable_rows(x, sides):
@@ -50,7 +51,7 @@ def test_separated_rows_are_those_of_the_dense_program(seed, n, family, maxit):
         y = rng.logistic(size=n) < eta
         sides = 2.0 * y - 1
     found = separation(x, y, family, maxit=maxit)
-    assert (found.rows if found else 0) == count_separable_rows(x, sides)
+    assert (found[1] if found else 0) == count_separable_rows(x, sides)
 
 
 def noise(n, p):

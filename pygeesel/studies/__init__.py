@@ -20,5 +20,6 @@ progress : bool, optional
 
 from pygeesel.studies.catalogue import presets, run
 from pygeesel.studies.result import Study
+from pygeesel.studies.selection_design import selection
 
-__all__ = ["Study", "presets", "run"]
+__all__ = ["Study", "presets", "run", "selection"]

@@ -8,10 +8,13 @@ from typing import Any
 import pandas as pd
 
 from pygeesel.errors import DataError, choose, unknown
+from pygeesel.studies import selection_design
 from pygeesel.studies.result import Study
 from pygeesel.studies.scenario import Preset
 
-_STUDIES: dict[str, Preset] = {}
+_STUDIES: dict[str, Preset] = {
+    **selection_design.PRESETS,
+}
 
 
 def presets() -> pd.DataFrame:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import asyncio
 import queue
 import sys
 import time
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -120,12 +121,28 @@ def _connect(address: str) -> Any:
     try:
         if not address.strip():
             raise ValueError("the address is empty")
-        return distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        with ThreadPoolExecutor(1) as aside:  # A notebook's thread already runs an event loop.
+            aside.submit(asyncio.run, _greet(distributed, address)).result()
+        return distributed.Client(address, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise DataError(
             f"Cannot reach a Dask scheduler at {address!r}: {str(error) or 'no answer'}. Check "
             "that `dask scheduler` runs there, or leave the scheduler out to use the local cores."
         ) from error
+
+
+async def _greet(distributed: Any, address: str) -> None:
+    """Client's own timeout does not cover a port that accepts a connection and stays silent."""
+    security = distributed.Security().get_connection_args("client")
+    async with asyncio.timeout(CONNECT_SECONDS):
+        comm = await distributed.comm.connect(address, timeout=CONNECT_SECONDS, **security)
+        try:
+            await comm.write({"op": "identity", "reply": True})
+            identity = await comm.read()
+        finally:
+            comm.abort()
+    if identity.get("type") != "Scheduler":
+        raise ValueError("what answers is not a scheduler")
 
 
 def _on_dask(client: Any) -> Dispatch:

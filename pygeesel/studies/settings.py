@@ -61,3 +61,10 @@ def real(name: str, value: object, above: float = -math.inf, below: float = math
         below < math.inf
     )
     raise DataError(f"{name} must be a finite number{' and'.join(bounds)}, not {value!r}.")
+
+
+def flag(name: str, value: object) -> bool:
+    """``value``, which must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise DataError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

@@ -1,0 +1,30 @@
+"""The command line. Numerical libraries load only once a command runs, so help is instant."""
+
+import click
+
+from pygeesel import __version__
+from pygeesel.cli.models import gee, geeglm, glm, spatial
+from pygeesel.cli.selection import demo, select
+from pygeesel.cli.studies import study
+
+__all__ = ["main"]
+
+
+@click.group(
+    commands=[demo, select, glm, gee, geeglm, spatial, study],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="""\b
+Examples:
+  pygeesel demo --save-data trial.csv
+  pygeesel select trial.csv 'y ~ lbase + trt' --id subject --family poisson
+  pygeesel select --help
+
+\b
+Exit codes:
+  0  done                            4  the model cannot be fitted
+  2  the command is misspelled       5  done, but the fit did not converge
+  3  bad file, data or formula       6  an optional library is missing""",
+)
+@click.version_option(__version__, prog_name="pygeesel")
+def main() -> None:
+    """Fit R's glm, gee and geeglm to a data file, and choose a working correlation."""

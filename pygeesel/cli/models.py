@@ -1,0 +1,197 @@
+"""``pygeesel glm``, ``gee``, ``geeglm`` and ``spatial``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import click
+
+import pygeesel as pg
+from pygeesel.cli.command import Command, Decorator, Exit, given, option
+from pygeesel.cli.inputs import file_and_formula, reading_options
+from pygeesel.cli.model_options import (
+    STRUCTURES,
+    cluster_options,
+    epsilon_options,
+    family_option,
+    gee_options,
+    model_arguments,
+    row_options,
+    tol_options,
+)
+from pygeesel.cli.outputs import Outputs, output_option, output_options
+
+_ARGUMENTS = (
+    "FILE is a data file of any usual format, or - for standard input. FORMULA is an R formula."
+)
+_corstr_option = option("--corstr", metavar="NAME", help=f"{STRUCTURES}. By default, the first.")
+_gee_vcov_option = option(
+    "--vcov",
+    metavar="TYPE",
+    help="Standard errors: robust (the default) or naive; with few clusters mancl-derouen, "
+    "kauermann-carroll, fay-graubard or jack.",
+)
+
+
+def _command(summary: str, *examples: str) -> Decorator:
+    epilog = "\n  ".join(["\b\nExamples:", *examples])
+    return click.command(cls=Command, help=f"{summary}\n\n{_ARGUMENTS}", epilog=epilog)
+
+
+def _fit_outputs(*plots: str) -> Decorator:
+    return output_options(
+        "the table of coefficients",
+        output_option(
+            "--plot-kind",
+            type=click.Choice(plots),
+            metavar="KIND",
+            help=f"{', '.join(plots)}. By default, the first.",
+        ),
+        output_option("--confint", is_flag=True, help="Add confidence intervals."),
+        output_option(
+            "--level",
+            type=click.FloatRange(0, 1, min_open=True, max_open=True),
+            metavar="X",
+            help="Their level, instead of 0.95.",
+        ),
+        output_option("--exponentiate", is_flag=True, help="Give them as odds or rate ratios."),
+    )
+
+
+@_command(
+    "Fit a generalized linear model, as R's glm does.",
+    "pygeesel glm trial.csv 'y ~ lbase + trt' --family quasipoisson",
+    "pygeesel glm trial.csv 'I(y > 3) ~ trt' --family binomial --cluster subject \\",
+    "    --exponentiate --csv odds.csv",
+)
+@file_and_formula
+@family_option
+@row_options
+@option("--vcov", metavar="TYPE", help="Standard errors: model (the default), or HC0 to HC3.")
+@option("--cluster", metavar="COLUMN", help="Make the standard errors robust to these clusters.")
+@option(
+    "--start",
+    multiple=True,
+    type=float,
+    metavar="X",
+    help="A starting value. Repeat it for each coefficient.",
+)
+@epsilon_options
+@_fit_outputs("diagnostics", "coefficients", "residuals", "qq", "scale", "leverage")
+@reading_options
+def glm(**arguments: Any) -> None:
+    from pygeesel.cli.documents import glm_document
+
+    _fit_and_deliver(pg.glm, glm_document, arguments)
+
+
+@_command(
+    "Fit a GEE, as R's gee package does.",
+    "pygeesel gee trial.csv 'y ~ lbase + trt' --id subject --family poisson \\",
+    "    --corstr exchangeable --plot correlation.pdf --plot-kind correlation",
+)
+@file_and_formula
+@cluster_options
+@_corstr_option
+@_gee_vcov_option
+@gee_options
+@tol_options
+@_fit_outputs("diagnostics", "coefficients", "correlation")
+@reading_options
+def gee(**arguments: Any) -> None:
+    from pygeesel.cli.documents import gee_document
+
+    _fit_and_deliver(pg.gee, gee_document, arguments)
+
+
+@_command(
+    "Fit a GEE, as geepack's geeglm does.",
+    "pygeesel geeglm trial.csv 'y ~ lbase + trt' --id subject --waves period \\",
+    "    --family poisson --corstr ar1 --exponentiate --json",
+)
+@file_and_formula
+@cluster_options
+@_corstr_option
+@_gee_vcov_option
+@option("--std-err", metavar="TYPE", help="geepack's own: san.se (the default), jack, j1s or fij.")
+@gee_options
+@epsilon_options
+@_fit_outputs("diagnostics", "coefficients", "correlation")
+@reading_options
+def geeglm(**arguments: Any) -> None:
+    from pygeesel.cli.documents import gee_document
+
+    _fit_and_deliver(pg.geeglm, gee_document, arguments)
+
+
+@_command(
+    "Fit a logistic model to spatially correlated binary data.",
+    "pygeesel spatial survey.csv 'infected ~ age + net' --coords x y",
+    "pygeesel spatial villages.csv 'cbind(cases, tested - cases) ~ elevation' \\",
+    "    --coords longitude latitude --metric great_circle --plot lorelogram.png",
+)
+@file_and_formula
+@option("--coords", nargs=2, metavar="X Y", help="The columns of coordinates; x and y by default.")
+@option("--metric", metavar="NAME", help="euclidean (the default), or great_circle for degrees.")
+@option(
+    "--model",
+    metavar="NAME",
+    help="auto (the default), exponential, gaussian, spherical, wave or nonspatial.",
+)
+@option("--nugget", is_flag=True, help="Give the lorelogram a nugget.")
+@option("--dmax", type=float, metavar="D", help="Use the pairs of sites within this distance.")
+@option("--method", metavar="NAME", help="pairwise (the default) or hybrid.")
+@option("--se", metavar="NAME", help="auto (the default), simulation, sparse, blocks or none.")
+@option("--blocks", type=int, metavar="N", help="The number of blocks, with --se blocks.")
+@option("--alpha-start", nargs=2, type=float, metavar="SILL RANGE", help="Starting values.")
+@option("--seed", type=int, metavar="N", help="The seed of simulated standard errors.")
+@row_options
+@_fit_outputs("lorelogram", "residuals", "coefficients")
+@reading_options
+def spatial(**arguments: Any) -> None:
+    from pygeesel.cli.documents import spatial_document
+
+    arguments["coords"] = arguments["coords"] or ("x", "y")
+    _fit_and_deliver(pg.spatial_logit, spatial_document, arguments)
+
+
+def _fit_and_deliver(
+    model: Callable[..., Any], document: Callable[..., dict[str, Any]], arguments: dict[str, Any]
+) -> None:
+    from pygeesel.report.tables import matrix
+
+    kind, ratios = arguments.pop("plot_kind"), arguments.pop("exponentiate")
+    if kind and arguments["plot"] is None:
+        raise click.UsageError("--plot-kind goes with --plot FILE.")
+    level, wanted = arguments.pop("level"), arguments.pop("confint")
+    if level is None and (wanted or ratios):
+        level = 0.95
+    outputs = Outputs.take(arguments)
+    keywords = model_arguments(arguments)
+    covariance = given({name: keywords.pop(name, None) for name in ("vcov", "cluster")})
+    fit = model(**keywords)
+
+    @cache
+    def table() -> Any:
+        return fit.tidy(level is not None, level or 0.95, ratios, **covariance)
+
+    def text() -> str:
+        lines = [str(fit.summary(**covariance)).rstrip("\n")]
+        if level is not None:
+            ends = table().set_index("term")[["estimate", "conf.low", "conf.high"]]
+            ends.columns = ["exp(Estimate)" if ratios else "Estimate", "Lower", "Upper"]
+            lines += ["", f"{100 * level:g}% confidence intervals:", *matrix(ends, 4)]
+        return "\n".join(lines)
+
+    settings = {"vcov": None, "cluster": None, **covariance}
+    settings |= {"level": level, "exponentiated": ratios}
+    outputs.deliver(
+        text=text,
+        document=lambda: document(fit, table()) | settings,
+        table=table,
+        figure=lambda: fit.plot(kind) if kind else fit.plot(),
+    )
+    if not fit.converged:
+        raise click.exceptions.Exit(Exit.NOT_CONVERGED.value)

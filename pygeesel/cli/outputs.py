@@ -1,0 +1,135 @@
+"""Where results go: standard output, and files that are checked before any work starts."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from pygeesel.cli.command import Decorator, option, together
+from pygeesel.errors import DataError, import_extra
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PLOT_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff")
+_DOTS_PER_INCH = 200
+
+output_option = partial(option, section="Output")
+
+
+def output_options(table: str, *more: Decorator) -> Decorator:
+    """The options of every command, and ``more``. ``table`` says what ``--csv`` holds."""
+    return together(
+        output_option("--json", is_flag=True, help="Print one JSON object instead of text."),
+        output_option("--output", "-o", metavar="FILE", help="Write to FILE instead of printing."),
+        output_option("--csv", metavar="FILE", help=f"Also save {table}."),
+        output_option("--plot", metavar="FILE", help="Also save a plot: .png, .pdf or .svg."),
+        *more,
+    )
+
+
+def _identity(path: str) -> object:
+    """Equal for two names of one file, through links too."""
+    place = os.path.realpath(os.path.expanduser(path))
+    with suppress(OSError, ValueError, AttributeError):
+        status = os.fstat(sys.stdin.fileno()) if path == "-" else os.stat(place)
+        return status.st_dev, status.st_ino
+    return place
+
+
+def _plot_format(path: str) -> str:
+    return Path(path).suffix.lower().removeprefix(".")
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The output options of one run."""
+
+    json: bool
+    output: str | None
+    csv: str | None
+    plot: str | None
+
+    @classmethod
+    def take(cls, arguments: dict[str, Any], **other_files: str | None) -> Outputs:
+        """Remove these options from the arguments, and refuse a file that cannot be written."""
+        from pygeesel.io.atomic import check_writable
+
+        outputs = cls(*(arguments.pop(name) for name in ("json", "output", "csv", "plot")))
+        inputs = filter(None, (arguments.get("file"), arguments.get("R")))
+        taken = {_identity(path): "an input file" for path in inputs}
+        files = {"output": outputs.output, "csv": outputs.csv, "plot": outputs.plot, **other_files}
+        for name, path in files.items():
+            if path is None:
+                continue
+            flag = "--" + name.replace("_", "-")
+            if path == "-":
+                raise DataError(f"{flag} takes the name of a file, not '-'.")
+            check_writable(path)
+            if (identity := _identity(path)) in taken:
+                raise DataError(
+                    f"{flag} {path} would replace {taken[identity]}. Give another name."
+                )
+            taken[identity] = f"the file of {flag}"
+        if outputs.plot is not None:
+            if _plot_format(outputs.plot) not in _PLOT_FORMATS:
+                raise DataError(
+                    f"--plot {outputs.plot} names no picture format. "
+                    f"End it in one of .{', .'.join(_PLOT_FORMATS)}."
+                )
+            import_extra("matplotlib", "plot", "--plot").use("agg")
+        return outputs
+
+    def deliver(
+        self,
+        *,
+        text: Callable[[], object],
+        document: Callable[[], dict[str, Any]],
+        table: Callable[[], pd.DataFrame],
+        figure: Callable[[], Any],
+    ) -> None:
+        """Produce only what was asked for. The result is shown even if a file then fails."""
+        from pygeesel.cli.documents import as_json
+        from pygeesel.io.atomic import write_atomic
+        from pygeesel.io.export import write_csv
+
+        try:
+            if self.csv is not None:
+                write_csv(table(), self.csv)
+            if self.plot is not None:
+                _save_figure(figure(), self.plot)
+        finally:
+            content = (as_json(document()) if self.json else str(text())) + "\n"
+            if self.output is not None:
+                write_atomic(self.output, content)
+            else:
+                _print(content)
+
+
+def _print(content: str) -> None:
+    try:
+        click.echo(content, nl=False)
+    except BrokenPipeError:
+        raise  # click ends quietly when the reader, such as head, has had enough
+    except OSError as error:
+        raise DataError(f"Cannot write to standard output: {error.strerror}.") from error
+
+
+def _save_figure(figure: Any, path: str) -> None:
+    from matplotlib import pyplot
+
+    from pygeesel.io.atomic import atomic_file
+
+    try:
+        with atomic_file(path) as stream:
+            figure.savefig(stream, format=_plot_format(path), dpi=_DOTS_PER_INCH)
+    finally:
+        pyplot.close(figure)

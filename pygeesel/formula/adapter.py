@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,14 +37,11 @@ def b_splines(x: Floats, knots: Floats, boundary: Floats, degree: int) -> Floats
     return np.array(list(columns.values())).T
 
 
-def standard_contrasts(name: str, count: int, scores: Sequence[float] | None = None) -> Floats:
-    """Return the sum, helmert or poly contrasts of ``count`` levels."""
+def standard_contrasts(name: str, count: int) -> Floats:
+    """Return the sum or helmert contrasts of ``count`` levels."""
     from formulaic.transforms import contrasts
 
-    if name == "poly":
-        scheme: Any = contrasts.PolyContrasts(scores=scores)
-    else:
-        scheme = contrasts.SumContrasts() if name == "sum" else contrasts.HelmertContrasts()
+    scheme = contrasts.SumContrasts() if name == "sum" else contrasts.HelmertContrasts()
     return np.asarray(scheme.get_coding_matrix(list(range(count))), np.float64)
 
 

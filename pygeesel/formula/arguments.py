@@ -29,6 +29,8 @@ def evaluate_argument(evaluator: Evaluator, spec: Any, role: str) -> Named:
         return name if isinstance(name, str) and name else role, to_vector(spec, role)
     if spec in table:
         return spec, evaluator.column(spec)
+    if spec in table.index.names:
+        raise DataError(f"In {role}: {spec!r} is in the index. Use data.reset_index().")
     try:
         node = parse(spec)
     except FormulaError as error:
@@ -123,6 +125,9 @@ def subset_rows(evaluator: Evaluator, spec: Any) -> tuple[Codes, int]:
     Row numbers count from 1 in an R expression, and from 0 in a Python array.
     """
     n_rows = len(evaluator.table)
+    labelled = not evaluator.table.index.equals(pd.RangeIndex(n_rows))
+    if isinstance(spec, pd.Index) and spec.dtype != bool and labelled:
+        raise DataError("subset takes positions, not labels. Use data.index.isin(labels).")
     _, vector = evaluate_argument(evaluator, spec, "subset")
     if vector.kind == "logical":
         values = require_rows(vector.flat(), "subset", n_rows).numbers()

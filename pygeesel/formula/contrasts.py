@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -111,13 +111,28 @@ def named_coding(
         base = count - 1 if scheme == "SAS" else base
         return Coding(levels[:base] + levels[base + 1 :], base=base)
     require_matrix(count, count - 1, f"The contrasts of {what}", "Merge some levels.")
-    if scheme == "poly" and count > _MOST_POLYNOMIAL_LEVELS:
-        raise DataError(
-            f"{what} has {count} levels, too many for accurate polynomial contrasts. "
-            "Use factor(x, ordered = FALSE), or a spline of the numeric values."
-        )
-    coding = Coding(numbered(count - 1), adapter.standard_contrasts(scheme, count, scores))
     if scheme != "poly":
-        return coding
+        return Coding(numbered(count - 1), adapter.standard_contrasts(scheme, count))
+    if count > _MOST_POLYNOMIAL_LEVELS:
+        raise DataError(
+            f"{what} has {count} levels, and polynomial contrasts take at most "
+            f"{_MOST_POLYNOMIAL_LEVELS}. Use factor(x, ordered = FALSE), or a spline."
+        )
     names = (".L", ".Q", ".C", *(f"^{degree}" for degree in range(4, count)))
-    return replace(coding, suffixes=names[: count - 1])
+    return Coding(names[: count - 1], _polynomials(np.array(scores or range(count), np.float64)))
+
+
+def _polynomials(scores: Floats) -> Floats:
+    """Return orthonormal polynomials of every degree from 1.
+
+    Each is cleared of all the lower ones, twice. A three-term recurrence, or a QR of the powers,
+    loses the highest degrees when there are many levels.
+    """
+    centred = scores - scores.mean()
+    basis = np.full((len(scores), len(scores)), len(scores) ** -0.5)
+    for degree in range(1, len(scores)):
+        lower, column = basis[:, :degree], centred * basis[:, degree - 1]
+        for _ in range(2):
+            column -= lower @ (column @ lower)
+        basis[:, degree] = column / np.linalg.norm(column)
+    return basis[:, 1:]

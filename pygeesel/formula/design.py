@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pygeesel.errors import DataError, warn
+from pygeesel.errors import DataError, FormulaError, warn
+from pygeesel.formula.adapter import is_formula
 from pygeesel.formula.arguments import column_arguments, lists_columns
 from pygeesel.formula.evaluate import Evaluator
 from pygeesel.formula.rows import describe_rows, require_finite
@@ -81,7 +82,7 @@ class Recipe(Protocol):
     def apply(self, table: Table, offset: Any) -> NewDesign:
         """Build the design of new data."""
 
-    def updated(self, change: str) -> Any:
+    def updated(self, change: str) -> str:
         """Return the formula after ``change``."""
 
 
@@ -103,10 +104,15 @@ class DesignSpec:
         """
         return self._recipe.apply(as_table(newdata), offset)
 
-    def updated(self, change: str) -> str:
-        """Return the formula after ``change``, such as ``". ~ . + z"`` (R's update.formula)."""
+    def updated(self, change: Any) -> Any:
+        """Return the formula after ``change``, such as ``". ~ . + z"`` (R's update.formula).
+
+        A ``formulaic.Formula`` replaces the formula whole.
+        """
+        if is_formula(change):
+            return change
         if not isinstance(change, str):
-            raise DataError(f"The new formula must be a string, not {type(change).__name__}.")
+            raise FormulaError(f"The new formula must be a string, not {type(change).__name__}.")
         return self._recipe.updated(change)
 
 

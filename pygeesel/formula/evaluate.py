@@ -34,6 +34,7 @@ _ADVICE = {
     **dict.fromkeys(("s", "te", "lo", "pspline", "rcs"), "For a smooth term use ns(x, df = 4)."),
     **dict.fromkeys(("cluster", "Error", "frailty"), "Give the clusters as id= to gee or geeglm."),
     "logit": "R's logit is qlogis().",
+    "grepl": "Patterns are not supported: use %in%, startsWith() or endsWith().",
     "ln": "R's natural logarithm is log().",
     "Q": "Put an unusual column name in `backticks`.",
 }
@@ -144,6 +145,8 @@ class Evaluator:
             return self._from_env(node, name)
         if name in _CONSTANTS:
             return _CONSTANTS[name]
+        if name in self.table.index.names:
+            _fail(node, f"{name!r} is in the index, not a column. Use data.reset_index().")
         if name == ".":
             _fail(node, "'.' stands for the other columns only as a term, not inside a function.")
         if name == "True" or name == "False":

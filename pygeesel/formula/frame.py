@@ -51,7 +51,11 @@ class ModelFrame:
         """Choose the rows, given the formula's variables. Returns None if all are kept."""
         extras = [column for columns in self.extras.values() for column in columns]
         everything = [*used, *self.offsets, *self.weights, *extras]
-        selection = select_rows(everything, unused, self.evaluator.table.index, self.subset)
+        try:
+            selection = select_rows(everything, unused, self.evaluator.table.index, self.subset)
+        except DataError as error:
+            # A warning that is still waiting often names the cause.
+            raise DataError(" ".join([str(error), *self.evaluator.cautions[:2]])) from None
         self.rows = selection.rows
         self.n_missing += selection.n_missing
         return self.rows

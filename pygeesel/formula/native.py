@@ -47,7 +47,7 @@ class NativeRecipe:
     def updated(self, change: str) -> str:
         raise FormulaError(
             "This model came from a formulaic.Formula, which R's update rules do not fit. "
-            "Fit again with the whole new formula."
+            "Give the whole new formula as a formulaic.Formula."
         )
 
 

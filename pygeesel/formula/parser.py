@@ -36,6 +36,8 @@ _ADVICE = {
     "=": "Write '==' to compare, and '~' between the response and the terms.",
     "<-": "A formula cannot assign. To compare with a negative number, write '< -'.",
     "->": "A formula cannot assign.",
+    "and": "R writes it as '&'.",
+    "or": "R writes it as '|'.",
     "|>": "Write f(x) for x |> f().",
     "name": "Is an operator missing? A column name with spaces needs `backticks`.",
 }
@@ -83,7 +85,8 @@ class _Parser:
         token = self.token
         if token.kind == "end":
             self.fail(token, "The formula ends where a name or a value should follow.")
-        self.fail(token, f"Unexpected {token.text[:40]!r}. {_ADVICE.get(token.kind, '')}".strip())
+        advice = _ADVICE.get(token.text if token.text in ("and", "or") else token.kind, "")
+        self.fail(token, f"Unexpected {token.text[:40]!r}. {advice}".strip())
 
     def close(self, opening: Token, bracket: str) -> int:
         if self.token.kind == "end":

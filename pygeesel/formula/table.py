@@ -34,6 +34,8 @@ class Table:
     def __init__(self, data: Any) -> None:
         self._columns: pd.DataFrame | list[Any]
         self.index: pd.Index[Any]
+        if type(data).__module__.startswith("dask.dataframe"):
+            data = data.compute()
         if isinstance(data, pd.DataFrame):
             shared = _ALWAYS_COPY_ON_WRITE or pd.options.mode.copy_on_write is True
             self._columns = data.copy(deep=not shared)

@@ -136,15 +136,19 @@ def main():
     parser.add_argument("--cases", type=int, default=200_000)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--seconds", type=float, default=5, help="processor time for one case")
-    parser.add_argument("--gigabytes", type=float, default=3, help="address space of the process")
+    parser.add_argument("--gigabytes", type=float, default=1, help="memory the run may add")
     options = parser.parse_args()
 
     def out_of_time(*_):
         raise TimeoutError(f"over {options.seconds} s")
 
-    resource.setrlimit(resource.RLIMIT_AS, (int(options.gigabytes * 2**30),) * 2)
+    # Libraries reserve address space by the number of cores: load them first, and cap the growth.
+    data = frame()
+    build_design("y ~ ns(x, 2) + poly(z, 2) + g", data)
+    reserved = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (reserved + int(options.gigabytes * 2**30),) * 2)
     signal.signal(signal.SIGPROF, out_of_time)
-    data, built, slowest, faults = frame(), 0, 0.0, {}
+    built, slowest, faults = 0, 0.0, {}
     for number in range(options.cases):
         rng = random.Random(f"{options.seed}:{number}")
         case = make_case(rng)

@@ -104,6 +104,8 @@ def test_code_in_a_formula_or_argument_never_runs(data, tmp_path, term):
         ("y ~ relevel(trt, 'hgih')", {}, "Did you mean 'high'"),
         ("y ~ poly(xna, 2)", {}, "missing values"),
         ("y ~ poly(visit, 3)", {}, "distinct values, 3"),
+        ("y ~ poly(x, 35)", {}, "too high to compute accurately"),
+        ("y ~ I(xna - mean(xna))", {}, "Add na.rm = TRUE"),
         ("y ~ scale(0 * x)", {}, "constant"),
         ("y ~ cut(visit, quantile(visit))", {}, "distinct"),
         ("y ~ ns(x, knots = 9)", {}, "between the boundary knots"),
@@ -146,6 +148,15 @@ def test_an_unusable_frame_is_refused(frame, message):
         build_design("y ~ x", frame)
 
 
+def test_row_labels_are_mistaken_neither_for_columns_nor_for_positions(data):
+    with pytest.raises(pg.FormulaError, match="reset_index"):
+        build_design("y ~ g", data.set_index("g"))
+    with pytest.raises(pg.DataError, match="reset_index"):
+        build_design("y ~ x", data.set_index("g"), extras={"id": "g"})
+    with pytest.raises(pg.DataError, match="positions, not labels"):
+        build_design("y ~ x", data[5:], subset=data.index[5:9])
+
+
 def test_a_repeated_name_that_the_model_does_not_use_does_no_harm():
     assert build_design("y ~ 1", pd.DataFrame([[1, 2, 3]], columns=list("yxx"))).x.shape == (1, 1)
 
@@ -159,6 +170,7 @@ def test_a_repeated_name_that_the_model_does_not_use_does_no_harm():
         ("factor(g, levels = c('a', 'b', 'C'))", "does not list 'c'"),
         ("ifelse(a, trt, 0)", "level numbers"),
         ("I(as.character(cnt) > 5)", "alphabetical order"),
+        ("I(trt == 'plcebo')", "Did you mean 'placebo'"),
         ("z + 1 / x", "adds no term"),
         ("x + y", "right-hand side"),
         ("city", "'berlin' and 'Berlin'"),
@@ -215,6 +227,7 @@ SUM = "+".join(f"v{i}" for i in range(40))
         ("poly(x, z, w, y, degree = 90, raw = TRUE)", "limit is 10,000"),
         ("bs(x, df = 1e9)", "limit is 10,000"),
         ("ns(x, df = 1e9)", "limit is 10,000"),
+        ("ns(x, df = 9000)", "at most 1,000 knots"),
         ("C(g, contr.sum(1e9))", "limit is 10,000"),
         ("factor(x):factor(z):factor(w)", "widest term is factor"),
     ],

@@ -1,7 +1,10 @@
 """The design's contract, without R."""
 
 import itertools
+import math
 import pickle
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pygeesel as pg
 from pygeesel.formula import build_design
+from pygeesel.formula.functions import FUNCTIONS
 from pygeesel.runtime import get_threads
 
 
@@ -205,6 +209,19 @@ def test_a_one_sided_formula_has_no_response(data):
 
 def test_html_view_escapes_names():
     assert "<b>" not in pg.model_matrix("~ g", {"g": ["<a>", "<b>"]})._repr_html_()
+
+
+def test_the_highest_polynomial_contrast_of_many_levels_is_the_binomial_difference():
+    expected = np.array([(-1) ** (59 - k) * math.comb(59, k) for k in range(60)], float)
+    built = pg.model_matrix("~ ordered(v)", {"v": range(60)}).matrix
+    assert_allclose(built["ordered(v)^59"], expected / np.linalg.norm(expected), atol=1e-13)
+
+
+def test_the_manual_lists_every_function():
+    page = (Path(__file__).parents[2] / "docs" / "formulas.md").read_text(encoding="utf-8")
+    table = page.partition("## Functions")[2].partition("\n## ")[0]
+    listed = set(" ".join(re.findall("`([^`]+)`", table)).split())
+    assert {name for name in FUNCTIONS if name[0].isalpha()} <= listed
 
 
 def dense_twin(frame, variables, with_margins):

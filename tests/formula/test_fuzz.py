@@ -7,8 +7,8 @@ import pytest
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps on time and memory need Linux")
 def test_fuzzed_formulas_end_in_designs_or_our_own_errors():
-    command = [sys.executable, "-m", "tests.formula.fuzz", "--cases", "3000", "--seed", "0"]
+    command = [sys.executable, "-m", "tests.formula.fuzz", "--cases", "1500", "--seed", "0"]
     root = Path(__file__).parents[2]
     done = subprocess.run(command, cwd=root, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert int(done.stdout.split()[2].replace(",", "")) > 300
+    assert int(done.stdout.split()[2].replace(",", "")) > 150

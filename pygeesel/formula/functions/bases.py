@@ -12,13 +12,14 @@ from pygeesel.errors import DataError, FormulaError
 from pygeesel.formula import adapter
 from pygeesel.formula.contrasts import numbered
 from pygeesel.formula.functions.operators import aligned
-from pygeesel.formula.functions.registry import Call, common_shape, r_function, refuse_named_dots
+from pygeesel.formula.functions.registry import Call, r_function, refuse_named_dots
 from pygeesel.formula.functions.summaries import mean_of, quantiles_of
 from pygeesel.formula.limits import require_matrix
 from pygeesel.formula.vector import Floats, Vector, logical
 
 _TRUE = logical(True)
 _MAX_DEGREE = 100
+_MAX_KNOTS = 1000
 
 
 def _finite(x: Vector) -> Floats:
@@ -96,7 +97,8 @@ def poly(call: Call, x: Vector, *more: Vector, degree: int = 1, raw: bool = Fals
 
 
 def _orthogonal(x: Floats, degree: int, state: dict[str, Any]) -> Floats:
-    if not state:
+    learning = not state
+    if learning:
         if np.isnan(x).any():
             raise DataError(
                 "Orthogonal polynomials cannot have missing values, as in R. "
@@ -107,7 +109,10 @@ def _orthogonal(x: Floats, degree: int, state: dict[str, Any]) -> Floats:
         # Standardising leaves the basis as it is, and keeps high powers in range.
         state.update(centre=mean_of(x), spread=np.ptp(x), recurrence={})
     standard = (x - state["centre"]) / state["spread"]
-    return adapter.orthogonal_polynomials(standard, degree, state["recurrence"])
+    basis = adapter.orthogonal_polynomials(standard, degree, state["recurrence"])
+    if learning and not np.abs(np.einsum("ij,i->j", basis, basis[:, -1])[:-1]).sum() < 1e-7:
+        raise DataError("The degree is too high to compute accurately. Lower it, or use ns().")
+    return basis
 
 
 def _knots(
@@ -126,6 +131,8 @@ def _knots(
     if count < 0:
         call.cautions.append(f"The df of {call.text} is too small. As in R, {fixed} is used.")
     require_matrix(3 * len(x), max(count, 0) + fixed, "The spline", "Use fewer knots.")
+    if count > _MAX_KNOTS:
+        raise FormulaError(f"A spline may have at most {_MAX_KNOTS:,} knots.")
     inside = known[(known >= boundary[0]) & (known <= boundary[1])]
     if knots is not None:
         interior = np.sort(knots.flat().numbers())
@@ -142,7 +149,8 @@ def _knots(
 
 
 def _column(x: Vector) -> Floats:
-    common_shape(x, x.flat())
+    if x.data.size != len(x):
+        raise DataError("A spline takes one column, not a matrix.")
     return _finite(x.flat())
 
 
@@ -192,7 +200,6 @@ def ns(
             "A knot falls on the largest value, which has many ties. Lower df, or give knots."
         )
     sequence = np.concatenate([[boundary[0]] * 4, interior, [boundary[1]] * 4])
-    require_matrix(3 * len(sequence), len(interior), "The spline", "Use fewer knots.")
     kept = np.eye(len(interior) + 4)[:, 1 - intercept :]
     curvature = BSpline(sequence, kept, 3)(boundary, 2)
     natural = BSpline(sequence, kept @ np.linalg.qr(curvature.T, "complete")[0][:, 2:], 3)

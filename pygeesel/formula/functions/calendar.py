@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from datetime import datetime
 
 import numpy as np
+import pandas as pd
 
 from pygeesel.errors import DataError, choose
 from pygeesel.formula.functions.registry import Call, common_shape, r_function
-from pygeesel.formula.vector import Vector, dates, double, drop_unused
+from pygeesel.formula.vector import Vector, dates, double, drop_unused, relabel
 
 _FORMATS = ("%Y-%m-%d", "%Y/%m/%d", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S", "%Y-%m-%d %H:%M")
+_NUMERIC_LAYOUT = re.compile(r"(%[YymdjuHM]|[-/.: \w]){1,40}")
 _PER_DAY = {"secs": 86_400, "mins": 1440, "hours": 24, "days": 1, "weeks": 1 / 7}
 
 
@@ -34,12 +37,24 @@ def _read_day(word: str, formats: tuple[str, ...]) -> float:
             return (
                 datetime.strptime(word.strip(), layout).date() - datetime(1970, 1, 1).date()
             ).days
-        except Exception:  # A repeated directive raises re.error, a mismatch ValueError.
+        except (ValueError, re.error):  # A repeated directive gives the second.
             continue
     raise DataError(
         f"{word[:40]!r} is not a date of the form {formats[0]!r}. "
         'Give its layout, as in as.Date(x, "%d/%m/%Y").'
     )
+
+
+@r_function("format")
+def format_date(call: Call, x: Vector, format_: str = "%Y-%m-%d") -> Vector:
+    if x.kind != "date" or not _NUMERIC_LAYOUT.fullmatch(format_):
+        raise DataError("format takes a date, and a layout made of %Y %y %m %d %j %u %H %M.")
+    codes, stamps = pd.factorize(x.data)
+    try:
+        labels = pd.DatetimeIndex(stamps).strftime(format_).tolist()
+    except (ValueError, NotImplementedError, OverflowError):
+        raise DataError("A date lies outside the years 1 to 9999.") from None
+    return relabel(Vector("text", codes, tuple(labels)), labels)
 
 
 @r_function("difftime")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pygeesel.errors import DataError
+from pygeesel.errors import DataError, nearest
 from pygeesel.formula.collation import collation_key
 from pygeesel.formula.functions.calendar import as_date
 from pygeesel.formula.functions.registry import Call, common_shape, r_function
@@ -89,9 +89,18 @@ def _comparable(call: Call, a: Vector, b: Vector, by_order: bool) -> tuple[Float
                 'so that "10" < 9. Convert the text with as.numeric().'
             )
         pool = sorted(pool, key=collation_key)
+    elif not call.predicting:
+        for column, wanted in ((first, second), (second, first)):
+            if len(wanted) == 1 < len(column) and (word := wanted.strings()[0]) is not None:
+                _note_if_absent(call, word, column.levels)
     rank = {level: i for i, level in enumerate(pool)}
     left, right = (s.through([rank[level] for level in s.levels], np.nan) for s in (first, second))
     return left.reshape(a.data.shape, order="F"), right.reshape(b.data.shape, order="F")
+
+
+def _note_if_absent(call: Call, word: str, levels: tuple[str, ...]) -> None:
+    if word not in levels and (close := nearest(word, levels[:1000])) is not None:
+        call.cautions.append(f"In {call.text}, no value is {word!r}. Did you mean {close!r}?")
 
 
 def _is_exact(vector: Vector) -> bool:

@@ -68,6 +68,8 @@ cdef struct Block:
     double r10[PG_BLOCK]
     double r01[PG_BLOCK]
     double r00[PG_BLOCK]
+    double spread[PG_BLOCK]
+    double pull[PG_BLOCK]
     double score[PG_BLOCK]
     double information[PG_BLOCK]
     double own[PG_BLOCK]
@@ -136,7 +138,12 @@ cdef inline void add_scores(Job* job, Block* b, Py_ssize_t g) noexcept nogil:
         b.own[j] = b.lean[j] * (b.r11[j] + b.r01[j])
         b.cross[j] = b.people[j] * (b.r11[j] * b.r00[j] - b.r10[j] * b.r01[j]) * spread
         b.information[j] += trials * b.people[j] * spread
-        b.r00[j] = b.r00[j] / (1.0 + offset * b.r00[j])
+        b.spread[j], b.pull[j] = spread, pull
+    if offset != 0:
+        for j in range(b.size):
+            b.r00[j] = b.r00[j] / (1.0 + offset * b.r00[j])
+    for j in range(b.size):
+        spread, pull = b.spread[j], b.pull[j]
         from10 = cases * b.controls[j] * b.r10[j]
         from00 = controls * b.other_controls[j] * b.r00[j]
         total = cases * b.other_cases[j] * b.r11[j] - controls * b.cases[j] * b.r01[j]

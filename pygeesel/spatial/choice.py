@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pygeesel.errors import DataError
 from pygeesel.simulate.lorelogram_models import MODELS, LorelogramModel
-from pygeesel.spatial.empirical import Bins, default_reach, empirical_lorelogram
+from pygeesel.spatial.empirical import Bins, default_reach, empirical_lorelogram, no_pairs
 from pygeesel.spatial.least_squares import Curve, fit_curve, rank_curves, usable
 from pygeesel.spatial.survey import Survey
 
@@ -20,14 +20,18 @@ _FEWEST_NEIGHBOURS = 4
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """What is to be fitted. ``bins`` and ``ranking`` are set where a lorelogram decided it."""
+    """What is to be fitted.
+
+    ``bins`` is the lorelogram that decided it, if one did, and ``ranking`` the models compared.
+    Where they put another model first, ``fallback`` is the exponential that could stand in for it.
+    """
 
     model: LorelogramModel
     nugget: bool
     dmax: float
     bins: Bins | None = None
     ranking: tuple[Curve, ...] = ()
-    curve: Curve | None = None
+    fallback: Choice | None = None
 
 
 def choose_dependence(
@@ -41,25 +45,31 @@ def choose_dependence(
         )
     if model == "nonspatial":
         return Choice(MODELS[model], True, 0.0)
+    sites, plain = survey.sites, MODELS["exponential" if model == "auto" else model]
+    if dmax is not None and sites.nearest.min() > dmax * (1 + 1e-9):
+        raise no_pairs(sites, dmax)
     if model != "auto" and dmax is not None:
-        return Choice(MODELS[model], nugget, dmax)
-    sites = survey.sites
-    reach = max(default_reach(sites), dmax or 0.0)
-    reach = min(reach, sites.extent)
+        return Choice(plain, nugget, dmax)
+    reach = min(max(default_reach(sites), dmax or 0.0), sites.extent)
     bins = empirical_lorelogram(survey, beta, reach)
     finite = usable(bins)
-    ranking = rank_curves(finite, (True,) if nugget else (False, True)) if model == "auto" else []
-    # Midway between two distances, so that rounding cannot split the equal distances of a grid.
-    least = min(1.001 * sites.reach(_FEWEST_NEIGHBOURS), 1.001 * reach)
-    if ranking:
-        curve = ranking[0]
-    elif model != "auto" and (finite.distance > 0).any():
-        curve = fit_curve(finite, MODELS[model], nugget)
-    else:
-        fallback = MODELS["exponential" if model == "auto" else model]
-        return Choice(fallback, nugget, least if dmax is None else dmax, bins)
-    if not curve.model.is_spatial:
-        dmax = 0.0
-    elif dmax is None:
-        dmax = max(min(curve.model.practical_range(curve.alpha), reach), least)
-    return Choice(curve.model, curve.nugget, dmax, bins, tuple(ranking), curve)
+    # A little past a distance that occurs, so that rounding cannot split a grid's equal distances.
+    least = 1.001 * min(sites.reach(_FEWEST_NEIGHBOURS), reach)
+    if not (finite.distance > 0).any():
+        return Choice(plain, nugget, least if dmax is None else dmax, bins)
+
+    def following(curve: Curve) -> Choice:
+        practical = max(min(curve.model.practical_range(curve.alpha), reach), least)
+        limit = practical if dmax is None else dmax
+        return Choice(curve.model, curve.nugget, limit if curve.model.is_spatial else 0.0, bins)
+
+    if model != "auto":
+        return following(fit_curve(finite, plain, nugget))
+    ranking = rank_curves(finite, (True,) if nugget else (False, True))
+    if not ranking:
+        return following(fit_curve(finite, plain, nugget))
+    best = replace(following(ranking[0]), ranking=tuple(ranking))
+    if best.model is plain:
+        return best
+    fallback = following(next(curve for curve in ranking if curve.model is plain))
+    return replace(best, fallback=replace(fallback, dmax=max(fallback.dmax, best.dmax)))

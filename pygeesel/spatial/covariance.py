@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pygeesel.errors import FitError
-from pygeesel.simulate.lorelogram_models import LorelogramModel
 from pygeesel.spatial.likelihood import VANISHED, PairwiseLikelihood, decay_distance
 from pygeesel.spatial.pair_sums import Margins, covariance_product
 from pygeesel.spatial.sites import SitePairs
@@ -24,29 +23,30 @@ class ResponseCovariance:
 
     def __init__(self, likelihood: PairwiseLikelihood) -> None:
         self._survey, self._pairs = likelihood.survey, likelihood.pairs
+        self._model = likelihood.model
         self._reach = float(self._pairs.distance.max())
         sites = self._survey.sites
         entries = max(_ENTRIES_ALWAYS_AFFORDED, _MULTIPLE_AFFORDED * len(self._pairs.distance))
         afforded = entries / len(sites)
         self._limit = np.inf if afforded >= len(sites) else max(sites.reach(afforded), self._reach)
 
-    def cuts_off(self, model: LorelogramModel, alpha: Floats) -> float | None:
+    def cuts_off(self, alpha: Floats) -> float | None:
         """The distance past which dependence that still matters is left out, if there is one."""
-        matters = alpha[1] > 0 and alpha[2] * decay_distance(model, 0.01) > self._limit
+        matters = alpha[1] > 0 and alpha[2] * decay_distance(self._model, 0.01) > self._limit
         return float(self._limit) if matters else None
 
     def times(
-        self, model: LorelogramModel, alpha: Floats, margins: Margins, columns: Floats
+        self, alpha: Floats, margins: Margins, columns: Floats
     ) -> Floats:
         """V times ``columns``, whose rows stand for each person of a group."""
-        pairs, log_odds_ratio = self._dependence(model, alpha)
+        pairs, log_odds_ratio = self._dependence(alpha)
         return covariance_product(self._survey, pairs, margins, log_odds_ratio, columns)
 
     def solve(
-        self, model: LorelogramModel, alpha: Floats, margins: Margins, right: Floats, guess: Floats
+        self, alpha: Floats, margins: Margins, right: Floats, guess: Floats, accuracy: float
     ) -> Floats:
         """Solve ``V b = right`` by conjugate gradients, for all columns at once."""
-        survey, (pairs, log_odds_ratio) = self._survey, self._dependence(model, alpha)
+        survey, (pairs, log_odds_ratio) = self._survey, self._dependence(alpha)
         variance = margins.variance[:, None]
         # Precondition as if dependence were weak and stayed inside sites, where V has an inverse.
         own = min(float(alpha[0] + alpha[1]), 2.0)
@@ -62,7 +62,7 @@ class ResponseCovariance:
         solution = guess.copy()
         residual = right - covariance_product(survey, pairs, margins, log_odds_ratio, solution)
         direction = precondition(residual)
-        size, goal = inner(residual, direction), 1e-18 * inner(right, precondition(right))
+        size, goal = inner(residual, direction), accuracy**2 * inner(right, precondition(right))
         for _ in range(_MOST_GRADIENT_STEPS):
             unsolved = size > goal
             if not unsolved.any():
@@ -77,12 +77,12 @@ class ResponseCovariance:
             size = inner(residual, descent)
             direction = descent + size / before * direction
         raise FitError(
-            f"The {model.name} lorelogram gives the responses no valid covariance matrix, and the "
+            f"The {self._model.name} lorelogram gives the responses no valid covariance matrix, and the "
             "hybrid method has to invert it. Use model='exponential', or method='pairwise'."
         )
 
-    def _dependence(self, model: LorelogramModel, alpha: Floats) -> tuple[SitePairs, Floats]:
-        needed = 0.0
+    def _dependence(self, alpha: Floats) -> tuple[SitePairs, Floats]:
+        model, needed = self._model, 0.0
         if alpha[1] > 0:
             needed = np.inf if model.name == "wave" else alpha[2] * decay_distance(model, VANISHED)
         if min(needed, self._limit) > self._reach:

@@ -42,37 +42,42 @@ def optimal_equations(
     covariance: ResponseCovariance,
     alpha: Floats,
     beta: Floats,
-    guess: Floats | None = None,
+    guess: Floats,
+    accuracy: float,
 ) -> BetaEquations:
     """Evaluate ``D' V^-1 (y - prob)`` (Panizza 2019, equation 2.2)."""
     survey = likelihood.survey
     margins = Margins.at(survey, beta)
     jacobian = margins.variance[:, None] * survey.x
-    guess = np.zeros_like(jacobian) if guess is None else guess
-    weights = covariance.solve(likelihood.model, alpha, margins, jacobian, guess)
+    weights = covariance.solve(alpha, margins, jacobian, guess, accuracy)
     information = (survey.trials[:, None] * jacobian).T @ weights
     score = (survey.cases - survey.trials * margins.prob) @ weights
     return BetaEquations(weights, score, 0.5 * (information + information.T))
 
 
 def solve_hybrid(
-    likelihood: PairwiseLikelihood, covariance: ResponseCovariance, alpha: Floats, beta: Floats
+    likelihood: PairwiseLikelihood, alpha: Floats, beta: Floats, tilt: Floats | None = None
 ) -> HybridRoot:
     """Alternate the best alpha given beta with a scoring step for beta, until beta stays put."""
-    guess, last_step, share = None, np.zeros(len(beta)), 1.0
+    covariance = ResponseCovariance(likelihood)
+    guess, last_step, share = np.zeros(likelihood.survey.x.shape), np.zeros(len(beta)), 1.0
+    size = 1.0
     for cycle in range(1, _MOST_CYCLES + 1):
         given_beta = replace(likelihood, survey=likelihood.survey.frozen_at(beta))
-        best = maximise(given_beta, alpha, np.empty(0))
+        best = maximise(given_beta, alpha, np.empty(0), tilt=tilt)
         alpha = best.point.alpha
-        equations = optimal_equations(likelihood, covariance, alpha, beta, guess)
+        # Early cycles need only a rough V^-1 D, since any weights give unbiased equations.
+        accuracy = float(np.clip(size / 100, _TOLERANCE / 100, 1e-3))
+        equations = optimal_equations(likelihood, covariance, alpha, beta, guess, accuracy)
         step = solve_for_beta(equations.information, equations.score)
-        size = np.abs(step).max(initial=0)
-        if size < _TOLERANCE or cycle == _MOST_CYCLES:
+        size = float(np.abs(step).max(initial=0))
+        settled = size < _TOLERANCE and accuracy < _TOLERANCE
+        if settled or cycle == _MOST_CYCLES:
             break
         # A secant along the last step: alpha's answer to beta can slow the cycles or swing them.
-        if cycle > 1:
+        if last_step.any():
             carried = step @ last_step / (last_step @ last_step)
             share = float(np.clip(share / max(1 - carried, 1e-3), 0.1, 1.5))
         beta = beta + share * step / max(size, 1.0)
         guess, last_step = equations.weights, step
-    return HybridRoot(alpha, beta, equations, cycle, bool(best.converged and size < _TOLERANCE))
+    return HybridRoot(alpha, beta, equations, cycle, best.converged and settled)

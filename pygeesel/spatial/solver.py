@@ -13,7 +13,6 @@ from pygeesel.regression.irls import IrlsSolution, fit_irls
 from pygeesel.regression.separation import Separation, find_separation
 from pygeesel.runtime import serial_blas
 from pygeesel.spatial.choice import Choice, choose_dependence
-from pygeesel.spatial.covariance import ResponseCovariance
 from pygeesel.spatial.empirical import no_pairs, one_step_lorelogram
 from pygeesel.spatial.hybrid import BetaEquations, solve_hybrid
 from pygeesel.spatial.least_squares import fit_curve
@@ -109,14 +108,28 @@ def solve_spatial(
         beta = np.linalg.solve(basis, start.beta[~start.aliased])
         survey = replace(survey, x=survey.x[:, ~start.aliased] @ basis)
         choice = choose_dependence(survey, beta, model, nugget, dmax)
-        pairs = survey.sites.pairs(choice.dmax)
-        if choice.model.is_spatial and not pairs.distance.any():
-            raise no_pairs(survey.sites, choice.dmax)
-        likelihood = PairwiseLikelihood.of(survey, pairs, choice.model, choice.nugget, p00_offset)
-        if alpha_start is None:
-            alpha_start = starting_alpha(likelihood, beta)
-        root = find_root(likelihood, method, alpha_start, beta)
-    return SpatialSolution(choice, method, likelihood, root, basis, start.aliased)
+
+        def fit(choice: Choice) -> SpatialSolution:
+            likelihood = chosen_likelihood(survey, choice, p00_offset)
+            alpha = starting_alpha(likelihood, beta) if alpha_start is None else alpha_start
+            root = find_root(likelihood, method, alpha, beta)
+            return SpatialSolution(choice, method, likelihood, root, basis, start.aliased)
+
+        try:
+            return fit(choice)
+        except FitError:
+            # The best curve may have no valid covariance matrix, or leave rows without partners.
+            if choice.fallback is None:
+                raise
+            return fit(replace(choice.fallback, ranking=choice.ranking))
+
+
+def chosen_likelihood(survey: Survey, choice: Choice, p00_offset: float) -> PairwiseLikelihood:
+    """Find the pairs, and set up their likelihood."""
+    pairs = survey.sites.pairs(choice.dmax)
+    if choice.model.is_spatial and not pairs.distance.any():
+        raise no_pairs(survey.sites, choice.dmax)
+    return PairwiseLikelihood.of(survey, pairs, choice.model, choice.nugget, p00_offset)
 
 
 def starting_alpha(likelihood: PairwiseLikelihood, beta: Floats) -> Floats:
@@ -125,13 +138,19 @@ def starting_alpha(likelihood: PairwiseLikelihood, beta: Floats) -> Floats:
     return fit_curve(bins, likelihood.model, bool(likelihood.free[0])).alpha
 
 
-def find_root(likelihood: PairwiseLikelihood, method: str, alpha: Floats, beta: Floats) -> Root:
+def find_root(
+    likelihood: PairwiseLikelihood,
+    method: str,
+    alpha: Floats,
+    beta: Floats,
+    tilt: Floats | None = None,
+) -> Root:
     """Solve the estimating equations of either method from a start."""
     if method == "hybrid":
-        hybrid = solve_hybrid(likelihood, ResponseCovariance(likelihood), alpha, beta)
+        hybrid = solve_hybrid(likelihood, alpha, beta, tilt)
         point = likelihood.at(hybrid.alpha, hybrid.beta)
         return Root(point, hybrid.equations, hybrid.cycles, hybrid.converged)
-    point, iterations, converged = maximise(likelihood, alpha, beta)
+    point, iterations, converged = maximise(likelihood, alpha, beta, tilt=tilt)
     equations = BetaEquations(point.weights, point.beta_score, point.beta_information)
     return Root(point, equations, iterations, converged)
 

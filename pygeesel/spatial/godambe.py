@@ -1,0 +1,238 @@
+"""The Godambe covariance H^-1 J H^-1, and the degrees of freedom that go with it.
+
+The score for beta is linear in the responses, so its variance follows exactly from the lorelogram
+and needs no draws. The score for alpha is quadratic, and its variance must be estimated.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
+
+from pygeesel.inference.covariance import critical_value
+from pygeesel.runtime import serial_blas
+from pygeesel.spatial.bias import Adjustment, adjust_alpha
+from pygeesel.spatial.likelihood import Evaluation, PairwiseLikelihood, moved
+from pygeesel.spatial.maximise import invert_where_informative
+from pygeesel.spatial.solver import (
+    Root,
+    SpatialSolution,
+    chosen_likelihood,
+    on_boundary,
+    starting_alpha,
+)
+from pygeesel.spatial.survey import Survey
+from pygeesel.spatial.variability import (
+    block_variability,
+    grid_blocks,
+    kernel_variability,
+    simulated_variability,
+)
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+ESTIMATORS = ("simulation", "sparse", "hac", "blocks")
+_MOST_GROUPS_SIMULATED = 2500
+_MOST_PEOPLE_SIMULATED = 100_000
+_FEWEST_DEGREES = 3.0  # Below this the delta method behind Satterthwaite's rule has broken down.
+_DIFFERENCE = 0.01
+
+
+def default_estimator(survey: Survey) -> str:
+    """Simulation while its dense latent matrix is cheap, and the sparse estimator beyond."""
+    cheap = len(survey.cases) <= _MOST_GROUPS_SIMULATED
+    return "simulation" if cheap and survey.trials.sum() <= _MOST_PEOPLE_SIMULATED else "sparse"
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """H and J in the order (nugget, sill, log range, b), where ``beta = solution.basis @ b``.
+
+    Attributes
+    ----------
+    alpha, tilt
+        Where they were evaluated, and the term in the score that moved alpha there.
+    degrees, drift
+        Fixed degrees of freedom, or how beta's covariance moves with independent errors in alpha.
+    stand_in
+        The exponential lorelogram that gave beta's covariance in place of the chosen model.
+    cut_off
+        The distance past which dependence was left out, though it had not died away.
+    """
+
+    solution: SpatialSolution
+    estimator: str
+    alpha: Floats
+    sensitivity: Floats
+    variability: Floats
+    tilt: Floats | None = None
+    degrees: float = np.inf
+    drift: Floats | None = None
+    stand_in: Floats | None = None
+    cut_off: float | None = None
+    n_blocks: int = 0
+
+    @property
+    def inverse_sensitivity(self) -> Floats:
+        """H^-1, with zero for the parameters that are fixed or cannot be told."""
+        return invert_sensitivity(self.sensitivity)
+
+    @property
+    def covariance(self) -> Floats:
+        """The inverse of the Godambe information."""
+        inverse = self.inverse_sensitivity
+        return inverse @ self.variability @ inverse
+
+    @property
+    def beta_covariance(self) -> Floats:
+        """The covariance of the coefficients of the user's columns."""
+        matrix = self.solution.basis @ self.covariance[3:, 3:] @ self.solution.basis.T
+        return 0.5 * (matrix + matrix.T)
+
+    @property
+    def beta_errors(self) -> Floats:
+        """Their standard errors."""
+        return np.sqrt(np.diag(self.beta_covariance))
+
+    @property
+    def alpha_errors(self) -> Floats:
+        """Standard errors of (nugget, sill, log range): infinite if unknowable, NaN if fixed."""
+        information = self.sensitivity[:3, :3]
+        known = np.diag(self.inverse_sensitivity[:3, :3] @ information) > 1 - 1e-4
+        errors = np.where(known, np.sqrt(np.maximum(np.diag(self.covariance)[:3], 0)), np.inf)
+        return np.where(self.solution.likelihood.free, errors, np.nan)
+
+    def beta_degrees(self, contrasts: Floats) -> Floats:
+        """Satterthwaite's 2 / var(log se^2) for each row, by the delta method through alpha."""
+        if self.drift is None:
+            return np.full(len(contrasts), self.degrees)
+        rows = contrasts @ self.solution.basis
+        variances = ((rows @ self.covariance[3:, 3:]) * rows).sum(axis=1)
+        wobble = ((((rows @ self.drift) * rows).sum(axis=2) / variances) ** 2).sum(axis=0)
+        return np.maximum(2 / np.maximum(wobble, 2e-6), _FEWEST_DEGREES)
+
+    def beta_intervals(self, level: float = 0.95) -> Floats:
+        """Wald intervals, a row for each coefficient."""
+        beta = self.solution.beta
+        half = critical_value(level, self.beta_degrees(np.eye(len(beta)))) * self.beta_errors
+        return np.column_stack([beta - half, beta + half])
+
+    def alpha_intervals(self, level: float = 0.95) -> Floats:
+        """Wald intervals for (nugget, sill, range) about ``alpha``, the last on the log scale."""
+        half = critical_value(level, self.degrees) * self.alpha_errors
+        with np.errstate(over="ignore"):
+            ends = np.column_stack([moved(self.alpha, -half), moved(self.alpha, half)])
+        # A range on its bound could as well lie beyond it.
+        side = on_boundary(self.solution.likelihood, self.alpha)[2]
+        if side:
+            ends[2, int(side > 0)] = np.inf if side > 0 else 0.0
+        return np.maximum(ends, 0.0)
+
+
+def sensitivity_at(likelihood: PairwiseLikelihood, point: Evaluation, root: Root) -> Floats:
+    """The expected H: alpha's block from ``point``, and beta's from the equations solved."""
+    for_alpha = point.alpha_information * np.outer(likelihood.free, likelihood.free)
+    return np.asarray(block_diag(for_alpha, root.equations.information))
+
+
+def invert_sensitivity(sensitivity: Floats) -> Floats:
+    """Invert H block by block."""
+    blocks = invert_where_informative(sensitivity[:3, :3]), np.linalg.inv(sensitivity[3:, 3:])
+    return np.asarray(block_diag(*blocks))
+
+
+def uncertainty(
+    solution: SpatialSolution,
+    se: str = "auto",
+    *,
+    rng: np.random.Generator | None = None,
+    blocks: int | tuple[int, int] | Integers = 9,
+) -> Uncertainty:
+    """Estimate H and J. ``blocks`` is a grid's size or shape, or a block number for each site."""
+    likelihood, root = solution.likelihood, solution.root
+    se = default_estimator(likelihood.survey) if se == "auto" else se
+    with serial_blas():
+        if se in ("simulation", "sparse"):
+            return _from_lorelogram(solution, se, np.random.default_rng(rng))
+        sensitivity = sensitivity_at(likelihood, root.point, root)
+        if se == "hac":
+            total, degrees = kernel_variability(likelihood, root.point, root.equations.weights)
+            return Uncertainty(solution, se, solution.alpha, sensitivity, total, degrees=degrees)
+        if not isinstance(blocks, np.ndarray):
+            blocks = grid_blocks(likelihood.survey.sites, blocks)
+        total, count = block_variability(likelihood, root, solution.method, blocks)
+        return Uncertainty(solution, se, solution.alpha, sensitivity, total, n_blocks=count)
+
+
+def _from_lorelogram(solution: SpatialSolution, se: str, rng: np.random.Generator) -> Uncertainty:
+    likelihood, root = solution.likelihood, solution.root
+    own = adjust_alpha(likelihood, root, solution.alpha)
+    sensitivity, estimated = _estimate_at(own, root, se, rng)
+    used, exact, noise = own, _beta_variability(own, root, own.alpha), (sensitivity, estimated)
+    inverse = np.linalg.inv(root.equations.information)
+    if solution.choice.fallback is not None:
+        # Curves that agree inside dmax differ in their tails, where the variance of beta is made.
+        # Trusting the one that AICc happened to prefer costs two or three points of coverage.
+        other = chosen_likelihood(likelihood.survey, solution.choice.fallback, 0.0)
+        rival = adjust_alpha(other, root, starting_alpha(other, root.point.beta))
+        wider = _beta_variability(rival, root, rival.alpha)
+        if np.trace(inverse @ wider) > np.trace(inverse @ exact):
+            used, exact, noise = rival, wider, _estimate_at(rival, root, "sparse", rng)
+    return replace(
+        Uncertainty(solution, se, own.alpha, sensitivity, _with_beta_block(estimated, exact)),
+        tilt=own.tilt,
+        drift=inverse @ _variability_drift(used, root, exact, *noise) @ inverse,
+        stand_in=None if used is own else used.alpha,
+        cut_off=used.covariance.cuts_off(used.alpha),
+    )
+
+
+def _estimate_at(
+    adjusted: Adjustment, root: Root, se: str, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """H and an estimate of J, at the adjusted alpha."""
+    likelihood, weights = adjusted.likelihood, root.equations.weights
+    point = likelihood.at(adjusted.alpha, root.point.beta, with_linear=se == "simulation")
+    if se == "simulation":
+        variability = simulated_variability(likelihood, point, weights, rng)
+    else:
+        variability = kernel_variability(likelihood, point, weights)[0]
+    return sensitivity_at(likelihood, point, root), variability
+
+
+def _beta_variability(adjusted: Adjustment, root: Root, alpha: Floats) -> Floats:
+    """The variance of ``weights' (y - prob)`` under the lorelogram: ``weights' V weights``."""
+    weights, trials = root.equations.weights, adjusted.likelihood.survey.trials[:, None]
+    matrix = (trials * weights).T @ adjusted.covariance.times(alpha, root.point.margins, weights)
+    return 0.5 * (matrix + matrix.T)
+
+
+def _variability_drift(
+    adjusted: Adjustment, root: Root, exact: Floats, sensitivity: Floats, variability: Floats
+) -> Floats:
+    """The change in beta's block of J for one standard error along each principal axis of alpha."""
+    slopes = np.zeros((3, *exact.shape))
+    for parameter in np.flatnonzero(adjusted.likelihood.free):
+        nudged = moved(adjusted.alpha, _DIFFERENCE * np.eye(3)[parameter])
+        slopes[parameter] = (_beta_variability(adjusted, root, nudged) - exact) / _DIFFERENCE
+    errors = invert_where_informative(sensitivity[:3, :3]) @ _power(variability[:3, :3], 0.5)
+    return np.tensordot(errors.T, slopes, axes=1)
+
+
+def _with_beta_block(estimated: Floats, exact: Floats) -> Floats:
+    """Rescale the scores for beta to their exact covariance, which keeps J positive."""
+    rescale = block_diag(np.eye(3), _power(exact, 0.5) @ _power(estimated[3:, 3:], -0.5))
+    variability = np.asarray(rescale @ estimated @ rescale.T)
+    variability[3:, 3:] = exact
+    return variability
+
+
+def _power(matrix: Floats, exponent: float) -> Floats:
+    """A power of a positive semi-definite matrix, over its range."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-14 * values.max(initial=0)
+    return np.asarray((vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T)

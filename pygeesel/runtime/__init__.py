@@ -6,6 +6,7 @@ from pygeesel.runtime.threads import (
     get_threads,
     run_chunks,
     serial_blas,
+    serial_kernels,
     set_threads,
 )
 from pygeesel.runtime.vectors import use_vector_level, vector_level
@@ -17,6 +18,7 @@ __all__ = [
     "require_memory",
     "run_chunks",
     "serial_blas",
+    "serial_kernels",
     "set_threads",
     "use_vector_level",
     "vector_level",

@@ -31,7 +31,7 @@ class _State:
 _state = _State()
 _threads: int | None = None
 _blas_libraries: list[Any] | None = None
-_in_chunk = threading.local()
+_this_thread = threading.local()
 
 
 def _forget_parent() -> None:
@@ -95,24 +95,21 @@ def run_chunks(task: Callable[[int], object], n_chunks: int) -> None:
     pending = iter(range(n_chunks))
     taking = threading.Lock()
     stop = threading.Event()
-    nested = getattr(_in_chunk, "active", False)
 
     def work() -> None:
-        _in_chunk.active = True
         try:
-            while not stop.is_set():
-                with taking:
-                    chunk = next(pending, None)
-                if chunk is None:
-                    return
-                task(chunk)
+            with serial_kernels():
+                while not stop.is_set():
+                    with taking:
+                        chunk = next(pending, None)
+                    if chunk is None:
+                        return
+                    task(chunk)
         except BaseException:
             stop.set()
             raise
-        finally:
-            _in_chunk.active = nested
 
-    extra = 0 if nested else min(get_threads(), n_chunks) - 1
+    extra = 0 if getattr(_this_thread, "serial", False) else min(get_threads(), n_chunks) - 1
     futures = [_pool(extra).submit(work) for _ in range(extra)]
     try:
         work()
@@ -122,6 +119,16 @@ def run_chunks(task: Callable[[int], object], n_chunks: int) -> None:
         wait(running)
     for future in running:
         future.result()
+
+
+@contextmanager
+def serial_kernels() -> Iterator[None]:
+    """Keep this thread's kernels on this thread, where others already fill the cores."""
+    before, _this_thread.serial = getattr(_this_thread, "serial", False), True
+    try:
+        yield
+    finally:
+        _this_thread.serial = before
 
 
 def _pool(size: int) -> ThreadPoolExecutor:
@@ -139,8 +146,7 @@ def serial_blas() -> Iterator[None]:
     with state.lock:
         if state.blas_users == 0:
             state.blas_threads = [library.get_num_threads() for library in _blas()]
-            for library in _blas():
-                library.set_num_threads(1)
+            _set_blas_threads([1] * len(state.blas_threads))
         state.blas_users += 1
     try:
         yield
@@ -148,8 +154,17 @@ def serial_blas() -> Iterator[None]:
         with state.lock:
             state.blas_users -= 1
             if state.blas_users == 0:
-                for library, count in zip(_blas(), state.blas_threads, strict=True):
-                    library.set_num_threads(count)
+                _set_blas_threads(state.blas_threads)
+
+
+def _set_blas_threads(counts: list[int]) -> None:
+    for library, count in zip(_blas(), counts, strict=True):
+        # From 3.8, threadpoolctl obeys only the thread that called it first, and our last user
+        # need not be our first.
+        release = getattr(library, "clear_controlling_thread", lambda force: None)
+        release(force=True)
+        library.set_num_threads(count)
+        release(force=True)
 
 
 def _blas() -> list[Any]:

@@ -9,11 +9,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import pygeesel as pg
 from pygeesel._ext.cpu import exp_and_log
-from pygeesel.runtime import chunk_bounds, require_memory, run_chunks, serial_blas
+from pygeesel.runtime import chunk_bounds, require_memory, run_chunks
 
 
 @pytest.fixture(autouse=True)
@@ -86,17 +85,23 @@ print(os.waitstatus_to_exitcode(os.wait()[1]))
     assert run.stdout == "7\n"
 
 
-def test_blas_is_held_to_one_thread_and_then_restored():
-    def counts():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-
-    with serial_blas():
-        pass  # Loads SciPy's BLAS, so that the limit below covers it.
-    with threadpool_limits(2, "blas"):
-        before = counts()
-        with serial_blas(), serial_blas():
-            assert 1 in counts()
-        assert counts() == before
+def test_blas_is_held_to_one_thread_and_then_restored_from_any_thread():
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+import scipy.linalg
+from threadpoolctl import threadpool_info
+from pygeesel.runtime import serial_blas
+def counts():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+def held():
+    with serial_blas(), serial_blas():
+        return counts()
+before = counts()
+with ThreadPoolExecutor(1) as other:
+    print(other.submit(held).result(), held(), counts() == before)
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=90)
+    assert run.stdout == "{1} {1} True\n"
 
 
 def test_the_thread_count_comes_from_the_call_then_the_environment(monkeypatch):

@@ -37,7 +37,7 @@ $(BIN)/python:
 
 $(VENV)/.kernels: pyproject.toml setup.py $(wildcard _ext/*) | $(BIN)/python
 	@echo "Installing pygeesel and compiling its kernels; this takes a minute or two."
-	$(PIP) --editable ".[plot,io]"
+	$(PIP) --editable ".[plot,io,tables]"
 	@touch $@
 
 # A group of development tools from pyproject.toml.

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
         quasipoisson,
     )
     from pygeesel.formula import ModelMatrix, model_matrix
+    from pygeesel.inference.model_table import ModelTable, model_table
     from pygeesel.io import read_data
     from pygeesel.marginal import GeeFit, gee, geeglm
     from pygeesel.regression import GlmFit, glm
@@ -52,6 +53,7 @@ _EXPORTS = {
     "families": "Family Gamma binomial gaussian inverse_gaussian negative_binomial poisson quasi "
     "quasibinomial quasipoisson",
     "formula": "ModelMatrix model_matrix",
+    "inference.model_table": "ModelTable model_table",
     "io": "read_data",
     "marginal": "GeeFit gee geeglm",
     "regression": "GlmFit glm",
@@ -74,6 +76,7 @@ __all__ = [
     "Lorelogram",
     "MissingExtraError",
     "ModelMatrix",
+    "ModelTable",
     "PygeeselError",
     "PygeeselWarning",
     "RobustLikelihood",
@@ -93,6 +96,7 @@ __all__ = [
     "lorelogram",
     "misleading_evidence",
     "model_matrix",
+    "model_table",
     "negative_binomial",
     "poisson",
     "qic",

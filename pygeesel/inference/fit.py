@@ -25,7 +25,7 @@ from pygeesel.inference.covariance import (
 )
 from pygeesel.inference.outcome import Outcome
 from pygeesel.inference.plots import coefficient_plot
-from pygeesel.report.numbers import format_numbers
+from pygeesel.inference.table_protocol import TableColumn, TableProtocol
 from pygeesel.report.printout import Printout
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 CovarianceChoice = str | ArrayLike | None
 
 
-class Fit(Printout):
+class Fit(Printout, TableProtocol):
     """A fitted model. It cannot be changed, and every table it returns is a new one."""
 
     _tidy_statistic_is_squared = False  # broom reports geeglm's Wald chi-squared.
@@ -65,6 +65,10 @@ class Fit(Printout):
     @abstractmethod
     def _covariance(self, type: str | None, cluster: Any) -> Covariance:
         """The covariance of that type, or the default. Only a glm takes ``cluster``."""
+
+    @abstractmethod
+    def glance(self) -> pd.DataFrame:
+        """Return the fit's summary figures in one row, as R's ``broom::glance`` does."""
 
     @property
     def _residual_scale(self) -> float:
@@ -173,7 +177,7 @@ class Fit(Printout):
         return pd.DataFrame(
             self._intervals(level, type, columns, cluster),
             index=[names[column] for column in columns],
-            columns=[f"{text.strip()} %" for text in format_numbers([tail, 100 - tail], 3)],
+            columns=_percent_labels(tail),
         )
 
     def _intervals(
@@ -339,6 +343,29 @@ class Fit(Printout):
             changes["formula"] = self._design.spec.updated(formula)
         return self._call.repeat(**{"data": self._design.data, **changes})
 
+    @cached_property
+    def _table_column(self) -> TableColumn:
+        return self._column(None, None, exponentiate=False)
+
+    def _column(self, vcov: CovarianceChoice, cluster: Any, exponentiate: bool) -> TableColumn:
+        covariance = self._chosen_covariance(vcov, cluster)
+        values = np.column_stack([self._tests(covariance), self._wald_intervals(0.95, covariance)])
+        if exponentiate:
+            with np.errstate(over="ignore"):
+                values[:, [0, 4, 5]] = np.exp(values[:, [0, 4, 5]])
+            values[:, 1] *= values[:, 0]
+        columns = ["b", "se", "t", "p", "ci95l", "ci95u"]
+        frame = pd.DataFrame(values, index=list(self._design.names), columns=columns)
+        statistics = {
+            **{key: column.iloc[0] for key, column in self.glance().items()},
+            "N": self.nobs,
+            "family": f"{self._family.name} ({self._family.link.name})",
+            "corstr": getattr(self, "corstr", None),
+            "se_type": covariance.name,
+            "converged": None if self._converged else "NO",
+        }
+        return TableColumn(self._design.response.name, frame[self._kept], statistics)
+
     def _chosen_covariance(self, vcov: CovarianceChoice, cluster: Any = None) -> Covariance:
         if vcov is None or isinstance(vcov, str):
             return self._covariance(vcov, cluster)
@@ -371,3 +398,10 @@ class Fit(Printout):
     def _coefficient_plot(self, ax: Axes | None = None, level: float = 0.95) -> Figure | Axes:
         label = f"Estimate and {100 * level:g}% Wald interval ({self._family.link.name} scale)"
         return coefficient_plot(self.coefficients, self.confint(level, "wald"), label, ax)
+
+
+def _percent_labels(tail: float) -> list[str]:
+    """Head the ends as R does: with the decimals that give the lower one three digits."""
+    lower = np.format_float_positional(tail, precision=3, fractional=False, trim="-")
+    decimals = len(lower.partition(".")[2])
+    return [f"{lower} %", f"{100 - tail:.{decimals}f} %"]

@@ -1,0 +1,22 @@
+"""Users' text as LaTeX that prints it."""
+
+_ESCAPES = str.maketrans(
+    {
+        **{character: "\\" + character for character in "&%$#_{}"},
+        "\\": r"\textbackslash{}",
+        "^": r"\textasciicircum{}",
+        "~": r"\textasciitilde{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "`": r"\textasciigrave{}",
+        # At the start of a row, this would be an argument of the line break before it.
+        "[": "{[}",
+    }
+)
+
+
+def escape_latex(text: object) -> str:
+    """Return LaTeX that prints ``text`` and does nothing else."""
+    escaped = str(text).translate(_ESCAPES)
+    return "{}" + escaped if escaped.startswith("*") else escaped

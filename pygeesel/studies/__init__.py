@@ -20,6 +20,17 @@ progress : bool, optional
 
 from pygeesel.studies.catalogue import presets, run
 from pygeesel.studies.result import Study
+from pygeesel.studies.robust_design import robust_coverage
+from pygeesel.studies.rsq_design import rsq_curves
 from pygeesel.studies.selection_design import selection
+from pygeesel.studies.spatial_design import spatial_coverage
 
-__all__ = ["Study", "presets", "run", "selection"]
+__all__ = [
+    "Study",
+    "presets",
+    "robust_coverage",
+    "rsq_curves",
+    "run",
+    "selection",
+    "spatial_coverage",
+]

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import functools
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 import pygeesel
-from pygeesel import runtime
 from pygeesel.errors import FitError, PygeeselError
+from pygeesel.runtime import serial_blas, serial_kernels
 from pygeesel.studies.scenario import Replicate, Scenario
 from pygeesel.studies.tally import Tally
 
@@ -49,7 +46,7 @@ def run_batch(batch: Batch) -> Tally:
     stream = batch.scenario.stream()
     values, reasons = [], []
     # Overflow and the like leave non-finite numbers, which the tally counts as unavailable.
-    with _one_thread.held(), np.errstate(all="ignore"):
+    with serial_kernels(), serial_blas(), np.errstate(all="ignore"):
         replicate = prepared(batch.scenario, batch.seed)
         for number in range(batch.start, batch.stop):
             seed = np.random.SeedSequence(batch.seed, spawn_key=(*stream, number))
@@ -64,41 +61,3 @@ def run_batch(batch: Batch) -> Tally:
 def prepared(scenario: Scenario, seed: int) -> Replicate:
     """The setting's replicate function. Batches arrive setting by setting, so few are kept."""
     return scenario.prepare(shared_rng(scenario, seed))
-
-
-class _ThreadLimit:
-    """Holds kernels and BLAS to one thread while any batch of this process is running.
-
-    The limits are process-wide and a thread pool runs batches side by side, so the first batch in
-    sets them and the last one out restores them.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._restore = ExitStack()
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            if self._holders == 0:
-                self._restore.enter_context(runtime.serial_blas())
-                self._restore.callback(_restore_threads, runtime.get_threads())
-                runtime.set_threads(1)
-            self._holders += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if self._holders == 0:
-                    self._restore.close()
-
-
-def _restore_threads(count: int) -> None:
-    runtime.set_threads(None)  # Where the default was in force, it must stay in force.
-    if runtime.get_threads() != count:
-        runtime.set_threads(count)
-
-
-_one_thread = _ThreadLimit()

@@ -8,12 +8,15 @@ from typing import Any
 import pandas as pd
 
 from pygeesel.errors import DataError, choose, unknown
-from pygeesel.studies import selection_design
+from pygeesel.studies import robust_design, rsq_design, selection_design, spatial_design
 from pygeesel.studies.result import Study
 from pygeesel.studies.scenario import Preset
 
 _STUDIES: dict[str, Preset] = {
     **selection_design.PRESETS,
+    **spatial_design.PRESETS,
+    **robust_design.PRESETS,
+    **rsq_design.PRESETS,
 }
 
 

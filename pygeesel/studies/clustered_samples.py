@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,8 @@ from pygeesel.errors import DataError, choose
 from pygeesel.families import Family
 from pygeesel.marginal.clusters import Clusters
 from pygeesel.marginal.problem import GeeProblem
+from pygeesel.simulate.margins import Margins
+from pygeesel.simulate.matching import MATCHES, Moments
 from pygeesel.simulate.responses import draw_responses
 from pygeesel.studies.settings import real
 
@@ -32,6 +34,7 @@ COVARIATES: dict[str, Callable[[np.random.Generator, int, int], Floats]] = {
 _NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _TERM = re.compile(rf"([-+]) ?(?:(?:({_NUMBER}) ?\* ?)?([A-Za-z_]\w*)|({_NUMBER})) ?")
 _LARGEST_SHIFT = 0.005  # Of a correlation; below what a study could notice.
+_MOST_VISITS_TABULATED = 30
 
 
 def read_predictor(text: object) -> Terms:
@@ -60,29 +63,50 @@ def predictor_text(terms: Terms) -> str:
     return " + ".join(parts).replace("+ -", "- ")
 
 
-@dataclass(frozen=True, eq=False)
 class ClusteredSamples:
-    """Draws covariates and responses anew for every sample, as Patarini (2024) does."""
+    """Draws covariates and responses anew for every sample, as Patarini (2024) does.
 
-    family: Family
-    terms: Terms
-    clusters: Clusters
-    correlation: float | Floats | None
-    dispersion: float
-    latent: bool
+    The responses are those of :mod:`pygeesel.simulate`. What all samples share is worked out once.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        terms: Terms,
+        n: int,
+        correlation: Floats,
+        dispersion: float = 1.0,
+        latent: bool = False,
+    ) -> None:
+        self.family, self.terms, self.correlation = family, terms, correlation
+        self.dispersion, self.latent = dispersion, latent
+        self.clusters = Clusters.balanced(n, len(correlation))
+        self._root = np.linalg.cholesky(correlation)
+        self._table = self._tabulate()
 
     def draw(self, rng: np.random.Generator) -> GeeProblem:
         """One sample. Raises a DataError if its means cannot have the correlation."""
-        n, m = self.clusters.count, self.clusters.largest
+        n, m = self.clusters.count, len(self.correlation)
         columns, eta = np.empty((len(self.terms), n, m)), np.zeros((n, m))
         for column, (name, beta) in zip(columns, self.terms, strict=True):
             column[:] = COVARIATES[name](rng, n, m)
             eta += beta * column
+        if self.family.name == "gaussian":
+            y = eta + self.dispersion**0.5 * rng.standard_normal((n, m)) @ self._root.T
+        elif self._table is None or (y := self._from_table(eta, rng)) is None:
+            y = self._from_scratch(eta, rng)
+        x = columns.reshape(len(columns), -1).T
+        return GeeProblem(x, y.ravel(), None, None, self.family, self.clusters)
+
+    def _means(self, eta: Floats) -> Floats:
         if self.family.name == "poisson" and eta.max() > 20:
             raise DataError("The predictor gives mean counts above 400 million. Make it smaller.")
+        return self.family.link.linkinv(eta.ravel())
+
+    def _from_scratch(self, eta: Floats, rng: np.random.Generator) -> Floats:
         draws = draw_responses(
             self.family,
-            self.family.link.linkinv(eta.ravel()),
+            self._means(eta),
             nsim=1,
             rng=rng,
             dispersion=self.dispersion,
@@ -95,5 +119,50 @@ class ClusteredSamples:
                 f"No {self.family.name} responses with these means have this correlation. Use a "
                 "weaker alpha, means that are closer together, or latent=True."
             )
-        x = columns.reshape(len(columns), -1).T
-        return GeeProblem(x, draws.values[0], None, None, self.family, self.clusters)
+        return draws.values
+
+    def _tabulate(self) -> _Table | None:
+        """With discrete covariates, a visit has at most four means: convert all pairs of them."""
+        beta, m = dict.fromkeys(COVARIATES, 0.0) | dict(self.terms), len(self.correlation)
+        continuous = beta["normal"] or beta["uniform"] or beta["baseline"]
+        if continuous or self.family.name == "gaussian" or m > _MOST_VISITS_TABULATED:
+            return None
+        effects = np.unique(np.add.outer([0, beta["binary"]], [0, beta["treatment"]]))
+        eta = (beta["intercept"] + beta["time"] * np.arange(m))[:, None] + effects
+        moments = Moments(self.family, self._means(eta), None, self.dispersion, None)
+        strongest = float(np.abs(np.tril(self.correlation, -1)).max())
+        margins = Margins(MATCHES[self.family.variance.name](moments).distribution, strongest)
+        edges = (eta[:, 1:] + eta[:, :-1]).T[:, None] / 2
+        if self.latent or not strongest:
+            return _Table(margins, edges, None)
+        first, second = np.indices((eta.size, eta.size)).reshape(2, -1)
+        asked = self.correlation[first // len(effects), second // len(effects)]
+        latent, attainable = margins.to_latent(first, second, np.where(asked < 1, asked, 0.0))
+        latent[np.abs(attainable - asked) > 1e-9] = np.nan
+        latent[asked == 1] = 1.0
+        return _Table(margins, edges, latent.reshape(eta.size, eta.size))
+
+    def _from_table(self, eta: Floats, rng: np.random.Generator) -> Floats | None:
+        """None where some cluster's latent correlations need a repair."""
+        assert self._table is not None
+        margins, edges, latent = self._table
+        cells = (eta > edges).sum(axis=0) + (len(edges) + 1) * np.arange(eta.shape[1])
+        z = rng.standard_normal(eta.shape)
+        if latent is None:
+            z = z @ self._root.T
+        else:
+            try:
+                roots = np.linalg.cholesky(latent[cells[:, :, None], cells[:, None, :]])
+            except np.linalg.LinAlgError:
+                return None
+            if np.isnan(z := np.einsum("kij,kj->ki", roots, z)).any():
+                return None
+        return margins.responses(z.reshape(1, -1), cells.ravel())
+
+
+class _Table(NamedTuple):
+    """A cell is a visit and one of its means. ``edges`` lie between a visit's predictors."""
+
+    margins: Margins
+    edges: Floats
+    latent: Floats | None  # For each pair of cells; NaN where the correlation is unattainable.

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import toeplitz
 
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.families import as_family
-from pygeesel.marginal.clusters import Clusters
 from pygeesel.marginal.problem import GeeProblem
-from pygeesel.marginal.structures import structure
+from pygeesel.marginal.structures import Structure, structure
 from pygeesel.regression.irls import fit_irls
 from pygeesel.regression.separation import find_separation
 from pygeesel.runtime import require_memory
@@ -173,27 +172,30 @@ class SelectionScenario(Scenario):
     def check(self, rng: np.random.Generator) -> None:
         p, n, m = len(read_predictor(self.predictor)), self.n, self.m
         if self.truth not in self.candidates:
-            raise DataError(f"No criterion could choose the truth. Add {self.truth!r} to candidates.")
-        if self.truth == "exchangeable" and self.alpha <= -1 / (m - 1):
+            raise DataError(
+                f"No criterion could choose the truth. Add {self.truth!r} to candidates."
+            )
+        if self.truth == "exchangeable" and 1 + (m - 1) * self.alpha < 1e-9:
             raise DataError(f"With {m} visits, an exchangeable alpha must exceed -1/{m - 1}.")
         if n <= p:
             raise DataError(f"The sandwich of {p} coefficients needs n of at least {p + 1}.")
         if self.family == "binomial" and self.dispersion != 1:
             raise DataError("Binary responses cannot be over- or underdispersed. Use dispersion=1.")
+        if self.family == "poisson" and self.dispersion < 1:
+            raise DataError("Counts can only be overdispersed. Use a dispersion of at least 1.")
         require_memory(8.0 * n * m * (4 * m + 2 * p + 30), "one sample", "Lower n or m.")
         self.samples(max(n, 10_000 // m**2)).draw(rng)  # Enough clusters to meet the extreme means.
 
     def samples(self, n: int) -> ClusteredSamples:
         """The source of this setting's data, with ``n`` clusters."""
-        lags = np.arange(self.m)
-        return ClusteredSamples(
-            as_family(self.family),
-            read_predictor(self.predictor),
-            Clusters.balanced(n, self.m),
-            toeplitz(self.alpha**lags) if self.truth == "ar1" else self.alpha or None,
-            self.dispersion,
-            self.latent,
-        )
+        lags = np.abs(np.subtract.outer(range(self.m), range(self.m)))
+        correlation = self.alpha ** (lags if self.truth == "ar1" else np.sign(lags))
+        family, terms = as_family(self.family), read_predictor(self.predictor)
+        return ClusteredSamples(family, terms, n, correlation, self.dispersion, self.latent)
+
+    @cached_property
+    def _structures(self) -> list[Structure]:
+        return [structure(candidate) for candidate in self.candidates]
 
     def compare(self, problem: GeeProblem) -> Comparison:
         """Fit the candidates to one sample, and work out the criteria."""
@@ -204,7 +206,7 @@ class SelectionScenario(Scenario):
             raise FitError("The sample had no finite estimate (separation).")
         return compare(
             problem,
-            [structure(candidate) for candidate in self.candidates],
+            self._structures,
             start.beta,
             names=self.criteria,
             tol=self.tol,

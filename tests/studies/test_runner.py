@@ -1,4 +1,6 @@
-import tracemalloc
+import gc
+import itertools
+import sys
 
 import numpy as np
 import pytest
@@ -102,18 +104,18 @@ def test_settings_are_crossed_and_spelled_one_way():
         real("alpha", float("nan"), -1, 1)
 
 
-def test_memory_does_not_grow_with_the_number_of_replicates():
-    def peak(reps):
-        tracemalloc.start()
-        try:
-            toy_study(centre=0.0, reps=reps, workers=1)
-            return tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
+def test_memory_does_not_grow_with_the_number_of_replicates(monkeypatch):
+    original, number, blocks = Toy.replicate, itertools.count(), []
 
-    peak(10)
-    # Keeping one small array per replicate would add over 100 bytes each.
-    assert peak(5000) - peak(500) < 10 * 4500
+    def replicate(self, rng):
+        if next(number) in (70, 3570):
+            gc.collect()
+            blocks.append(sys.getallocatedblocks())
+        return original(self, rng)
+
+    monkeypatch.setattr(Toy, "replicate", replicate)
+    toy_study(centre=0.0, reps=3600, workers=1)
+    assert blocks[1] - blocks[0] < 500  # Less than one block for each batch in between.
 
 
 def test_the_progress_bar_counts_replicates_and_is_off_in_logs(capsys):

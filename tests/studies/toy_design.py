@@ -1,6 +1,7 @@
 """A design with closed-form answers, importable by worker processes."""
 
 import os
+import threading
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 import pygeesel as pg
+from pygeesel.runtime import run_chunks
 from pygeesel.studies.runner import run_study
 from pygeesel.studies.scenario import Scenario
 from pygeesel.studies.settings import grid
@@ -73,7 +75,9 @@ class Witness(Toy):
 class ThreadCounts(Toy):
     def replicate(self, rng):
         blas = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
-        return [pg.get_threads(), max(blas, default=1)]
+        threads = set()
+        run_chunks(lambda chunk: (threads.add(threading.get_ident()), time.sleep(0.001)), 4)
+        return [len(threads), max(blas, default=1)]
 
 
 @dataclass(frozen=True)

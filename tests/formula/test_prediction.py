@@ -13,7 +13,7 @@ STATEFUL = [
     "poly(x, 3) + poly(x, z, degree = 2) + scale(z) + I(scale(w)^2) + scale(x)[, 1]",
     "bs(x, df = 5) + ns(w, df = 3) + ns(z, knots = median(z))",
     "I(x - mean(x)) + I(z / sd(z)) + I(w > quantile(w, 0.3)) + I(x - x[1]) + I(x / length(x))",
-    "I(x - mean(x[g == 'a'])) + I(w - middle(w)) + shift(w, 2)",
+    "I(x - mean(x[g == 'a'])) + I(w - middle(w)) + shift(w, 2) + match(g, g)",
     "cut(x, 3) + cut(w, quantile(w), include.lowest = TRUE)",
     "as.numeric(factor(g)) + as.numeric(grade) + as.integer(interaction(g, trt, drop = TRUE))",
     "factor(visit, labels = c('u', 'v', 'w')) + ordered(dose) + relevel(factor(g), 'c')",

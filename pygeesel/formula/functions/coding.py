@@ -47,8 +47,8 @@ def _levels(n: Vector) -> tuple[str, ...]:
         count = n.numbers().sum()
         require_matrix(0, int(np.nan_to_num(count)), "The contrast matrix", "Use fewer levels.")
         levels = numbered(int(count) if count > 0 else 0)
-    if len(levels) < 2:
-        raise FormulaError("Contrasts need at least 2 levels.")
+    if len(levels) < 2 or len(set(levels)) < len(levels):
+        raise FormulaError("Give the number of levels, at least 2, or their distinct names.")
     return levels
 
 

@@ -85,24 +85,30 @@ def atan2(call: Call, y: Vector, x: Vector) -> Vector:
     return Vector("double", np.arctan2(aligned(shape, y.numbers()), aligned(shape, x.numbers())))
 
 
+def _positive(spread: float) -> float:
+    if spread <= 0:
+        raise FormulaError("The scale of a distribution must be positive.")
+    return spread
+
+
 @r_function("plogis")
 def plogis(call: Call, q: Vector, location: float = 0, scale: float = 1) -> Vector:
-    return _checked(call, q, _special("expit")((q.numbers() - location) / scale))
+    return _checked(call, q, _special("expit")((q.numbers() - location) / _positive(scale)))
 
 
 @r_function("qlogis")
 def qlogis(call: Call, p: Vector, location: float = 0, scale: float = 1) -> Vector:
-    return _checked(call, p, location + scale * _special("logit")(p.numbers()))
+    return _checked(call, p, location + _positive(scale) * _special("logit")(p.numbers()))
 
 
 @r_function("pnorm")
 def pnorm(call: Call, q: Vector, mean: float = 0, sd: float = 1) -> Vector:
-    return _checked(call, q, _special("ndtr")((q.numbers() - mean) / sd))
+    return _checked(call, q, _special("ndtr")((q.numbers() - mean) / _positive(sd)))
 
 
 @r_function("qnorm")
 def qnorm(call: Call, p: Vector, mean: float = 0, sd: float = 1) -> Vector:
-    return _checked(call, p, mean + sd * _special("ndtri")(p.numbers()))
+    return _checked(call, p, mean + _positive(sd) * _special("ndtri")(p.numbers()))
 
 
 @r_function("round")

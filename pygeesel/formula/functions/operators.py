@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -113,7 +114,7 @@ def _comparison(symbol: str, operation: _Binary) -> None:
         shape = common_shape(e1, e2)
         a, b = (aligned(shape, s) for s in _comparable(call, e1, e2, symbol not in ("==", "!=")))
         truth = operation(e1.data, e2.data) if _is_exact(e1) and _is_exact(e2) else operation(a, b)
-        return logical(truth, np.isnan(a) | np.isnan(b))
+        return replace(logical(truth, np.isnan(a) | np.isnan(b)), names=e1.names or e2.names)
 
 
 for _symbol, _operation in {
@@ -190,5 +191,5 @@ def is_in(call: Call, x: Vector, table: Vector) -> Vector:
 
 @r_function("match")
 def match(call: Call, x: Vector, table: Vector) -> Vector:
-    found = positions_in(call, x, table)
+    found = positions_in(call, x, call.remember(lambda: table))
     return Vector("integer", np.where(found < 0, np.nan, found + 1))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pygeesel.errors import FormulaError
 from pygeesel.formula.functions.registry import Call, common_shape, r_function, refuse_named_dots
-from pygeesel.formula.vector import Vector, as_text, logical, relabel
+from pygeesel.formula.vector import Vector, as_text, logical, relabel, text
 from pygeesel.runtime import require_memory
 
 
@@ -69,8 +69,8 @@ def ends_with(call: Call, x: Vector, suffix: str) -> Vector:
 @r_function("paste")
 def paste(call: Call, *parts: Vector, sep: str = " ") -> Vector:
     refuse_named_dots(call)
-    pieces = [as_text(part) for part in parts if len(part)]
-    if not pieces:
+    pieces = [as_text(part) if len(part) else text([""]) for part in parts]
+    if not any(map(len, parts)):
         raise FormulaError("There is nothing to paste.")
     (length,) = common_shape(*pieces)
     longest = sum(max(map(len, piece.levels), default=2) + len(sep) for piece in pieces)

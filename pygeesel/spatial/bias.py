@@ -42,7 +42,7 @@ def adjust_alpha(likelihood: PairwiseLikelihood, root: Root, alpha: Floats) -> A
         spread = covariance.times(alpha, root.point.margins, influence)
         tilt = product_shortfall(likelihood, root, influence, spread)
         before = alpha
-        alpha = maximise(given_beta, alpha, np.empty(0), tilt=tilt, tolerance=1e-5).point.alpha
+        alpha = maximise(given_beta, alpha, np.empty(0), tilt=tilt, tolerance=3e-5).point.alpha
         if np.allclose(alpha, before, rtol=_TOLERANCE, atol=0):
             break
     return Adjustment(likelihood, covariance, alpha, tilt)

@@ -34,6 +34,12 @@ class Choice:
     fallback: Choice | None = None
 
 
+def default_lorelogram(survey: Survey, beta: Floats, dmax: float | None) -> tuple[Bins, float]:
+    """The empirical lorelogram out to its default reach or to ``dmax``, and how far that is."""
+    reach = min(max(default_reach(survey.sites), dmax or 0.0), survey.sites.extent)
+    return empirical_lorelogram(survey, beta, reach), reach
+
+
 def choose_dependence(
     survey: Survey, beta: Floats, model: str, nugget: bool, dmax: float | None
 ) -> Choice:
@@ -50,8 +56,7 @@ def choose_dependence(
         raise no_pairs(sites, dmax)
     if model != "auto" and dmax is not None:
         return Choice(plain, nugget, dmax)
-    reach = min(max(default_reach(sites), dmax or 0.0), sites.extent)
-    bins = empirical_lorelogram(survey, beta, reach)
+    bins, reach = default_lorelogram(survey, beta, dmax)
     finite = usable(bins)
     # A little past a distance that occurs, so that rounding cannot split a grid's equal distances.
     least = 1.001 * min(sites.reach(_FEWEST_NEIGHBOURS), reach)

@@ -35,9 +35,7 @@ class ResponseCovariance:
         matters = alpha[1] > 0 and alpha[2] * decay_distance(self._model, 0.01) > self._limit
         return float(self._limit) if matters else None
 
-    def times(
-        self, alpha: Floats, margins: Margins, columns: Floats
-    ) -> Floats:
+    def times(self, alpha: Floats, margins: Margins, columns: Floats) -> Floats:
         """V times ``columns``, whose rows stand for each person of a group."""
         pairs, log_odds_ratio = self._dependence(alpha)
         return covariance_product(self._survey, pairs, margins, log_odds_ratio, columns)
@@ -77,8 +75,9 @@ class ResponseCovariance:
             size = inner(residual, descent)
             direction = descent + size / before * direction
         raise FitError(
-            f"The {self._model.name} lorelogram gives the responses no valid covariance matrix, and the "
-            "hybrid method has to invert it. Use model='exponential', or method='pairwise'."
+            f"The {self._model.name} lorelogram gives the responses no valid covariance matrix, "
+            "and the hybrid method has to invert it. "
+            "Use model='exponential', or method='pairwise'."
         )
 
     def _dependence(self, alpha: Floats) -> tuple[SitePairs, Floats]:

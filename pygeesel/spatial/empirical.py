@@ -89,7 +89,8 @@ def _common_log_odds_ratio(survey: Survey, band: SitePairs, margins: Margins) ->
             slope = secant
         low, high = (value, high) if score > 0 else (low, value)
         step = min(max(score / slope, -2.0), 2.0)
-        if abs(step) < 1e-7 or high - low < 1e-7:
+        # Secants converge so fast that after a step this small the error is near 1e-8.
+        if abs(step) < 3e-5 or high - low < 1e-7:
             return value + step
         previous = value, score
         value = value + step if low < value + step < high else 0.5 * (low + high)

@@ -15,7 +15,7 @@ from pygeesel.spatial.likelihood import range_limits
 Floats = NDArray[np.float64]
 
 _GRID = np.linspace(0.0, 1.0, 201)
-_ZOOMS = 4
+_ZOOMS = 3
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ Derivatives in the dependence parameters are taken in (nugget, sill, log range).
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,7 @@ LARGEST_LOG_ODDS_RATIO = 12.0
 VANISHED = 1e-4  # A share of the sill that counts as no dependence.
 
 
+@cache
 def decay_distance(model: LorelogramModel, share: float) -> float:
     """The multiple of the range at which the lorelogram first falls to this share of its sill."""
     return model.practical_range((0.0, 0.05 / share, 1.0))

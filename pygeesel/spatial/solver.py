@@ -13,8 +13,9 @@ from pygeesel.regression.irls import IrlsSolution, fit_irls
 from pygeesel.regression.separation import Separation, find_separation
 from pygeesel.runtime import serial_blas
 from pygeesel.spatial.choice import Choice, choose_dependence
+from pygeesel.spatial.covariance import ResponseCovariance
 from pygeesel.spatial.empirical import no_pairs, one_step_lorelogram
-from pygeesel.spatial.hybrid import BetaEquations, solve_hybrid
+from pygeesel.spatial.hybrid import BetaEquations, optimal_equations, solve_hybrid
 from pygeesel.spatial.least_squares import fit_curve
 from pygeesel.spatial.likelihood import Evaluation, PairwiseLikelihood
 from pygeesel.spatial.maximise import maximise
@@ -31,8 +32,17 @@ class Root:
 
     point: Evaluation
     equations: BetaEquations
-    iterations: int
-    converged: bool
+    iterations: int = 0
+    converged: bool = True
+
+    @classmethod
+    def at(cls, likelihood: PairwiseLikelihood, method: str, alpha: Floats, beta: Floats) -> Root:
+        """Evaluate the method's equations at given values."""
+        point = likelihood.at(alpha, beta)
+        if method == "pairwise":
+            return cls(point, _pairwise_equations(point))
+        covariance, guess = ResponseCovariance(likelihood), np.zeros(likelihood.survey.x.shape)
+        return cls(point, optimal_equations(likelihood, covariance, alpha, beta, guess, 1e-8))
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,8 +161,11 @@ def find_root(
         point = likelihood.at(hybrid.alpha, hybrid.beta)
         return Root(point, hybrid.equations, hybrid.cycles, hybrid.converged)
     point, iterations, converged = maximise(likelihood, alpha, beta, tilt=tilt)
-    equations = BetaEquations(point.weights, point.beta_score, point.beta_information)
-    return Root(point, equations, iterations, converged)
+    return Root(point, _pairwise_equations(point), iterations, converged)
+
+
+def _pairwise_equations(point: Evaluation) -> BetaEquations:
+    return BetaEquations(point.weights, point.beta_score, point.beta_information)
 
 
 def _separation_message(separation: Separation, names: tuple[str, ...]) -> str:

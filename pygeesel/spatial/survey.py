@@ -26,6 +26,7 @@ class Survey:
     site: Integers
     starts: Integers
     sites: Sites
+    site_of_row: Integers  # -1 for a row with no trials
 
     def by_site(self, values: Floats) -> Floats:
         """Sum values, given along the first axis by group, over each site."""
@@ -71,12 +72,15 @@ def collapse(
         )
     firsts = np.flatnonzero(np.concatenate([[True], differs.any(axis=0)]))
     rows, opens_site = order[firsts], new_site[firsts]
+    site_of_row = np.full(len(cases), -1, dtype=np.int64)
+    site_of_row[order] = np.cumsum(new_site) - 1
     return Survey(
         x=np.ascontiguousarray(x[rows], dtype=np.float64),
         offset=offset[rows].astype(np.float64),
         cases=np.add.reduceat(cases[order].astype(np.float64), firsts),
         trials=np.add.reduceat(trials[order].astype(np.float64), firsts),
-        site=np.cumsum(opens_site, dtype=np.int64) - 1,
+        site=site_of_row[rows],
         starts=np.append(np.flatnonzero(opens_site), len(rows)).astype(np.int64),
         sites=Sites(points[rows[opens_site]], metric),
+        site_of_row=site_of_row,
     )

@@ -17,8 +17,7 @@ from pygeesel.spatial.solver import Root
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
-DRAWS = 500
-_DRAWS_AT_ONCE = 100
+DRAWS = 200
 _MOST_KERNEL_NEIGHBOURS = 400
 
 
@@ -35,11 +34,8 @@ def simulated_variability(
         survey.sites.metric,
         trials=survey.trials,
     )
-    scores = [
-        scores_of_draws(likelihood, point, weights, sampler.draw(_DRAWS_AT_ONCE, rng).T)
-        for _ in range(DRAWS // _DRAWS_AT_ONCE)
-    ]
-    return np.cov(np.vstack(scores), rowvar=False)
+    cases = np.ascontiguousarray(sampler.draw(DRAWS, rng, np.float64).T)
+    return np.cov(scores_of_draws(likelihood, point, weights, cases), rowvar=False)
 
 
 def scores_of_draws(
@@ -50,8 +46,7 @@ def scores_of_draws(
     The score is linear in the responses and their products, and the products' coefficients
     depend on the sites alone, so a draw costs a term per pair of sites.
     """
-    pairs, cases = likelihood.pairs, np.asarray(cases, dtype=np.float64)
-    totals = likelihood.survey.by_site(cases)
+    pairs, totals = likelihood.pairs, likelihood.survey.by_site(cases)
     own = point.slopes[pairs.site == pairs.neighbour]
     products = [(totals * (pairs.matrix(slope) @ totals)).sum(axis=0) for slope in point.slopes.T]
     alpha_scores = 0.5 * (np.column_stack(products) - totals.T @ own) - cases.T @ point.sums.linear
@@ -61,7 +56,7 @@ def scores_of_draws(
 def kernel_variability(
     likelihood: PairwiseLikelihood, point: Evaluation, weights: Floats
 ) -> tuple[Floats, float]:
-    """J by a spatial HAC estimator (Conley 1999) over the sites' scores, and its degrees of freedom.
+    """J by a spatial HAC estimator (Conley 1999) over the sites, and its degrees of freedom.
 
     The kernel is flat while scores can be related, since one that falls from the origin
     understates J by a third or more. It gives way to Askey's where the result is not positive.

@@ -1,0 +1,236 @@
+"""Composite Wald, score and likelihood-ratio tests, and their intervals (Panizza 2019, 1.8-1.9).
+
+Parameters are in the order (nugget, sill, log range, b). As the thesis allows, the adjustments use
+H and J of the full fit. The references are F and t, with the fit's degrees of freedom.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, special
+
+from pygeesel.errors import DataError, FitError
+from pygeesel.inference.covariance import critical_value
+from pygeesel.inference.wald import wald_statistic
+from pygeesel.runtime import serial_blas
+from pygeesel.spatial.godambe import Uncertainty, invert_sensitivity, sensitivity_at
+from pygeesel.spatial.solver import Root, find_root
+
+Floats = NDArray[np.float64]
+
+_MOST_DOUBLINGS = 7
+_MOST_MIXTURE_TERMS = 5000
+
+
+class Restriction(NamedTuple):
+    """``rows @ beta = targets`` for the user's coefficients, and values for alpha (NaN if free)."""
+
+    rows: Floats
+    targets: Floats
+    alpha: Floats
+
+    @classmethod
+    def on_beta(cls, rows: Floats, targets: Floats) -> Restriction:
+        """A restriction that leaves alpha free."""
+        return cls(rows, targets, np.full(3, np.nan))
+
+
+class Verdict(NamedTuple):
+    """A statistic on the chi-squared scale, and its p-value from F(df, df_residual)."""
+
+    statistic: float
+    df: float
+    df_residual: float
+    p_value: float
+    unadjusted: float = np.nan
+
+
+def _scaled_tail(statistic: float, df: float | Floats, df_residual: float) -> Floats:
+    if np.isinf(df_residual):
+        return np.asarray(special.chdtrc(df, statistic))
+    return np.asarray(special.fdtrc(df, df_residual, statistic / df))
+
+
+def weighted_tail(statistic: float, weights: Floats, df_residual: float) -> float:
+    """The tail of a weighted sum of chi-squared(1) variables, by Ruben's (1962) mixture.
+
+    The sum is ``min(weights)`` times a chi-squared whose extra degrees of freedom are twice a sum
+    of negative binomial counts. What the series leaves out is added to the tail.
+    """
+    shares = weights.min() / weights
+    k = np.arange(min(int((50 + len(weights)) / shares.min()), _MOST_MIXTURE_TERMS))
+    mixture = np.eye(1, len(k))[0]
+    for share in shares:
+        log_mass = special.xlog1py(k, -share) + special.gammaln(k + 0.5) - special.gammaln(k + 1)
+        mixture = np.convolve(mixture, np.exp(log_mass) * np.sqrt(share / np.pi))[: len(k)]
+    tails = _scaled_tail(statistic / weights.min(), len(weights) + 2.0 * k, df_residual)
+    left_out = 1 - mixture.sum()
+    return float(mixture @ tails + (left_out if left_out > 1e-12 else 0.0))
+
+
+# Each takes the ratio of Pace, Salvan and Sartori (2011) and the eigenvalues of the null
+# distribution, and gives the statistic's multiplier and its degrees of freedom.
+ADJUSTMENTS: dict[str, Callable[[float, Floats], tuple[float, float]]] = {
+    "pss": lambda ratio, values: (ratio, len(values)),
+    "mean": lambda ratio, values: (1 / values.mean(), len(values)),
+    "satterthwaite": lambda ratio, values: (
+        values.sum() / (values @ values),
+        values.sum() ** 2 / (values @ values),
+    ),
+    "eigenvalues": lambda ratio, values: (1.0, len(values)),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Tester:
+    """Tests on one fit with one estimate of its uncertainty."""
+
+    uncertainty: Uncertainty
+
+    def test(self, restriction: Restriction, type: str, adjust: str = "pss") -> Verdict:
+        """Test a restriction."""
+        solution, held = self.uncertainty.solution, ~np.isnan(restriction.alpha)
+        if type == "lr" and solution.method == "hybrid":
+            raise DataError(
+                "The hybrid fit maximises no likelihood, so it has no likelihood-ratio test. "
+                "Use 'score' or 'wald'."
+            )
+        if not np.isfinite(self.uncertainty.alpha_errors[held]).all():
+            raise FitError(
+                "The pairs carry no information on that parameter, so it cannot be tested. "
+                "Give a larger dmax, or use a model with fewer parameters."
+            )
+        rows = linalg.block_diag(np.eye(3)[held], restriction.rows @ solution.basis)
+        degrees = self.uncertainty.beta_degrees(restriction.rows)
+        df_residual = float(degrees.min(initial=self.uncertainty.degrees))
+        with serial_blas():
+            covariance = rows @ self.uncertainty.covariance @ rows.T
+            if type == "wald":
+                alpha_gap = (
+                    _working(self.uncertainty.alpha)[held] - _working(restriction.alpha)[held]
+                )
+                gap = np.append(alpha_gap, restriction.rows @ solution.beta - restriction.targets)
+                statistic = wald_statistic(gap, covariance)
+                tail = _scaled_tail(statistic, len(rows), df_residual)
+                return Verdict(statistic, len(rows), df_residual, float(tail))
+            naive = rows @ self.uncertainty.inverse_sensitivity @ rows.T
+            raw, pull = self._unadjusted(restriction, rows, type)
+            step = naive @ pull
+            ratio = wald_statistic(step, covariance) / (pull @ step) if pull.any() else 0.0
+            values = linalg.eigvalsh(covariance, naive)
+        multiplier, df = ADJUSTMENTS[adjust if type == "lr" else "pss"](ratio, values)
+        p_value = float(_scaled_tail(multiplier * raw, df, df_residual))
+        if type == "lr" and adjust == "eigenvalues":
+            p_value = weighted_tail(raw, values, df_residual)
+        return Verdict(float(multiplier * raw), df, df_residual, p_value, raw)
+
+    def beta_interval(self, column: int, type: str, level: float) -> Floats:
+        """The values of one coefficient that the test does not reject."""
+        row = np.eye(1, len(self.uncertainty.solution.beta), column)
+        centre = float(self.uncertainty.solution.beta[column])
+        critical = float(critical_value(level, self.uncertainty.beta_degrees(row)[0]))
+        half = critical * float(self.uncertainty.beta_errors[column])
+
+        def excess(value: float) -> float:
+            verdict = self.test(Restriction.on_beta(row, np.array([value])), type)
+            return float(np.sqrt(verdict.statistic)) - critical
+
+        ends = [_crossing(excess, centre, side * half, side * np.inf) for side in (-1, 1)]
+        return np.array(ends)
+
+    def alpha_interval(self, parameter: int, type: str, level: float) -> Floats:
+        """The values of the nugget, sill or range that the test does not reject."""
+        uncertainty, likelihood = self.uncertainty, self.uncertainty.solution.likelihood
+        if not np.isfinite(uncertainty.alpha_errors[parameter]):
+            return np.array([0.0, np.inf])
+        critical = float(critical_value(level, uncertainty.degrees))
+        half = min(critical * float(uncertainty.alpha_errors[parameter]), 1.0)
+        no_rows = np.empty((0, len(uncertainty.solution.beta)))
+
+        def excess(value: float) -> float:
+            alpha = np.full(3, np.nan)
+            alpha[parameter] = np.exp(value) if parameter == 2 else value
+            verdict = self.test(Restriction(no_rows, np.empty(0), alpha), type)
+            return float(np.sqrt(verdict.statistic)) - critical
+
+        centre, low, high = (
+            float(_working(alpha)[parameter])
+            for alpha in (uncertainty.alpha, likelihood.lower, likelihood.upper)
+        )
+        ends = np.array(
+            [_crossing(excess, centre, -half, low), _crossing(excess, centre, half, high)]
+        )
+        return np.exp(ends) if parameter == 2 else np.maximum(ends, 0.0)
+
+    def _unadjusted(
+        self, restriction: Restriction, rows: Floats, type: str
+    ) -> tuple[float, Floats]:
+        """The statistic as if the pairs were independent, and the score along each restriction."""
+        solution, held = self.uncertainty.solution, ~np.isnan(restriction.alpha)
+        likelihood, best = solution.likelihood, solution.root
+        # Tests on alpha use the bias-adjusted score, as its Wald intervals do.
+        tilt = self.uncertainty.tilt if held.any() else None
+        if tilt is None:
+            tilt = np.zeros(len(likelihood.pairs.distance))
+        elif type == "lr":
+            best = find_root(likelihood, "pairwise", self.uncertainty.alpha, best.point.beta, tilt)
+        null = self._restricted_root(restriction, best, tilt)
+        point = null.point
+        score = np.append(point.alpha_score + tilt @ point.slopes, null.equations.score)
+        pull = np.linalg.lstsq(rows.T, score, rcond=None)[0]
+        if type == "score":
+            naive = rows @ invert_sensitivity(sensitivity_at(likelihood, point, null)) @ rows.T
+            return max(float(pull @ naive @ pull), 0.0), pull
+        drop = best.point.loglik - point.loglik
+        drop += float(tilt @ (best.point.log_odds_ratio - point.log_odds_ratio))
+        return max(2 * drop, 0.0), pull
+
+    def _restricted_root(self, restriction: Restriction, best: Root, tilt: Floats) -> Root:
+        """Fit under the restriction, and evaluate the full model there."""
+        solution, held = self.uncertainty.solution, ~np.isnan(restriction.alpha)
+        likelihood, rows = solution.likelihood, restriction.rows @ solution.basis
+        inverse = np.linalg.inv(best.equations.information)
+        gap = restriction.targets - rows @ best.point.beta
+        origin = best.point.beta + inverse @ rows.T @ np.linalg.solve(rows @ inverse @ rows.T, gap)
+        directions = np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
+        restricted = replace(
+            likelihood,
+            survey=likelihood.survey.restricted(origin, directions),
+            lower=np.where(held, restriction.alpha, likelihood.lower),
+            upper=np.where(held, restriction.alpha, likelihood.upper),
+        )
+        start = np.zeros(directions.shape[1])
+        root = find_root(restricted, solution.method, best.point.alpha, start, tilt)
+        if not root.converged:
+            raise FitError("The fit under the hypothesis did not converge. Use the Wald test.")
+        beta = origin + directions @ root.point.beta
+        return Root.at(likelihood, solution.method, root.point.alpha, beta)
+
+
+def _working(alpha: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.array([alpha[0], alpha[1], np.log(alpha[2])])
+
+
+def _crossing(excess: Callable[[float], float], centre: float, step: float, bound: float) -> float:
+    """Go out from the centre to the first rejected value; infinite if there is none."""
+    from scipy.optimize import brentq
+
+    inner = centre
+    for doubling in range(_MOST_DOUBLINGS):
+        outer = centre + 1.1 * step * 2**doubling
+        outer = min(outer, bound) if step > 0 else max(outer, bound)
+        try:
+            if excess(outer) > 0:
+                return float(brentq(excess, inner, outer, xtol=1e-5 * abs(step)))
+        except FitError:
+            break  # So far out that the probabilities are 0 or 1, and still not rejected.
+        if outer == bound:
+            break
+        inner = outer
+    return float(np.copysign(np.inf, step))

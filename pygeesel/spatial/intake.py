@@ -1,0 +1,163 @@
+"""Turn a formula, a frame and coordinates into a survey, and check the other arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pygeesel.errors import DataError
+from pygeesel.families import as_family
+from pygeesel.formula import Design, build_design
+from pygeesel.inference import Outcome, prepare_outcome
+from pygeesel.simulate.distances import as_metric, check_coordinates, warn_if_degrees
+from pygeesel.spatial.survey import Survey, collapse
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+_WHOLE = 1e-3  # R's tolerance for counts of successes.
+_MOST_BLOCKS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Intake:
+    """The user's rows, and the survey that they collapse into."""
+
+    design: Design
+    outcome: Outcome
+    points: Floats
+    trials: Floats
+    survey: Survey
+
+
+def read_survey(
+    formula: Any,
+    data: Any,
+    coords: Any,
+    metric: str,
+    *,
+    weights: Any,
+    subset: Any,
+    offset: Any,
+    contrasts: Any,
+    env: Mapping[str, Any] | None,
+) -> Intake:
+    """Build the design, with the coordinates in its missing-value mask."""
+    metric = as_metric(metric)
+    design = build_design(
+        formula,
+        data,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        extras={"coords": _two_columns(coords)},
+        contrasts=contrasts,
+        env=env,
+    )
+    _require_binary(design)
+    outcome = prepare_outcome(design, as_family("binomial"))
+    columns = design.extras["coords"]
+    for column in columns:
+        if column.levels is not None or column.values.dtype.kind not in "iuf":
+            raise DataError(
+                f"The coordinate {column.name} is not numeric. Convert it to decimal degrees or "
+                "to a projected distance."
+            )
+    points = check_coordinates(np.column_stack([column.values for column in columns]), metric)
+    trials = np.ones(len(points)) if outcome.weights is None else np.rint(outcome.weights)
+    cases = np.rint(outcome.y * trials)
+    survey = collapse(design.x, cases, points, trials=trials, offset=design.offset, metric=metric)
+    warn_if_degrees(points, metric, tuple(column.name for column in columns))
+    return Intake(design, outcome, points, trials, survey)
+
+
+def _two_columns(coords: Any) -> list[Any]:
+    if isinstance(coords, list | tuple) and len(coords) == 2:
+        return list(coords)
+    if hasattr(coords, "iloc") and coords.shape[1:] == (2,):
+        return [coords.iloc[:, 0], coords.iloc[:, 1]]
+    if getattr(coords, "shape", ())[1:] == (2,):
+        return list(np.asarray(coords).T)
+    raise DataError(
+        'coords must be two column names or expressions, as in coords=("x", "y"), or an array '
+        "with two columns. For the great-circle metric, longitude comes first."
+    )
+
+
+def _require_binary(design: Design) -> None:
+    response = design.response
+    weights = np.ones(len(design.x)) if design.weights is None else design.weights
+    way_out = "Give 0 and 1, a logical, two levels, or cbind(cases, non_cases)."
+    if response.levels is not None and len(response.levels) > 2:
+        raise DataError(
+            f"The response {response.name} is not binary: it has {len(response.levels)} levels. "
+            f'Name the event, as in I({response.name} == "{response.levels[-1]}").'
+        )
+    if (fractional := np.abs(weights - np.rint(weights)) > 1e-8).any():
+        raise DataError(
+            f"weights count the people in a row, so they must be whole numbers, and the row "
+            f"labelled {design.index[fractional.argmax()]} has {weights[fractional.argmax()]:g}. "
+            "Sampling weights are not supported."
+        )
+    counts = response.values.reshape(len(weights), -1) * weights[:, None]
+    bad = np.abs(counts - np.rint(counts)) > _WHOLE
+    if response.kind != "matrix":
+        bad |= (counts < 0) | (counts > weights[:, None])
+    if bad.any():
+        row, column = np.unravel_index(bad.argmax(), bad.shape)
+        value = response.values.reshape(bad.shape)[row, column]
+        raise DataError(
+            f"The response {response.name} is not binary, nor a whole count of cases: it is "
+            f"{value:.10g} in the row labelled {design.index[row]}. {way_out}"
+        )
+
+
+def check_length(value: Any, name: str, *, may_be_zero: bool = False) -> float:
+    """Return a positive number."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not (value > 0 or (may_be_zero and value == 0)):
+        wanted = "zero or a positive number" if may_be_zero else "a positive number"
+        raise DataError(f"{name} must be {wanted}, not {value!r}.")
+    return float(value)
+
+
+def check_flag(value: Any, name: str) -> bool:
+    """Return True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise DataError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def is_count(value: Any) -> bool:
+    """Whether ``value`` is a positive integer."""
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) > 0
+
+
+def read_blocks(blocks: Any, intake: Intake) -> int | tuple[int, int] | Integers:
+    """Return a grid's size or shape, or each site's block from a column of labels."""
+    if isinstance(blocks, list | tuple) and len(blocks) == 2 and all(map(is_count, blocks)):
+        if int(blocks[0]) * int(blocks[1]) <= _MOST_BLOCKS:
+            return int(blocks[0]), int(blocks[1])
+    elif is_count(blocks) and 1 < blocks <= _MOST_BLOCKS:
+        return int(blocks)
+    elif not isinstance(blocks, Real):
+        column, site = intake.design.column(blocks, "blocks"), intake.survey.site_of_row
+        labels = np.unique(column.values, return_inverse=True)[1][site >= 0]
+        site = site[site >= 0]
+        by_site = np.zeros(len(intake.survey.sites), dtype=np.int64)
+        by_site[site] = labels
+        if (by_site[site] != labels).any():
+            x, y = intake.survey.sites.points[site[(by_site[site] != labels).argmax()]]
+            raise DataError(
+                f"The site at ({x:g}, {y:g}) lies in more than one block. Give each site one label."
+            )
+        return by_site
+    raise DataError(
+        f"blocks must be a number of blocks from 2 to {_MOST_BLOCKS:,}, a grid such as (3, 2), or "
+        f"a column of labels, not {blocks!r}."
+    )

@@ -1,0 +1,93 @@
+"""What a user should know about a spatial fit: warnings, and the summary's notes."""
+
+from __future__ import annotations
+
+from pygeesel.report.numbers import format_number
+from pygeesel.spatial.godambe import Uncertainty
+from pygeesel.spatial.solver import SpatialSolution
+
+_FEW_SITES = 30
+_MANY_UNPAIRED = 0.1
+
+
+def cautions(solution: SpatialSolution, uncertainty: Uncertainty | None) -> list[str]:
+    """The remarks that deserve a warning."""
+    messages = []
+    if not solution.converged:
+        messages.append(
+            f"The fit did not converge in {solution.root.iterations} iterations. Try a larger "
+            "dmax, model='exponential', or fewer terms."
+        )
+    if _unpaired(solution) > _MANY_UNPAIRED * solution.likelihood.survey.trials.sum():
+        messages.append(_unpaired_message(solution))
+    if uncertainty is not None and uncertainty.cut_off is not None:
+        messages.append(
+            f"The fitted dependence reaches past {format_number(uncertainty.cut_off, 4)}, and "
+            "farther pairs were too many to count, so the standard errors are too small. Model "
+            "the large-scale trend with covariates, or merge nearby sites."
+        )
+    return messages
+
+
+def notes(solution: SpatialSolution, uncertainty: Uncertainty | None) -> list[str]:
+    """Every remark, for the summary."""
+    messages = [*cautions(solution, uncertainty), *_boundaries(solution)]
+    if _unpaired(solution) and _unpaired_message(solution) not in messages:
+        messages.append(_unpaired_message(solution))
+    if uncertainty is None:
+        return messages
+    if uncertainty.stand_in is not None:
+        sill, scale = (format_number(value, 4) for value in uncertainty.stand_in[1:])
+        messages.append(
+            f"The coefficients' standard errors come from an exponential lorelogram (sill {sill}, "
+            f"range {scale}), which gives larger ones than the model that AICc chose. Name the "
+            "model to rely on it alone."
+        )
+    if uncertainty.estimator == "blocks":
+        messages.append(
+            "Block standard errors are too small: their 95% intervals for the coefficients "
+            "covered 41-88% in Panizza's (2019) simulations."
+        )
+    if (sites := len(solution.likelihood.survey.sites)) < _FEW_SITES:
+        messages.append(f"With only {sites} sites, every interval is rough.")
+    return messages
+
+
+def _boundaries(solution: SpatialSolution) -> list[str]:
+    nugget, sill, scale = solution.boundary
+    messages = ["The nugget is on its boundary, zero."] if nugget < 0 else []
+    if nugget > 0 or sill > 0:
+        messages.append(
+            "The log odds ratio is on its upper boundary: nearby responses are all but identical. "
+            "Check for duplicated rows."
+        )
+    if sill < 0:
+        messages.append(
+            "The sill is on its boundary, zero: the data show no spatial dependence, so the range "
+            "means nothing."
+        )
+    elif scale < 0:
+        messages.append(
+            "The range is on its lower boundary: dependence ends short of the closest two sites. "
+            "The range has no usable estimate, but inference on the coefficients stands."
+        )
+    elif scale > 0:
+        messages.append(
+            "The range is on its upper boundary: dependence does not fall within dmax. Inference "
+            "on the coefficients allows for a range that long; a larger dmax may narrow it."
+        )
+    return messages
+
+
+def _unpaired(solution: SpatialSolution) -> int:
+    if solution.method == "hybrid":
+        return 0
+    pairs, people = solution.likelihood.pairs, solution.likelihood.survey.people
+    return int((pairs.by_site(pairs.people_pairs(people)) == 0).sum())
+
+
+def _unpaired_message(solution: SpatialSolution) -> str:
+    return (
+        f"No other person lies within dmax of {_unpaired(solution):,} of the rows, which therefore "
+        "add nothing to the fit. A larger dmax would bring them in, as would method='hybrid'."
+    )

@@ -9,6 +9,7 @@ from pygeesel.regression.irls import IrlsSolution
 from pygeesel.regression.problem import GlmProblem
 
 _EDGE = 1e-6
+_HELD = 10 * np.finfo(float).eps
 _SMALL_DEVIANCE = 1e-2
 
 
@@ -20,7 +21,7 @@ def caution_about(problem: GlmProblem, solution: IrlsSolution, separated: bool) 
             if separated
             else "Raise maxit, give start=, or simplify the model."
         )
-        return f"The fit did not converge in {problem.maxit} iteration(s). {advice}"
+        return f"The fit did not converge in {solution.iterations} iteration(s). {advice}"
     if separated or solution.rank == 0:
         return None
     if _is_at_edge(problem, solution):
@@ -28,6 +29,17 @@ def caution_about(problem: GlmProblem, solution: IrlsSolution, separated: bool) 
             f"The fit stopped where some means are at the edge of the {problem.family.name} "
             "family's range, so its standard errors and tests do not hold, and it may have "
             "stopped short of the maximum. Choose a link that keeps the means in range."
+        )
+    if count := _count_impossible_rows(problem, solution):
+        return (
+            f"{count:,} row(s) had an outcome to which the fit gives next to no chance. "
+            "Such rows lose their pull on the fit, so the estimates and the deviance may be "
+            "wrong. Look for outliers with residuals(), or choose another link."
+        )
+    if solution.restarted:
+        return (
+            "R's iteration runs away from the maximum on these data, so steps that raised the "
+            "deviance were halved. These estimates have converged, and differ from R's."
         )
     if _stopped_early(problem, solution):
         return (
@@ -50,6 +62,17 @@ def _is_at_edge(problem: GlmProblem, solution: IrlsSolution) -> bool:
     if link not in ("identity", "sqrt"):
         return False
     return bool(np.any((problem.y == 0) & (solution.mu < _EDGE * solution.mu.mean())))
+
+
+def _count_impossible_rows(problem: GlmProblem, solution: IrlsSolution) -> int:
+    """Count the rows whose mean is held at a bound that their response is not at."""
+    (low, high), y, mu = problem.family.variance.bounds, problem.y, solution.mu
+    if problem.family.variance.name not in ("mu", "mu(1-mu)"):
+        return 0
+    if mu.min() > low + _HELD and mu.max() < high - _HELD:
+        return 0
+    held = ((mu <= low + _HELD) & (y > low)) | ((mu >= high - _HELD) & (y < high))
+    return int(np.count_nonzero(held & (solution.root_weights > 0)))
 
 
 def _stopped_early(problem: GlmProblem, solution: IrlsSolution) -> bool:

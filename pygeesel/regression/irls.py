@@ -1,16 +1,19 @@
 """Fit a generalised linear model to arrays, by iteratively reweighted least squares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pygeesel.errors import FitError
-from pygeesel.families import Family
+from pygeesel.families import Family, gaussian
 from pygeesel.regression.least_squares import ALIAS_TOLERANCE, Floats, WorkingProblem
 from pygeesel.runtime import serial_blas
 
 _MOST_HALVINGS = 100
+_DEFAULT_MAXIT = 25
+_DESCENT_MAXIT = 200
+_LONGEST_LOG_STEP = 2.0
 _NEEDS_START = (
     "Give coefficients that keep every mean in range with start=, or choose another link."
 )
@@ -36,6 +39,8 @@ class IrlsSolution:
     last_change, moving_rows
         The last step's change in ``beta``, and how many rows' ``eta`` it moved by more than 0.01.
         ``moving_rows`` is None if that step was the first, or was halved.
+    restarted
+        Whether R's iteration ran away from the maximum, so that this one is a descent instead.
     """
 
     beta: Floats
@@ -50,6 +55,7 @@ class IrlsSolution:
     boundary: bool
     last_change: Floats
     moving_rows: int | None
+    restarted: bool = False
 
     @property
     def rank(self) -> int:
@@ -73,7 +79,7 @@ def fit_irls(
     start: Floats | None = None,
     eta_start: Floats | None = None,
     epsilon: float = 1e-8,
-    maxit: int = 25,
+    maxit: int = _DEFAULT_MAXIT,
     descend: bool = False,
 ) -> IrlsSolution:
     """Maximise the (quasi-)likelihood by Fisher scoring (Nelder and Wedderburn, 1972).
@@ -81,7 +87,8 @@ def fit_irls(
     The iterates are those of R's ``glm.fit``. It starts from the coefficients ``start``, else from
     the linear predictor ``eta_start``, else from the family's starting means. A binomial ``y``
     holds proportions, and ``weights`` their trials. ``x`` is copied unless it is column-major.
-    With ``descend``, a step that raises the deviance is halved too, which R does not do.
+    With ``descend``, a step that raises the deviance is halved too, which R does not do. Where R's
+    iteration runs away for want of that, the fit is made again with it.
 
     Raises
     ------
@@ -90,10 +97,11 @@ def fit_irls(
     """
     x = np.asfortranarray(x, dtype=np.float64)
     y = np.ascontiguousarray(y, dtype=np.float64)
-    weights, offset, beta = _vector(weights), _vector(offset), _vector(start)
+    beta = _vector(start)
     n, p = x.shape
+    scoring = _Scoring(x, y, family, _vector(weights), _vector(offset), epsilon)
     if p == 0:
-        beta = np.empty(0)
+        return scoring.offset_alone()
     if beta is not None:
         if beta.shape != (p,):
             raise ValueError("start needs one value for each column of x.")
@@ -101,98 +109,157 @@ def fit_irls(
     elif eta_start is not None:
         eta = np.array(eta_start, dtype=np.float64)
     else:
-        with np.errstate(all="ignore"):  # A mean outside the link's domain is reported below.
+        with np.errstate(all="ignore"):  # A mean outside the link's domain is reported later.
             eta = np.array(family.link.linkfun(family.start(y, weights)), dtype=np.float64)
-    # R's tolerance goes on shrinking with epsilon, until it no longer finds aliased columns.
-    tolerance = min(1e-7, max(epsilon / 1000, ALIAS_TOLERANCE))
     with serial_blas():
-        problem = WorkingProblem(x, y, family.kernel, weights, offset, eta, tolerance)
-        if p == 0:
-            return _offset_alone(problem, family)
-        return _iterate(problem, family, beta, epsilon, maxit, descend)
+        solution, ran_away = scoring.run(beta, eta, maxit, descend and scoring.can_descend())
+        is_linear = family.link.name == "identity" and family.variance.name == "constant"
+        gave_up = solution.converged or maxit >= _DEFAULT_MAXIT  # Not cut short by the caller.
+        if ran_away and gave_up and not descend and not is_linear:
+            return scoring.restart(solution)
+        return solution
 
 
 def _vector(values: Floats | None) -> Floats | None:
     return None if values is None else np.ascontiguousarray(values, dtype=np.float64)
 
 
-def _iterate(
-    problem: WorkingProblem,
-    family: Family,
-    beta: Floats | None,
-    epsilon: float,
-    maxit: int,
-    descend: bool,
-) -> IrlsSolution:
-    totals = problem.evaluate(beta)
-    if not totals.valid:
-        origin = "the response" if beta is None else "start="
-        raise FitError(f"The starting means from {origin} {_out_of_range(family)} {_NEEDS_START}")
+@dataclass(frozen=True, eq=False)
+class _Scoring:
+    """Fisher scoring on one set of arrays."""
 
-    used_weights = np.empty_like(problem.mu)
-    iterations, converged = 0, False
-    while iterations < maxit and not converged:
-        iterations += 1
-        step = problem.solve()
-        used_weights, problem.root_weights = problem.root_weights, used_weights
-        previous, previous_deviance, beta = beta, totals.deviance, step.beta
-        negligible = epsilon * (abs(previous_deviance) + 0.1)
-        is_last = iterations == maxit or step.expected_fall < negligible
-        totals = problem.evaluate(beta, will_solve=not is_last)
+    x: Floats
+    y: Floats
+    family: Family
+    weights: Floats | None
+    offset: Floats | None
+    epsilon: float
 
-        halvings = 0
-        highest = previous_deviance + negligible if descend and previous is not None else np.inf
-        while not totals.valid or totals.deviance > highest:
-            if previous is None or halvings == _MOST_HALVINGS:
-                raise FitError(
-                    f"The means at step {iterations} {_out_of_range(family)} {_NEEDS_START}"
-                )
-            halvings, beta = halvings + 1, (beta + previous) / 2
-            totals = problem.evaluate(beta, will_solve=False)
-        change = abs(totals.deviance - previous_deviance)
-        converged = change / (abs(totals.deviance) + 0.1) < epsilon
+    def run(
+        self, beta: Floats | None, eta: Floats, maxit: int, descend: bool
+    ) -> tuple[IrlsSolution, bool]:
+        """Iterate from ``beta``, else from ``eta``. Tell too whether the iteration ran away."""
+        problem = self._problem(eta)
+        totals = problem.evaluate(beta)
+        if not totals.valid:
+            origin = "the response" if beta is None else "start="
+            raise self._out_of_range(f"The starting means from {origin}", _NEEDS_START)
 
-    assert beta is not None
-    aliased = np.ones(len(beta), dtype=bool)
-    aliased[step.kept] = False
-    return IrlsSolution(
-        beta=beta,
-        aliased=aliased,
-        inverse_factor=step.inverse_factor,
-        eta=problem.eta,
-        mu=problem.mu,
-        root_weights=used_weights,
-        deviance=totals.deviance,
-        iterations=iterations,
-        converged=converged,
-        boundary=halvings > 0,
-        last_change=beta if previous is None else beta - previous,
-        moving_rows=None if previous is None or halvings else totals.moving_rows,
-    )
+        used_weights = np.empty_like(eta)
+        least = np.inf if beta is None else totals.deviance
+        iterations, converged = 0, False
+        while iterations < maxit and not converged:
+            iterations += 1
+            step = problem.solve()
+            used_weights, problem.root_weights = problem.root_weights, used_weights
+            previous, previous_deviance, beta = beta, totals.deviance, step.beta
+            negligible = self.epsilon * (abs(previous_deviance) + 0.1)
+            highest = np.inf
+            if descend and previous is not None:
+                highest, beta = previous_deviance + negligible, self._shortened(previous, beta)
+            is_last = iterations == maxit or step.expected_fall < negligible
+            totals = problem.evaluate(beta, will_solve=not is_last)
 
+            halvings, boundary = 0, False
+            while not totals.valid or totals.deviance > highest:
+                if previous is None or halvings == _MOST_HALVINGS:
+                    raise self._out_of_range(f"The means at step {iterations}", _NEEDS_START)
+                halvings, boundary = halvings + 1, boundary or not totals.valid
+                beta = (beta + previous) / 2
+                totals = problem.evaluate(beta, will_solve=False)
+            change = abs(totals.deviance - previous_deviance)
+            converged = change / (abs(totals.deviance) + 0.1) < self.epsilon
+            least = min(least, totals.deviance)
 
-def _offset_alone(problem: WorkingProblem, family: Family) -> IrlsSolution:
-    nothing = np.empty(0)
-    totals = problem.evaluate(np.zeros(1), will_solve=False)  # Any vector: no entry is read.
-    if not totals.valid:
-        raise FitError(
-            f"The means of a model without coefficients {_out_of_range(family)} Add an intercept."
+        assert beta is not None
+        aliased = np.ones(len(beta), dtype=bool)
+        aliased[step.kept] = False
+        solution = IrlsSolution(
+            beta=beta,
+            aliased=aliased,
+            inverse_factor=step.inverse_factor,
+            eta=problem.eta,
+            mu=problem.mu,
+            root_weights=used_weights,
+            deviance=totals.deviance,
+            iterations=iterations,
+            converged=converged,
+            boundary=boundary,
+            last_change=beta if previous is None else beta - previous,
+            moving_rows=totals.moving_rows if previous is not None and beta is step.beta else None,
         )
-    return IrlsSolution(
-        beta=nothing,
-        aliased=np.empty(0, dtype=bool),
-        inverse_factor=np.empty((0, 0)),
-        eta=problem.eta,
-        mu=problem.mu,
-        root_weights=problem.root_weights,
-        deviance=totals.deviance,
-        iterations=0,
-        converged=True,
-        boundary=False,
-        last_change=nothing,
-        moving_rows=0,
-    )
+        # Means held at their bounds make the deviance flat, though each step promises a great fall.
+        stuck = previous is not None and step.expected_fall > 1e6 * (abs(totals.deviance) + 1)
+        risen = totals.deviance - least > max(1e-4, 100 * self.epsilon) * (abs(least) + 0.1)
+        return solution, stuck or (risen and self.can_descend()) or self._on_plateau(solution)
 
+    def can_descend(self) -> bool:
+        """False for zeros under the variance mu^2: the estimates do not minimise that deviance."""
+        return self.family.variance.name != "mu^2" or bool(self.y.all())
 
-def _out_of_range(family: Family) -> str:
-    return f"are outside the range of the {family.name} family with the {family.link.name} link."
+    def restart(self, astray: IrlsSolution) -> IrlsSolution:
+        """Descend from the overall mean; if that fails too, mark ``astray`` as not converged."""
+        with np.errstate(all="ignore"):
+            mean = np.average(self.family.start(self.y, self.weights), weights=self.weights)
+            target = self.family.link.linkfun(np.full(len(self.y), mean))
+        try:
+            flat = fit_irls(self.x, target, gaussian(), weights=self.weights, offset=self.offset)
+            found, ran_away = self.run(flat.beta, flat.eta, _DESCENT_MAXIT, self.can_descend())
+        except FitError:
+            return replace(astray, converged=False)
+        if found.converged and not ran_away and found.deviance < astray.deviance:
+            return replace(found, restarted=True)
+        return replace(astray, converged=False)
+
+    def offset_alone(self) -> IrlsSolution:
+        """Evaluate a model that has no columns."""
+        nothing, problem = np.empty(0), self._problem(np.zeros(len(self.y)))
+        totals = problem.evaluate(np.zeros(1), will_solve=False)  # Any vector: no entry is read.
+        if not totals.valid:
+            raise self._out_of_range("The means of a model without terms", "Add an intercept.")
+        return IrlsSolution(
+            beta=nothing,
+            aliased=np.empty(0, dtype=bool),
+            inverse_factor=np.empty((0, 0)),
+            eta=problem.eta,
+            mu=problem.mu,
+            root_weights=problem.root_weights,
+            deviance=totals.deviance,
+            iterations=0,
+            converged=True,
+            boundary=False,
+            last_change=nothing,
+            moving_rows=0,
+        )
+
+    def _problem(self, eta: Floats) -> WorkingProblem:
+        # R's tolerance goes on shrinking with epsilon, until it no longer finds aliased columns.
+        tolerance = min(1e-7, max(self.epsilon / 1000, ALIAS_TOLERANCE))
+        kernel = self.family.kernel
+        return WorkingProblem(self.x, self.y, kernel, self.weights, self.offset, eta, tolerance)
+
+    def _levels_off(self) -> bool:
+        """Whether the deviance is bounded as the linear predictor leaves the data behind."""
+        family = self.family
+        return family.variance.name in ("constant", "mu^3") and family.link.name != "identity"
+
+    def _on_plateau(self, solution: IrlsSolution) -> bool:
+        """Whether the deviance stopped changing while many rows were still moving far."""
+        if not (solution.converged and solution.moving_rows and self._levels_off()):
+            return False
+        unit = 1.0 if self.family.link.name == "log" else np.abs(solution.eta)
+        return bool(np.mean(np.abs(self.x @ solution.last_change) > 0.5 * unit) > 0.01)
+
+    def _shortened(self, previous: Floats, beta: Floats) -> Floats:
+        """Cut a step that could leap over the minimum to a plateau lower than its start."""
+        if self._levels_off() and self.family.link.name == "log":
+            leap = np.abs(self.x @ (beta - previous)).max() / _LONGEST_LOG_STEP
+            if leap > 1:
+                return previous + (beta - previous) / leap
+        return beta
+
+    def _out_of_range(self, means: str, way_out: str) -> FitError:
+        return FitError(
+            f"{means} are outside the range of the {self.family.name} family with the "
+            f"{self.family.link.name} link. {way_out}"
+        )

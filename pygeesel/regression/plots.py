@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 _MOST_POINTS = 4000
 _EXTREME_POINTS = 300
 _LABELLED_POINTS = 3
-_GUIDE = {"color": figures.GUIDE_COLOUR, "linewidth": 1, "linestyle": "--"}
+_GUIDE: dict[str, Any] = {"color": figures.GUIDE_COLOUR, "linewidth": 1, "linestyle": "--"}
+_TREND: dict[str, Any] = {"color": figures.COLOURS[3], "linewidth": 1.5}
 
 
 def diagnostics(fit: GlmFit, kind: str, ax: Axes | None) -> Figure | Axes:
@@ -43,7 +44,8 @@ def diagnostics(fit: GlmFit, kind: str, ax: Axes | None) -> Figure | Axes:
 def _residuals(fit: GlmFit, axes: Axes) -> None:
     residuals = fit._residuals("pearson")
     axes.axhline(0, **_GUIDE)
-    _trend(axes, *_scatter(fit, axes, fit._eta, residuals, np.abs(residuals)))
+    drawn = _scatter(fit, axes, fit._eta, residuals, np.abs(residuals))
+    axes.plot(*_binned_means(*drawn), **_TREND)
     axes.set(title="Residuals against fit", xlabel="Linear predictor", ylabel="Pearson residual")
 
 
@@ -64,7 +66,11 @@ def _half_normal(fit: GlmFit, axes: Axes) -> None:
 
 def _scale(fit: GlmFit, axes: Axes) -> None:
     roots = np.sqrt(np.abs(fit._standardised("pearson")))
-    _trend(axes, *_scatter(fit, axes, fit._eta, roots, roots))
+    axes.axhline(1, **_GUIDE)
+    x, y = _scatter(fit, axes, fit._eta, roots, roots)
+    # The mean square is 1 wherever the variance function is right; the mean root is not.
+    centres, mean_squares = _binned_means(x, y**4)
+    axes.plot(centres, mean_squares**0.25, **_TREND)
     axes.set(
         title="Spread against fit",
         xlabel="Linear predictor",
@@ -124,13 +130,12 @@ def _scatter(fit: GlmFit, axes: Axes, x: Floats, y: Floats, size: Floats) -> tup
     return x[rows], y[rows]
 
 
-def _trend(axes: Axes, x: Floats, y: Floats) -> None:
-    """Join the means of equal-sized bins. Unlike a robust smoother, they suit binary data."""
+def _binned_means(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Return the means of equal-sized bins. Unlike a robust smoother, they suit binary data."""
     edges = np.unique(np.quantile(x, np.linspace(0, 1, 2 + min(int(len(x) ** 0.4), 30))[1:-1]))
     bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
     counts = np.bincount(bins)
-    means = (np.bincount(bins, values) / counts for values in (x, y))
-    axes.plot(*means, color=figures.COLOURS[3], linewidth=1.5)
+    return np.bincount(bins, x) / counts, np.bincount(bins, y) / counts
 
 
 PANELS: dict[str, Callable[[GlmFit, Axes], None]] = {

@@ -31,29 +31,25 @@ def fit_blocks(fit: GlmFit) -> list[Block]:
     blocks: list[Block] = [Text(["", f"Call:  {first}", *rest, ""])]
     coefficients = fit.coefficients
     if len(coefficients):
-        lines = tables.named_vector(
-            coefficients.index, _as_r(coefficients.to_numpy(), _DIGITS), gap=2
-        )
+        lines = tables.named_vector(coefficients.index, coefficients, _DIGITS, gap=2)
         blocks += [Text(["Coefficients:"]), Table(coefficients.to_frame("Estimate"), lines)]
     else:
         blocks.append(Text(["No coefficients", ""]))
-    null, residual, aic = (
-        _as_r(signif([value], _DIGITS), 7)[0]
-        for value in (fit.null_deviance, fit.deviance, fit.aic)
-    )
+    null, residual, aic = signif([fit.null_deviance, fit.deviance, fit.aic], _DIGITS)
     footer = [
         "",
         f"Degrees of Freedom: {fit.df_null} Total (i.e. Null);  {fit.df_residual} Residual",
         *_deleted_rows(fit),
-        f"Null Deviance:\t    {null} ",
-        f"Residual Deviance: {residual} \tAIC: {aic}",
+        f"Null Deviance:\t    {_deviances([null], 7)[0]} ",
+        f"Residual Deviance: {format_number(residual)} \tAIC: {format_number(aic)}",
     ]
     return [*blocks, Text(footer)]
 
 
-def _as_r(values: np.ndarray, digits: int) -> list[str]:
-    """Format numbers among which NaN stands for R's NA."""
-    return tables.format_column(pd.Series(values), digits)
+def _deviances(values: list[float], digits: int) -> list[str]:
+    """Format deviances. Without an intercept, the null model's may be undefined: R's NaN."""
+    cells = format_numbers(values, digits)
+    return [cell.removesuffix("NA")[:-1] + "NaN" if "NA" in cell else cell for cell in cells]
 
 
 def _deleted_rows(fit: GlmFit) -> list[str]:
@@ -142,9 +138,9 @@ class GlmSummary(Printout):
 
     def _footer(self) -> list[str]:
         fit = self._fit
-        null, residual = format_numbers([fit.null_deviance, fit.deviance], _DIGITS + 1)
+        null, residual = _deviances([fit.null_deviance, fit.deviance], _DIGITS + 1)
         width = len(str(max(fit.df_null, fit.df_residual)))
-        dispersion = format_number(self.dispersion)
+        dispersion = "NaN" if np.isnan(self.dispersion) else format_number(self.dispersion)
         return [
             "",
             f"(Dispersion parameter for {fit.family.name} family taken to be {dispersion})",
@@ -152,7 +148,7 @@ class GlmSummary(Printout):
             f"    Null deviance: {null}  on {fit.df_null:>{width}}  degrees of freedom",
             f"Residual deviance: {residual}  on {fit.df_residual:>{width}}  degrees of freedom",
             *_deleted_rows(fit),
-            f"AIC: {_as_r(np.array([fit.aic]), _DIGITS + 1)[0]}",
+            f"AIC: {format_number(fit.aic, _DIGITS + 1)}",
             "",
             f"Number of Fisher Scoring iterations: {fit.iter}",
         ]

@@ -64,7 +64,7 @@ class Profile:
             ]
         return [
             end if self._confirms(end, side, cutoff) else self._solved(side, cutoff, self._error)
-            for end, side in zip(self._interpolated(cutoff, reach), (-1, 1), strict=True)
+            for end, side in zip(self._interpolated(cutoff, float(reach)), (-1, 1), strict=True)
         ]
 
     def _held_at(self, value: float) -> GlmProblem:

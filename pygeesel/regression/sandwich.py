@@ -40,7 +40,8 @@ def sandwich(
         if cluster is None:
             if power:
                 hat = leverages(design.x, solution)
-                _refuse_full_leverage(hat.max(), kind, f"row labelled {design.index[hat.argmax()]}")
+                worst = design.index[int(hat.argmax())]
+                _refuse_full_leverage(hat.max(), kind, f"row labelled {worst}")
                 scores /= (1 - hat) ** power
             meat = whitened_cross_product(design.x, solution, scores)
         else:

@@ -138,6 +138,29 @@ def test_a_fit_that_did_not_converge_says_so(fit):
         stopped.drop1()
 
 
+@pytest.mark.parametrize("start", [[-4, 6], [-40, 90]])
+def test_an_iteration_that_runs_away_is_brought_back(start):
+    # From the first start R's estimates reach 1e15; from the second it stays put, 'converged'.
+    data = {"x": [0, 0, 0, 1, 1, 1], "y": [1, 0, 0, 1, 1, 0]}
+    with pytest.warns(PygeeselWarning, match="runs away"):
+        fit = pg.glm("y ~ x", "binomial", data, start=start)
+    assert fit.converged
+    assert_allclose(fit.coefficients, np.log([1 / 2, 4]), rtol=1e-6)
+
+
+def test_a_deviance_that_levels_off_is_not_taken_for_a_maximum():
+    data = {"y": [0.01, 0.02, 1.0, 3.0, 2.0]}  # R converges to a mean of exp(84), with no warning.
+    with pytest.warns(PygeeselWarning, match="runs away"):
+        fit = pg.glm("y ~ 1", "inverse.gaussian('log')", data)
+    assert_allclose(fit.fitted_values, np.mean(data["y"]), rtol=1e-4)
+
+
+def test_an_outcome_that_the_fit_holds_impossible_is_a_warning():
+    data = {"y": [0, 1, 0, 1, 0], "shift": [0, 0, 0, 0, 9]}
+    with pytest.warns(PygeeselWarning, match="1 row.* no chance"):
+        pg.glm("y ~ offset(shift)", "binomial('cloglog')", data)
+
+
 def test_a_maximum_on_the_boundary_is_a_warning():
     data = {"y": [0, 0, 1, 0, 1, 1, 1, 1], "x": np.arange(8)}
     with pytest.warns(PygeeselWarning, match="edge of the binomial family's range"):

@@ -88,6 +88,8 @@ def fit_both(r, formula, family, data, **arguments):
         ("count ~ 0 + g + x", "poisson", 120),
         ("amount ~ x - 1", "gaussian", 120),
         ("amount ~ x", "Gamma", 6),
+        ("amount ~ 0 + w", "Gamma", 120),
+        ("amount ~ x", "gaussian", 2),
         ("I(count + 20 * (1:30)) ~ factor(1:30)", "poisson", 30),
         ("I(amount * 1e9) ~ I(x * 1e-7) + g", "gaussian", 120),
         ("I(amount / 1e9) ~ I(x * 1e7) + factor(year)", "gaussian", 120),
@@ -98,9 +100,13 @@ def test_unusual_models_print_as_in_r(r, formula, family, rows):
     theirs = after_call(r.lines("print(summary(fit))"))
     ours = after_call(fit.summary(show_residuals="Deviance Residuals: " in theirs))
     if fit.df_residual == 0:  # The deviance is rounding noise, and sets the format of both.
-        ours, theirs = ([line for line in x if "deviance:" not in line] for x in (ours, theirs))
+        ours, theirs = (
+            [line for line in x if "deviance:" not in line and "AIC" not in line]
+            for x in (ours, theirs)
+        )
     else:
         assert after_call(fit) == after_call(r.lines("print(fit)"))
+    if fit.df_residual and not np.isnan(fit.null_deviance):
         assert str(fit.anova(test="Chisq")).split("\n") == r.lines("print(anova(fit, test='Chi'))")
     assert ours == theirs
 

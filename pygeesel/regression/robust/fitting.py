@@ -1,0 +1,169 @@
+"""``robust_likelihood``: from a fitted GLM to the adjusted likelihood of one of its terms."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pygeesel.errors import DataError, FitError, warn
+from pygeesel.regression.fit import GlmFit
+from pygeesel.regression.robust.arguments import term_columns
+from pygeesel.regression.robust.printing import BORROWED
+from pygeesel.regression.robust.result import RobustLikelihood
+from pygeesel.regression.robust.sample import Sample
+from pygeesel.regression.robust.subject import Subject
+from pygeesel.regression.sandwich import groupings
+from pygeesel.report.text import printable
+
+_WITH_LIKELIHOOD = {
+    "constant": "gaussian",
+    "mu(1-mu)": "binomial",
+    "mu": "poisson",
+    "mu^2": "Gamma",
+    "mu^3": "inverse_gaussian",
+}
+
+
+def robust_likelihood(
+    fit: GlmFit, term: str | Sequence[str], small_sample: bool = True, cluster: Any = None
+) -> RobustLikelihood:
+    """Adjust a profile likelihood so that it stays valid when the model's variance is wrong.
+
+    The profile log-likelihood is multiplied by the coefficient's model variance over its sandwich
+    variance, both from the observed information (Royall and Tsou 2003; Viti 2022). The model for
+    the mean must still be right. R's nearest counterpart is a Wald test with ``sandwich::vcovHC``.
+
+    Parameters
+    ----------
+    fit : GlmFit
+        From :func:`glm`, with any family but the quasi ones.
+    term : str or list of str
+        A coefficient, a term such as a factor, or a list of those.
+    small_sample : bool
+        Use the HC3 sandwich and F tests. ``False`` is Royall and Tsou's own method: the plain
+        sandwich and chi-squared tests, whose intervals are too short in small samples.
+    cluster : str, array or list of str, optional
+        The groups within which rows may be correlated: a column, an expression, a value for each
+        row, or several columns whose combinations are the groups.
+
+    Returns
+    -------
+    RobustLikelihood
+
+    Raises
+    ------
+    DataError
+        If the fit has no likelihood, or the term is unknown or aliased.
+    FitError
+        If the fit is not at an interior maximum, or the sample cannot estimate the variance.
+
+    Examples
+    --------
+    >>> import pygeesel as pg
+    >>> fit = pg.glm("y ~ lbase + trt", "poisson", pg.datasets.epilepsy())
+    >>> robust = pg.robust_likelihood(fit, "trt", cluster="subject")
+    >>> [round(end, 2) for end in robust.naive.confint()]
+    [-0.19, -0.01]
+    >>> [round(end, 2) for end in robust.confint()]
+    [-0.64, 0.43]
+    """
+    _require_likelihood(fit)
+    if not isinstance(small_sample, bool | np.bool_):
+        raise DataError(
+            f"small_sample must be True or False, not {repr(small_sample)[:50]}. "
+            "Name the groups with cluster=."
+        )
+    design = fit._design
+    labels = [("(Intercept)", *design.spec.term_labels)[number] for number in design.assign]
+    columns = term_columns(term, design.names, labels, ~fit._kept)
+    used = fit._weights > 0
+    sample = _sample(fit, used, cluster)
+    subject = Subject(
+        sample,
+        columns=(np.cumsum(fit._kept) - 1)[columns].tolist(),
+        names=tuple(design.names[column] for column in columns),
+        small_sample=bool(small_sample),
+        description=_description(fit, sample, bool(small_sample)),
+    )
+    if subject.joint.robust.open_ends is not None:
+        warn(BORROWED)
+    if (row := subject.joint.decisive_row) is not None:
+        unit = "row" if cluster is None else "cluster of the row"
+        problem = (
+            f"The {unit} labelled {design.index[used][row]} alone decides part of this term, so "
+            "no residual measures the variance of that part"
+        )
+        way_out = (
+            "Merge its level with another, or take the variance from a model with fit.drop1()."
+        )
+        if small_sample:
+            raise FitError(f"{problem}. {way_out}")
+        warn(f"{problem}, and the robust intervals are too short. {way_out}")
+    return RobustLikelihood(subject)
+
+
+def _require_likelihood(fit: object) -> None:
+    if not isinstance(fit, GlmFit):
+        raise DataError(
+            f"robust_likelihood needs a fit from pg.glm, not a {type(fit).__name__}. For "
+            "correlated rows, fit the same formula with pg.glm and name the groups with cluster=."
+        )
+    if not fit.family.has_likelihood:
+        twin = f"{_WITH_LIKELIHOOD[fit.family.variance.name]}(link={fit.family.link.name!r})"
+        raise DataError(
+            f"The {fit.family.name} family has no likelihood to adjust. Refit with "
+            f"family=pg.{twin}: the estimates are the same, and the adjustment allows for the "
+            "dispersion. Or use Wald intervals: fit.confint(type='HC3')."
+        )
+
+
+def _sample(fit: GlmFit, used: np.ndarray, cluster: Any) -> Sample:
+    design, outcome, separation = fit._design, fit._outcome, fit._separation
+    if separation is not None:
+        separation = separation._replace(
+            positions=(np.cumsum(used) - 1)[separation.positions],
+            directions=separation.directions[fit._kept],
+        )
+    elif not fit.converged:
+        raise FitError(
+            "The fit did not converge, so its likelihood has no known maximum. "
+            "Refit with a larger maxit, or with the family's default link."
+        )
+    rows = slice(None) if used.all() else used
+    return Sample(
+        x=design.x[rows] if fit._kept.all() else design.x[rows][:, fit._kept],
+        y=outcome.y[rows],
+        weights=fit._weights[rows],
+        family=fit.family,
+        eta=fit._eta[rows],
+        beta=fit._beta[fit._kept],
+        dispersion=fit.dispersion,
+        clusters=None if cluster is None else _clusters(fit, used, cluster),
+        separation=separation,
+    )
+
+
+def _clusters(fit: GlmFit, used: np.ndarray, cluster: Any) -> np.ndarray:
+    codes, *other_ways = groupings(fit._design, cluster)
+    if other_ways:
+        raise DataError(
+            "The robust likelihood takes one grouping. For Wald intervals clustered in several "
+            "ways, use fit.confint(cluster=...)."
+        )
+    codes = np.unique(codes[used], return_inverse=True)[1]
+    if not codes.any():
+        raise DataError("All the rows are in one cluster, and the sandwich needs many.")
+    return codes
+
+
+def _description(fit: GlmFit, sample: Sample, small_sample: bool) -> tuple[str, ...]:
+    size = f"{len(sample.y):,} rows"
+    if sample.clusters is not None:
+        size += f" in {sample.clusters.max() + 1:,} clusters"
+    return (
+        "Robust adjusted profile likelihood",
+        "",
+        f"Model:    {printable(fit.formula)}",
+        f"Family:   {fit.family.name}, {fit.family.link.name} link",
+        f"Sandwich: {'HC3' if small_sample else 'HC0'}, from {size}",
+    )

@@ -1,0 +1,135 @@
+"""Maximise a GLM's likelihood over some directions of its linear predictor.
+
+Unlike Fisher scoring with step halving, this reaches a maximum that lies on the edge of the valid
+means, as profiles under an identity link or a binomial's log link often do.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pygeesel.regression.robust.rows import Point, Rows
+
+_MOST_STEPS = 300
+_MOST_HALVINGS = 80
+_PRECISION = 1e-10  # Of the deviance before the last step, in units of the dispersion.
+_NOISE = 1e-5  # Below this, rounding in the deviance could hide a gain, so steps go unchecked.
+_BARRIERS = 10.0 ** np.arange(-1, -11.5, -2)
+
+
+class Maximum(NamedTuple):
+    """Where the likelihood peaks. On an edge, the scores include the constraints' multipliers."""
+
+    coordinates: np.ndarray
+    eta: np.ndarray
+    point: Point
+
+
+class Subspace:
+    """The linear predictors ``base + basis @ coordinates``; ``unit`` is about the dispersion."""
+
+    def __init__(self, rows: Rows, base: np.ndarray, basis: np.ndarray, unit: float) -> None:
+        self._rows, self._base, self._basis, self._unit = rows, base, basis, unit
+
+    def best_of(self, starts: Iterable[np.ndarray]) -> Maximum | None:
+        """Return the best of the starts, or else any valid point; None if there is none."""
+        valid = [state for start in starts if (state := self._visit(start, 0.0))]
+        if valid:
+            return min(valid, key=lambda state: state.point.deviance)
+        return self._deepest_point() if self._rows.bounded and self._basis.size else None
+
+    def interior_maximum(self, start: Maximum) -> Maximum | None:
+        """Climb to a stationary point; None if none was reached."""
+        return self._climb(start, 0.0) if self._basis.size else start
+
+    def edge_maximum(self, start: Maximum) -> Maximum | None:
+        """Climb under a shrinking logarithmic barrier (Fiacco and McCormick 1968)."""
+        if not self._rows.bounded:
+            return None
+        state: Maximum | None = start
+        for barrier in _BARRIERS * self._local_unit(start.point.deviance):
+            state = state and self._visit(state.coordinates, barrier)
+            state = state and self._climb(state, barrier)
+        if state is None:
+            return None
+        deviance = self._rows.at(state.eta).deviance
+        return state._replace(point=state.point._replace(deviance=deviance))
+
+    def _local_unit(self, deviance: float) -> float:
+        return max(self._unit, deviance / len(self._base))
+
+    def _visit(self, coordinates: np.ndarray, barrier: float) -> Maximum | None:
+        eta = self._base + self._basis @ coordinates
+        if not self._rows.allows(eta):
+            return None
+        deviance, score, information = self._rows.at(eta)
+        for edge in (self._rows.low, self._rows.high) if barrier else ():
+            if np.isfinite(edge):
+                slack = eta - edge
+                deviance -= 2 * barrier * float(np.log(np.abs(slack)).sum())
+                score, information = score + barrier / slack, information + barrier / slack**2
+        if not np.isfinite(deviance):
+            return None
+        return Maximum(coordinates, eta, Point(deviance, score, information))
+
+    def _climb(self, state: Maximum, barrier: float) -> Maximum | None:
+        for _ in range(_MOST_STEPS):
+            deviance, score, information = state.point
+            gradient = self._basis.T @ score
+            step = _uphill_step(self._basis.T @ (self._basis * information[:, None]), gradient)
+            gain, unit = float(gradient @ step), self._local_unit(deviance)
+            if not np.isfinite(gain):
+                return None
+            if gain <= _PRECISION**2 * unit:
+                return state
+            if gain <= _PRECISION * unit:
+                return self._visit(state.coordinates + step, barrier) or state
+            if self._rows.scale_free and gain > unit:
+                # Where means have saturated there is no curvature, and the step has no bound.
+                reach = np.abs(self._basis @ step).max() / (20 + np.abs(state.eta).max())
+                step, gain = step / max(reach, 1), gain / max(reach, 1)
+            slack = _NOISE * unit if gain < _NOISE * unit else 0.0
+            for halvings in range(_MOST_HALVINGS):
+                length = 0.5**halvings
+                trial = self._visit(state.coordinates + length * step, barrier)
+                if trial and trial.point.deviance <= deviance - 1e-4 * length * gain + slack:
+                    break
+                if not trial and self._rows.bounded and not barrier and halvings > 10:
+                    return None  # Pressed against an edge.
+            else:
+                return None
+            state = trial
+        return None
+
+    def _deepest_point(self) -> Maximum | None:
+        """Find the point furthest inside the valid means, by linear programming."""
+        from scipy.optimize import linprog
+
+        sides = [
+            (sign, edge)
+            for sign, edge in ((-1.0, self._rows.low), (1.0, self._rows.high))
+            if np.isfinite(edge)
+        ]
+        room = np.concatenate([sign * (edge - self._base) for sign, edge in sides])
+        size, widths = np.abs(room).mean() or 1.0, np.abs(self._basis).max(axis=0)
+        pushes = np.vstack([sign * self._basis / widths for sign, _ in sides])
+        program = linprog(
+            np.append(np.zeros(len(widths)), -1.0),
+            A_ub=np.column_stack([pushes, np.ones(len(room))]),
+            b_ub=room / size,
+            bounds=[(None, None)] * len(widths) + [(None, 1.0)],
+        )
+        return None if program.x is None else self._visit(program.x[:-1] * size / widths, 0.0)
+
+
+def _uphill_step(information: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Return Newton's step, or where the likelihood is not concave, one that still climbs."""
+    ridge = 1e-15 * max(float(np.abs(information).max()), 1e-100)
+    information.flat[:: len(gradient) + 1] += ridge
+    _, step, failed = lapack.dposv(information, gradient)
+    if not failed or not np.isfinite(ridge):
+        return np.asarray(step)
+    values, vectors = np.linalg.eigh(information)
+    return np.asarray(vectors @ (vectors.T @ gradient / np.maximum(np.abs(values), ridge)))

@@ -1,0 +1,66 @@
+"""The naive and robust likelihoods of a coefficient, drawn together."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pygeesel.errors import DataError
+from pygeesel.regression.robust.adjusted import far_arithmetic
+from pygeesel.regression.robust.subject import Pair, Subject
+from pygeesel.report import figures
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_POINTS = 61  # For each of the two curves, since one may be far narrower.
+_FLOOR = 100  # The curves are followed down to this fraction of their peak.
+
+
+def likelihood_plot(subject: Subject, k: float, ax: Axes | None) -> Figure | Axes:
+    """Draw a panel for each coefficient."""
+    count = len(subject.names)
+    if ax is not None and count > 1:
+        raise DataError(f"ax holds one panel, but there are {count} coefficients. Leave ax out.")
+    columns = min(count, 3)
+    panels = [ax] if ax is not None else figures.new_figure(-(-count // columns), columns)[1]
+    for panel, name, pair in zip(panels, subject.names, subject.singles(), strict=False):
+        _draw(panel, pair, k)
+        panel.set(xlabel=figures.plain(name), ylabel="Relative likelihood", ylim=(0, 1.15))
+    for panel in panels[count:]:
+        panel.remove()
+    panels[0].legend(frameon=False, ncols=2, loc="upper center", borderaxespad=0)
+    return figures.figure_or_axes(panels[0], ax)
+
+
+def _draw(panel: Axes, pair: Pair, k: float) -> None:
+    versions = {"Robust": pair.robust, "Naive": pair.naive}
+    with far_arithmetic():
+        grid = _grid(pair, max(_FLOOR, 2 * k))
+        drop = np.array([pair.naive.statistic("lr", np.array([value])) for value in grid]) / 2
+        for number, (label, version) in enumerate(versions.items()):
+            style = figures.series_style(number) | {"marker": ""}
+            panel.plot(grid, np.exp(-version.factor[0, 0] * drop), label=label, **style)
+            ends = np.array([limit.value for limit in version.interval("lr", 2 * np.log(k))])
+            shown = np.clip(ends, grid[0], grid[-1])
+            marks = {"marker": "|", "markersize": 9, "markevery": (shown == ends).tolist()}
+            panel.plot(shown, [1 / k] * 2, **style | marks, linewidth=1 + 1.5 * number)
+    side = panel.get_yaxis_transform()
+    panel.text(0.01, 1 / k, f"1/{k:g}", transform=side, color=figures.GUIDE_COLOUR, va="bottom")
+
+
+def _grid(pair: Pair, floor: float) -> np.ndarray:
+    """Values that resolve both curves. An open side gets a stretch like the closed one."""
+    pieces = []
+    for version in (pair.naive, pair.robust):
+        low, high = (limit.value for limit in version.interval("lr", 2 * np.log(floor)))
+        shoulders = [limit.value for limit in version.interval("lr", 0.5)]
+        known = [value for value in (low, *shoulders, high) if np.isfinite(value)] or [0.0]
+        stretch = 1.5 * (max(known) - min(known)) or 1.0
+        low = low if np.isfinite(low) else min(known) - stretch
+        pieces.append(
+            np.linspace(low, high if np.isfinite(high) else max(known) + stretch, _POINTS)
+        )
+    return np.unique(np.concatenate(pieces))

@@ -1,0 +1,114 @@
+"""The profile likelihood of the last columns of a design."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from pygeesel.errors import FitError
+from pygeesel.regression.robust.newton import Maximum, Subspace
+from pygeesel.regression.robust.rows import Rows
+
+_STRIDE = 8.0  # The largest change in a log or logit predictor that is solved for in one go.
+
+
+class Section(NamedTuple):
+    """The profile at one value: its rise in deviance and its score, at dispersion 1."""
+
+    deviance: float
+    score: np.ndarray
+
+
+def whiten(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split ``x`` into ``basis @ triangle``, with the basis orthonormal under the weights."""
+    weighted = np.multiply(x, np.sqrt(weights)[:, None], order="F")
+    triangle = np.triu(lapack.dgeqrf(weighted, overwrite_a=True)[0][: x.shape[1]])
+    return blas.dtrsm(1.0, triangle, x, side=1), triangle
+
+
+class Profile:
+    """The likelihood maximised over all but the last ``size`` columns of ``x``.
+
+    ``eta`` and ``estimate`` come from a fit, and are refined to the exact maximum. With
+    ``separated``, there is none, and they end far along a direction in which the likelihood rises.
+
+    Attributes
+    ----------
+    basis
+        Spans ``x`` column by column, and is well conditioned.
+    efficient
+        The columns of interest, less their regression on the others under the observed
+        information. Weighted by the rows' scores they give (2.7) and (2.8) of Viti (2022).
+    """
+
+    def __init__(
+        self, rows: Rows, x: np.ndarray, eta: np.ndarray, estimate: np.ndarray, separated: bool
+    ) -> None:
+        self.rows, size = rows, len(estimate)
+        weights = rows.weights if separated else rows.expected_information(eta)
+        self.basis, triangle = whiten(x, weights)
+        self._nuisance = self.basis[:, :-size]
+        self._unit = min(1.0, float(rows.weights.mean()))
+        if separated:
+            self._unit *= 100  # The likelihood only creeps up to its limit, so ask for less.
+        elif not rows.family.fixed_dispersion:
+            self._unit = 1e-18 * rows.response_size(eta)
+        self.peak = peak = self._summit(eta, separated)
+        corner = triangle[-size:, -size:]
+        self.estimate = estimate + np.linalg.solve(corner, peak.coordinates[-size:])
+        self.efficient = self.basis[:, -size:] @ corner
+        if self._nuisance.size and not separated:
+            weighted = self._nuisance.T * peak.point.information
+            slopes = np.linalg.solve(weighted @ self._nuisance, weighted @ self.efficient)
+            self.efficient -= self._nuisance @ slopes
+        self._weights = weights
+
+    def _summit(self, eta: np.ndarray, separated: bool) -> Maximum:
+        whole = Subspace(self.rows, eta, self.basis, self._unit)
+        start = whole.best_of([np.zeros(self.basis.shape[1])])
+        peak = start and whole.interior_maximum(start)
+        if peak and self.rows.scale_free and not separated and np.abs(peak.eta - eta).max() > 0.1:
+            # At a true maximum a further step goes nowhere; on the way to infinity it never does.
+            again = whole.interior_maximum(peak)
+            peak = again if again and np.abs(again.eta - peak.eta).max() < 0.1 else None
+        if peak is None:
+            raise FitError(
+                "The likelihood peaks on the edge of the valid means, where no sandwich holds. "
+                "Use the family's default link, or drop the term that takes means to the edge."
+            )
+        return peak
+
+    def at(self, value: np.ndarray) -> Section:
+        """Evaluate the profile. Both parts are infinite where no valid means have that value."""
+        shift = self.efficient @ (value - self.estimate)
+        reach = float(np.abs(shift).max()) / _STRIDE if self.rows.scale_free else 0.0
+        starts = [np.zeros(self._nuisance.shape[1])]
+        # Far away, the path of the other coefficients is nearly straight: follow it, doubling.
+        for share in 0.5 ** np.arange(np.ceil(np.log2(np.clip(reach, 1, 1e15))), -1, -1):
+            base = self.peak.eta + share * shift
+            if reach > 1:
+                starts.append(self._cold_start(base))
+            best = self._maximise(base, starts)
+            starts = [2 * best.coordinates, best.coordinates] if best else starts[:1]
+        if best is None:
+            return Section(np.inf, np.full(len(value), np.inf))
+        rise = max(best.point.deviance - self.peak.point.deviance, 0.0)
+        return Section(rise, self.efficient.T @ best.point.score)
+
+    def _cold_start(self, base: np.ndarray) -> np.ndarray:
+        family = self.rows.family
+        target = family.link.linkfun(family.start(self.rows.y, self.rows.weights))
+        return np.asarray(self._nuisance.T @ (self._weights * (target - base)))
+
+    def _maximise(self, base: np.ndarray, starts: list[np.ndarray]) -> Maximum | None:
+        space = Subspace(self.rows, base, self._nuisance, self._unit)
+        start = space.best_of(starts)
+        if start is None:
+            return None
+        best = space.interior_maximum(start) or space.edge_maximum(start)
+        if best is None:
+            raise FitError(
+                "The other coefficients could not be refitted at a value this far from the "
+                "estimate. Use values closer to it, or type='wald'."
+            )
+        return best

@@ -1,0 +1,49 @@
+"""Distance along the variance function (Zhang 2017): (2.10) to (2.12) of Guderzo (2019)."""
+
+from functools import cache
+
+import numpy as np
+
+from pygeesel._ext.arcs import squared_arcs
+from pygeesel.families.variances import Variance
+from pygeesel.runtime import chunk_bounds, run_chunks, vector_level
+
+_GRAIN = 50_000
+_SERIES_DEGREE = 19  # The series gains a factor of 5.8 with each term.
+
+
+def total_variation(
+    variance: Variance, y: np.ndarray, mu: np.ndarray, weights: np.ndarray | None = None
+) -> float:
+    """Sum the squared lengths of the variance function's graph from each ``y`` to its ``mu``."""
+    y, mu = np.ascontiguousarray(y, dtype=float), np.ascontiguousarray(mu, dtype=float)
+    weights = None if weights is None else np.ascontiguousarray(weights, dtype=float)
+    _, linear, quadratic, cubic = (*variance.polynomial, 0.0, 0.0, 0.0)[:4]
+    series = _cubic_series() if cubic else None
+    edges, level = chunk_bounds(len(y), _GRAIN), vector_level()
+    totals = np.empty(len(edges) - 1)
+
+    def add_up(chunk: int) -> None:
+        rows = slice(edges[chunk], edges[chunk + 1])
+        part = None if weights is None else weights[rows]
+        totals[chunk] = squared_arcs(level, y[rows], mu[rows], part, linear, quadratic, series)
+
+    run_chunks(add_up, len(totals))
+    return float(totals.sum())
+
+
+@cache
+def _cubic_series() -> np.ndarray:
+    """The mean of ``1/sqrt(1 + t^4)`` over ``(0, x)``, as a polynomial in ``2 x^4 - 1``.
+
+    The arc along ``mu^3`` has no elementary form. One quadrature here spares one for each row.
+    """
+    from numpy.polynomial import chebyshev, legendre
+
+    nodes, weights = legendre.leggauss(30)
+    fourth_powers = ((nodes + 1) / 2) ** 4
+
+    def mean(place: np.ndarray) -> np.ndarray:
+        return (1 + np.outer((place + 1) / 2, fourth_powers)) ** -0.5 @ weights / 2
+
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(mean, _SERIES_DEGREE))[::-1].copy()

@@ -11,7 +11,7 @@ relative accuracy. A negative r is a positive one with k reflected.
 """
 
 cimport cython
-from libc.math cimport INFINITY, M_PI, fabs, floor, log1p, sqrt
+from libc.math cimport INFINITY, M_PI, NAN, copysign, fabs, floor, sqrt
 from libc.stdint cimport int64_t, uint64_t
 
 from vector cimport pg_exp, pg_log, pg_sum
@@ -30,13 +30,21 @@ cdef extern from "vector.h" nogil:
 
 cdef enum:
     NODES = 8
-    TERMS = 256
+    TERMS = 2048
     BATCH = 64
+    LANES = 32
+    TETRACHORIC = 32
+    # Quadrature visits every pair of cuts. Past these counts it gives way to a series of all TERMS:
+    # first when the table has fewer, then for good.
+    FEW_CUT_PAIRS = 2500
+    MOST_CUT_PAIRS = 20000
 
 MOST_TERMS = TERMS
 
 cdef double[NODES] NODE, WEIGHT
 cdef double[TERMS + 1] ROOT, INVERSE_ROOT
+cdef double[TETRACHORIC + 1] INVERSE_FACTORIAL
+INVERSE_FACTORIAL = 1 / np.arange(TETRACHORIC + 1.0).clip(1).cumprod()
 NODE = np.polynomial.legendre.leggauss(NODES)[0]
 WEIGHT = np.polynomial.legendre.leggauss(NODES)[1]
 ROOT = np.sqrt(np.arange(TERMS + 1))
@@ -63,6 +71,11 @@ cdef struct Job:
     const int64_t* second
     double* latent
     double* pearson
+    double tolerance
+
+# A known point from which to integrate, and the error allowed in a covariance.
+cdef struct Anchor:
+    double x, covariance, slack
 
 
 cdef inline Margin margin(const Job* job, Py_ssize_t i) noexcept nogil:
@@ -128,11 +141,12 @@ cdef inline double largest_covariance(const Margin* u, const Margin* v, double s
     return total
 
 
-cdef inline double refine(const Margin* u, const Margin* v, double sign, double target,
-                          double r) noexcept nogil:
+cdef inline double refine(const Margin* u, const Margin* v, double sign, double target, double r,
+                          Anchor start) noexcept nogil:
     """Newton's method in x, with Halley's correction and a bracket, for an attainable target."""
-    cdef double x = sqrt((1 - r) / (1 + r)), low = 0, high = 1, at_high = 0, last = 1, value = 0
-    cdef double cutoff = 38 - pg_log(target), slope, bend, step, a, b, h, k, g
+    cdef double x = min(sqrt((1 - r) / (1 + r)), start.x), low = 0, high = start.x, last = start.x
+    cdef double at_high = start.covariance, value = at_high, slack = max(start.slack, 4e-16 * target)
+    cdef double cutoff = 3 + pg_log(u.n_cuts * v.n_cuts / slack), slope, bend, step, a, b, h, k, g
     cdef Py_ssize_t i, j
     for _ in range(200):
         if value > 2 * target:  # Subtracting from an overshoot would lose digits.
@@ -144,13 +158,15 @@ cdef inline double refine(const Margin* u, const Margin* v, double sign, double 
             low = x
         else:
             high, at_high = x, value
-        if fabs(value - target) <= 4e-16 * target or high - low < 1e-15:
+        if fabs(value - target) <= slack or high - low < 1e-15:
             break
         slope = bend = 0
         for i in range(u.n_cuts):
             for j in range(v.n_cuts):
                 h, k = u.cuts[i], sign * v.cuts[j]
                 a, b = (h + k) * (h + k) / 8, (h - k) * (h - k) / 8
+                if (a + b - cutoff) * x * x + b > 0:
+                    continue
                 g = integrand(a, b, x)
                 slope += g
                 bend += g * (b / (x * x * x) - a * x - x / (1 + x * x))
@@ -186,85 +202,154 @@ cdef inline double series(const double* c, Py_ssize_t terms, double r,
     return value * r
 
 
-cdef inline bint series_suffices(const Margin* u, const Margin* v, Py_ssize_t terms,
-                                 double r) noexcept nogil:
-    # Quadrature costs as much as there are pairs of cuts, so the allowance grows with them.
-    cdef double pairs = <double>u.n_cuts * v.n_cuts
-    if pairs <= 1:
-        return pairs == 0
-    return pg_exp((terms + 1) * pg_log(r)) * u.rest * v.rest <= 1e-10 * pairs
+cdef inline double allowance(const Job* job, const Margin* u, const Margin* v) noexcept nogil:
+    """The error allowed in a correlation of counts. It grows with the cost of quadrature."""
+    return max(job.tolerance, min(1e-10 * u.n_cuts * v.n_cuts, 1e-6))
+
+
+cdef inline double series_reach(const Job* job, const Margin* u, const Margin* v) noexcept nogil:
+    """The latent correlation up to which the terms left out are within the allowance."""
+    if u.n_cuts * v.n_cuts <= 1:
+        return 1 - u.n_cuts * v.n_cuts
+    return pg_exp(pg_log(allowance(job, u, v) / (u.rest * v.rest + 1e-300)) / (job.terms + 1))
+
+
+cdef inline Anchor anchor(const Job* job, const Margin* u, const Margin* v,
+                          const double* c) noexcept nogil:
+    if u.n_cuts * v.n_cuts == 1:
+        return Anchor(1, 0, 0)
+    cdef double r = series_reach(job, u, v), scale = u.sd * v.sd, slope
+    return Anchor(sqrt((1 - r) / (1 + r)), scale * series(c, job.terms, r, &slope),
+                  scale * allowance(job, u, v))
+
+
+cdef inline void close_series(double* c, Py_ssize_t terms, double bound) noexcept nogil:
+    """Give the last term all that is left out, so that the series meets the bound at r = 1."""
+    c[terms - 1] += bound - pg_sum(terms, c)
 
 
 cdef inline double invert_series(const double* c, Py_ssize_t terms, double target) noexcept nogil:
-    cdef double low = 0, high = 1, r = min(target / c[0], 1.0), slope, step
+    cdef double low = 0, high = 2, r = min(target / c[0], 1.0), slope, step
     for _ in range(60):
         step = series(c, terms, r, &slope) - target
         if step > 0:
             high = r
         else:
             low = r
-        if low == high:
+        if low == 1:
             break
         step /= slope
         r -= step
-        if fabs(step) < 1e-7:
+        if fabs(step) < 1e-8:
             break
-        if not low < r < high:
-            r = 1.0 if r >= 1 and high == 1 else 0.5 * (low + high)
+        if not low < r < min(high, 1.0):
+            r = 1.0 if high > 1 else 0.5 * (low + high)
     return min(r, 1.0)
 
 
-cdef inline double first_guess(double h, double k, double target, bint* is_final) noexcept nogil:
-    """Revert the tetrachoric series; for a weak correlation, that is exact to rounding."""
-    cdef double u = 2 * M_PI * target * pg_exp(0.5 * (h * h + k * k)), c2 = h * k / 2, r
-    cdef double c3 = (h * h - 1) * (k * k - 1) / 6, c4 = c2 * (h * h - 3) * (k * k - 3) / 12
-    is_final[0] = u * (1 + fabs(h)) * (1 + fabs(k)) < 4e-3
-    if u * (1 + fabs(h * k) + 0.2 * (h * h + k * k)) < 0.6:
-        return u * (1 + u * (-c2 + u * (2 * c2 * c2 - c3 + u * (5 * c2 * (c3 - c2 * c2) - c4))))
-    r = u if fabs(c2) < 1e-6 else log1p(max(2 * c2 * u, -0.9)) / (2 * c2)
-    return min(0.9, r / sqrt(1 + r * r / 3))
+cdef inline void invert_tetrachoric(const double* h, const double* k, const double* covariance,
+                                    double* r, double* step) noexcept nogil:
+    """Solve Pearson's tetrachoric series for LANES binary pairs at once; give the last steps."""
+    cdef double[TETRACHORIC][LANES] c
+    cdef double[LANES] h0, h1, k0, k1, goal, value, slope
+    cdef double following
+    cdef int i, n
+    for i in range(LANES):
+        goal[i] = 2 * M_PI * covariance[i] * pg_exp(0.5 * (h[i] * h[i] + k[i] * k[i]))
+        r[i] = min(goal[i] / max(1 + 0.25 * h[i] * k[i] * goal[i], 1.0), 0.9)
+        h0[i] = k0[i] = 0
+        h1[i] = k1[i] = 1
+    for n in range(TETRACHORIC):
+        for i in range(LANES):
+            c[n][i] = h1[i] * k1[i] * INVERSE_FACTORIAL[n + 1]
+            following = h[i] * h1[i] - n * h0[i]
+            h0[i], h1[i] = h1[i], following
+            following = k[i] * k1[i] - n * k0[i]
+            k0[i], k1[i] = k1[i], following
+    for _ in range(6):
+        for i in range(LANES):
+            value[i] = slope[i] = 0
+        for n in range(TETRACHORIC - 1, -1, -1):
+            for i in range(LANES):
+                slope[i] = slope[i] * r[i] + value[i]
+                value[i] = value[i] * r[i] + c[n][i]
+        for i in range(LANES):
+            step[i] = (value[i] * r[i] - goal[i]) / (slope[i] * r[i] + value[i])
+            following = r[i] - step[i]
+            following = following if following > 0 else 0.5 * r[i]
+            r[i] = following if following < 0.95 else 0.95
+            value[i] = fabs(step[i])
+        if pg_sum(LANES, value) < 1e-9:
+            break
 
 
 # ---------------------------------------------------------------- loops over pairs and margins
 
+cdef inline void solve_pair(const Job* job, Py_ssize_t i, double r, double step) noexcept nogil:
+    """Finish one pair. A binary pair comes with its series' answer, and the last step to it."""
+    cdef Margin u = margin(job, job.first[i]), v = margin(job, job.second[i])
+    cdef double sign = -1.0 if job.pearson[i] < 0 else 1.0, target = fabs(job.pearson[i])
+    cdef double scale = u.sd * v.sd, bound, slope, power = r
+    cdef double[TERMS] c
+    cdef bint is_final
+    if target * scale == 0:
+        job.latent[i] = 0
+        return
+    if u.n_cuts == 1 and v.n_cuts == 1:
+        for _ in range(5):
+            power *= power  # The terms after the 32nd add less than r^32 to the correlation.
+        is_final = fabs(step) < 1e-9 and power < 1e-14 * target
+    else:
+        series_terms(&u, &v, job.terms, sign, c)
+        r = invert_series(c, job.terms, target)
+        is_final = r <= series_reach(job, &u, &v)
+        if r == 1 and (u.n_cuts == 0 or v.n_cuts == 0):
+            job.pearson[i] = sign * min(target, series(c, job.terms, 1.0, &slope))
+        elif r == 1:
+            job.pearson[i] = sign * min(target, largest_covariance(&u, &v, sign) / scale)
+    if not is_final:
+        bound = largest_covariance(&u, &v, sign) / scale
+        if target >= bound * (1 - 1e-14):
+            r, job.pearson[i] = 1.0, sign * bound
+        elif job.terms < TERMS and u.n_cuts * v.n_cuts > FEW_CUT_PAIRS:
+            r = NAN
+        elif u.n_cuts * v.n_cuts > MOST_CUT_PAIRS:
+            close_series(c, job.terms, bound)
+            r = invert_series(c, job.terms, target)
+        else:
+            r = refine(&u, &v, sign, target * scale, min(r, 0.9999), anchor(job, &u, &v, c))
+    job.latent[i] = sign * r
+
+
 cdef void solve_pairs "solve_pairs"(void* task) noexcept nogil:
     cdef Job* job = <Job*>task
     cdef Margin u, v
-    cdef double[TERMS] c
-    cdef double sign, target, scale, r, bound, slope
-    cdef bint is_final
-    cdef Py_ssize_t i
-    for i in range(job.start, job.stop):
-        u, v = margin(job, job.first[i]), margin(job, job.second[i])
-        sign, target, scale = -1.0 if job.pearson[i] < 0 else 1.0, fabs(job.pearson[i]), u.sd * v.sd
-        if target * scale == 0:
-            job.latent[i] = 0
-            continue
-        if u.n_cuts == 1 and v.n_cuts == 1:
-            r = first_guess(u.cuts[0], sign * v.cuts[0], target * scale, &is_final)
-        else:
-            series_terms(&u, &v, job.terms, sign, c)
-            r = invert_series(c, job.terms, target)
-            is_final = series_suffices(&u, &v, job.terms, r)
-            if u.n_cuts == 0 or v.n_cuts == 0:
-                if r == 1:
-                    job.pearson[i] = sign * min(target, series(c, job.terms, 1.0, &slope))
-            elif r == 1:
-                job.pearson[i] = sign * min(target, largest_covariance(&u, &v, sign) / scale)
-        if not is_final:
-            bound = largest_covariance(&u, &v, sign) / scale
-            if target >= bound * (1 - 1e-14):
-                r, job.pearson[i] = 1.0, sign * bound
-            else:
-                r = refine(&u, &v, sign, target * scale, min(r, 0.999))
-        job.latent[i] = sign * r
+    cdef double[LANES] h, k, covariance, r, step
+    cdef Py_ssize_t lane, i, start = job.start
+    cdef bint any_binary
+    while start < job.stop:
+        any_binary = False
+        for lane in range(LANES):
+            i = min(start + lane, job.stop - 1)
+            u, v = margin(job, job.first[i]), margin(job, job.second[i])
+            h[lane] = k[lane] = covariance[lane] = r[lane] = step[lane] = 0
+            if u.n_cuts == 1 and v.n_cuts == 1:
+                h[lane], k[lane] = u.cuts[0], v.cuts[0] * copysign(1.0, job.pearson[i])
+                covariance[lane] = fabs(job.pearson[i]) * u.sd * v.sd
+                any_binary = True
+        if any_binary:
+            invert_tetrachoric(h, k, covariance, r, step)
+        for lane in range(min(<Py_ssize_t>LANES, job.stop - start)):
+            solve_pair(job, start + lane, r[lane], step[lane])
+        start += LANES
 
 
 cdef void correlate_pairs "correlate_pairs"(void* task) noexcept nogil:
     cdef Job* job = <Job*>task
     cdef Margin u, v
     cdef double[TERMS] c
-    cdef double sign, scale, r, value, slope
+    cdef double sign, scale, r, value, slope, cutoff
+    cdef Anchor start
     cdef Py_ssize_t i
     for i in range(job.start, job.stop):
         u, v = margin(job, job.first[i]), margin(job, job.second[i])
@@ -273,12 +358,21 @@ cdef void correlate_pairs "correlate_pairs"(void* task) noexcept nogil:
             value = 0
         elif r >= 1 and u.n_cuts > 0 and v.n_cuts > 0:
             value = largest_covariance(&u, &v, sign) / scale
-        elif series_suffices(&u, &v, job.terms, r):
+        elif r <= series_reach(job, &u, &v):
             series_terms(&u, &v, job.terms, sign, c)
             value = series(c, job.terms, r, &slope)
+        elif job.terms < TERMS and u.n_cuts * v.n_cuts > FEW_CUT_PAIRS:
+            value = NAN
+        elif u.n_cuts * v.n_cuts > MOST_CUT_PAIRS:
+            series_terms(&u, &v, job.terms, sign, c)
+            close_series(c, job.terms, largest_covariance(&u, &v, sign) / scale)
+            value = series(c, job.terms, r, &slope)
         else:
-            value = covariance_between(&u, &v, sign, sqrt((1 - r) / (1 + r)), 1.0,
-                                       38 - pg_log(scale)) / scale
+            series_terms(&u, &v, job.terms, sign, c)
+            start = anchor(job, &u, &v, c)
+            cutoff = 3 + pg_log(u.n_cuts * v.n_cuts / max(start.slack, 1e-15 * scale))
+            value = covariance_between(&u, &v, sign, sqrt((1 - r) / (1 + r)), start.x, cutoff)
+            value = (start.covariance + value) / scale
         job.pearson[i] = sign * value
 
 
@@ -329,7 +423,7 @@ cdef class CutTable:
             raise ValueError(f"The number of Hermite terms must be even, and at most {TERMS}.")
         self.arrays = (offsets, cuts, tails, sd, hermite, rest)
         self.job = Job(&offsets[0], &cuts[0], &tails[0], &sd[0], &hermite[0, 0], &rest[0],
-                       hermite.shape[1], 0, 0, NULL, NULL, NULL, NULL)
+                       hermite.shape[1], 0, 0, NULL, NULL, NULL, NULL, 0)
 
     def expand(self, int level, Py_ssize_t start, Py_ssize_t stop):
         """Fill the zeroed Hermite terms of margins ``start`` to ``stop``."""
@@ -339,16 +433,39 @@ cdef class CutTable:
             expand_margins_at(level, &job)
 
     def convert(self, int level, bint to_latent, const int64_t[::1] first,
-                const int64_t[::1] second, double[::1] pearson, double[::1] latent):
-        """Fill ``latent`` from ``pearson``, cutting that to its attainable range, or the reverse."""
+                const int64_t[::1] second, double[::1] pearson, double[::1] latent,
+                double tolerance):
+        """Fill ``latent`` from ``pearson``, cutting that to its attainable range, or the reverse.
+
+        NaN marks a pair that needs a table of MOST_TERMS terms.
+        """
         cdef Job job = self.job
         job.stop, job.first, job.second = first.shape[0], &first[0], &second[0]
-        job.pearson, job.latent = &pearson[0], &latent[0]
+        job.pearson, job.latent, job.tolerance = &pearson[0], &latent[0], tolerance
         with nogil:
             if to_latent:
                 solve_pairs_at(level, &job)
             else:
                 correlate_pairs_at(level, &job)
+
+
+def correlate_odds_ratios(const double[::1] prob, const int64_t[::1] first,
+                          const int64_t[::1] second, const double[::1] excess, double[::1] out):
+    """The root of Plackett's (1965) quadratic, in a form that does not cancel at independence."""
+    cdef Py_ssize_t i
+    cdef double p1, p2, t, discord, root
+    with nogil:
+        for i in range(first.shape[0]):
+            p1, p2, t = prob[first[i]], prob[second[i]], min(excess[i], 1e150)
+            discord = p1 * (1 - p2) + (1 - p1) * p2
+            if t > 0:
+                root = 1 + t * (2 * discord + t * (p1 - p2) * (p1 - p2))
+                discord = 1 + t * discord
+            else:  # The same two numbers as sums of positive terms, for odds ratios near zero.
+                root = (p1 + p2 - 1) ** 2 + (1 + t) * (2 * discord + (t - 1) * (p1 - p2) ** 2)
+                discord = p1 * p2 + (1 - p1) * (1 - p2) + (1 + t) * discord
+            root = max(discord + sqrt(max(root, 0.0)), 1e-300)
+            out[i] = 2 * t * sqrt(p1 * (1 - p1) * p2 * (1 - p2)) / root
 
 
 def count_cuts_below(const int64_t[::1] offsets, const double[::1] cuts,

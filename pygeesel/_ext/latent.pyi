@@ -26,8 +26,12 @@ class CutTable:
         second: _Ints,
         pearson: _Floats,
         latent: _Floats,
+        tolerance: float,
     ) -> None: ...
 
+def correlate_odds_ratios(
+    prob: _Floats, first: _Ints, second: _Ints, excess: _Floats, out: _Floats
+) -> None: ...
 def count_cuts_below(
     offsets: _Ints, cuts: _Floats, lowest: _Floats, codes: _Ints, z: _Floats
 ) -> None: ...

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from pygeesel._ext import latent as kernel
 from pygeesel.errors import DataError
 from pygeesel.simulate.margins import Margins
 
@@ -107,15 +108,8 @@ def exchangeable(alpha: float, *, latent: bool = False) -> Dependence:
     return Dependence(lambda first, _: np.full(len(first), alpha), abs(alpha), latent, alpha)
 
 
-def odds_ratio_to_correlation(p1: Floats, p2: Floats, excess: Floats) -> Floats:
-    """Return the correlation of two binary responses whose odds ratio is ``1 + excess``.
-
-    This is the root of Plackett's (1965) quadratic, in a form that does not cancel near 1.
-    """
-    excess = np.minimum(excess, 1e150)
-    q1, q2 = 1 - p1, 1 - p2
-    discord = excess * (p1 * q2 + q1 * p2)
-    root = np.sqrt(np.maximum(1 + 2 * discord + (excess * (p1 - p2)) ** 2, 0))
-    return np.asarray(
-        2 * excess * np.sqrt(p1 * q1 * p2 * q2) / np.maximum(1 + discord + root, 1e-300)
-    )
+def odds_ratio_to_correlation(prob: Floats, first: Ints, second: Ints, excess: Floats) -> Floats:
+    """Return the correlations of pairs of binary responses whose odds ratios are ``1 + excess``."""
+    correlations = np.empty(len(first))
+    kernel.correlate_odds_ratios(prob, first, second, excess, correlations)
+    return correlations

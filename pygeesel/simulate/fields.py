@@ -1,4 +1,4 @@
-"""Spatial binary responses whose log odds ratios follow a lorelogram model (Panizza 2019, ch. 3)."""
+"""Spatial binary responses whose log odds ratios follow a lorelogram model (Panizza 2019)."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ def spatial_sampler(
     def target(first: Ints, second: Ints) -> Floats:
         a, b = sites[first], sites[second]
         excess = excess_between(a, b) if table is None else table[a * len(site_rows) + b]
-        return odds_ratio_to_correlation(prob[first], prob[second], excess)
+        return odds_ratio_to_correlation(prob, first, second, excess)
 
     people = np.ones(len(prob), np.int64) if trials is None else np.rint(trials).astype(np.int64)
     # An empty row is never drawn, so it may join any group.

@@ -295,7 +295,7 @@ def _odds_ratios(odds_ratio: ArrayLike, means: Floats) -> Dependence:
 
     def target(first: Ints, second: Ints) -> Floats:
         excess = matrix[first % width, second % width] - 1
-        return odds_ratio_to_correlation(prob[first], prob[second], excess)
+        return odds_ratio_to_correlation(prob, first, second, excess)
 
     return Dependence(target, 1.0)
 

@@ -21,18 +21,25 @@ _CUTS_IN_ALL = 5e6
 _CUTS_AT_LEAST = 2048
 _GRID = np.linspace(-8.5, 8.5, 171)
 _MOST_EXACT_PROFILES = 500
+_USUAL_TERMS_AT_MOST = 256
+_HARD_PAIRS_AT_ONCE = 512
+# So many distinct pairs of counts are solved to this error in their correlations, not to 1e-6.
+_MANY_PAIRS, _BULK_TOLERANCE = 500, 1e-4
 
 
 class Margins:
     """The distinct distributions among some responses, as functions of a normal variable.
 
     ``strongest`` bounds the correlations that will be converted, and sets how much is worked out
-    ahead. With None, only :meth:`responses` may be called.
+    ahead. With None, only :meth:`responses` may be called. The few pairs whose series
+    converges slowly are done again with ``all_terms``.
     """
 
-    def __init__(self, distribution: Distribution, strongest: float | None) -> None:
+    def __init__(
+        self, distribution: Distribution, strongest: float | None, *, all_terms: bool = False
+    ) -> None:
         self.codes, firsts = number_rows(*distribution.parameters)
-        self._distinct = distribution.take(firsts)
+        self._distinct, self._all_terms = distribution.take(firsts), all_terms
         self._offsets = np.zeros(len(firsts) + 1, dtype=np.int64)
         self._lowest, self._sd = np.zeros(len(firsts)), np.ones(len(firsts))
         self._cuts = self._tails = np.zeros(1)
@@ -60,7 +67,8 @@ class Margins:
         any_smooth = bool(self._smooth.any())
         # The series' error falls as a power of the latent correlation, which is a little larger.
         needed = math.log(1e-7) / math.log(min(0.99, 1.15 * strongest + 0.05))
-        terms = min(max(2 * math.ceil(needed / 2), 64 if any_smooth else 24), kernel.MOST_TERMS)
+        terms = min(max(2 * math.ceil(needed / 2), 64 if any_smooth else 24), _USUAL_TERMS_AT_MOST)
+        terms = kernel.MOST_TERMS if self._all_terms else terms
         binary = most_cuts <= 1 and not any_smooth
         hermite, rest = np.zeros((len(self._sd), 2 if binary else terms)), np.zeros(len(self._sd))
         if any_smooth:
@@ -80,11 +88,11 @@ class Margins:
         return self._convert(first, second, np.clip(latent, -1, 1), to_latent=False)[1]
 
     def vary(self, first: Ints, second: Ints) -> NDArray[np.bool_]:
-        """Mark the pairs in which neither response is a constant, so that they have a correlation."""
+        """Mark the pairs that have a correlation, as neither response is a constant."""
         return ~(self._constant[self.codes[first]] | self._constant[self.codes[second]])
 
     def _convert(
-        self, first: Ints, second: Ints, values: Floats, *, to_latent: bool
+        self, first: Ints, second: Ints, values: Floats, *, to_latent: bool, tolerance: float = 0.0
     ) -> tuple[Floats, Floats]:
         repeats: Ints | slice = slice(None)
         # Where all margins differ, they are numbered as the responses are, and no pair can repeat.
@@ -96,16 +104,27 @@ class Margins:
         first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
         pearson, latent = np.array(values, dtype=np.float64), np.array(values, dtype=np.float64)
         edges, level = chunk_bounds(len(values), 4096), vector_level()
+        tolerance = _BULK_TOLERANCE if len(values) > _MANY_PAIRS else tolerance
 
         def convert(chunk: int) -> None:
             at = slice(edges[chunk], edges[chunk + 1])
-            self._table.convert(level, to_latent, first[at], second[at], pearson[at], latent[at])
+            self._table.convert(
+                level, to_latent, first[at], second[at], pearson[at], latent[at], tolerance
+            )
 
         run_chunks(convert, len(edges) - 1)
+        hard = np.flatnonzero(np.isnan(latent if to_latent else pearson))
+        if len(hard) and not self._all_terms:
+            for at in np.array_split(hard, len(hard) // _HARD_PAIRS_AT_ONCE + 1):
+                ends = self._distinct.take(np.concatenate([first[at], second[at]]))
+                i, j = np.arange(len(ends)).reshape(2, -1)
+                latent[at], pearson[at] = Margins(ends, 1, all_terms=True)._convert(
+                    i, j, values[at], to_latent=to_latent, tolerance=tolerance
+                )
         return latent[repeats], pearson[repeats]
 
     def responses(self, z: Floats, rows: Ints | None = None) -> Floats:
-        """Turn normal values into responses; column j belongs to ``rows[j]``. May overwrite ``z``."""
+        """Turn normal values into responses, in place if it can. Column j is for ``rows[j]``."""
         codes = self.codes if rows is None else self.codes[rows]
         z = np.ascontiguousarray(z)
         kernel.count_cuts_below(self._offsets, self._cuts, self._lowest, codes, z)
@@ -135,7 +154,7 @@ def _smooth_terms(distribution: Distribution, terms: int) -> Floats:
 @cache
 def _hermite_grid() -> tuple[Floats, Floats]:
     """Return normal weights on the grid, and the orthonormal Hermite polynomials there."""
-    polynomials = np.ones((kernel.MOST_TERMS + 1, len(_GRID)))
+    polynomials = np.ones((_USUAL_TERMS_AT_MOST + 1, len(_GRID)))
     polynomials[1] = _GRID
     for n in range(2, len(polynomials)):
         polynomials[n] = _GRID * polynomials[n - 1] - math.sqrt(n - 1) * polynomials[n - 2]

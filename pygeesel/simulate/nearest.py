@@ -37,7 +37,7 @@ def nearest_correlation(
         variance = (positive_diagonal + (copies - 1) * spread) / copies
         if not remaining or np.abs(variance - 1).max() <= tolerance:
             break
-        del negative  # It may be as large as the matrix.
+        negative = np.empty(0)  # It may be as large as the matrix, so free it before the next.
         y = _accelerate(history, y, 1 - variance)
     out[:] = matrix
     out[diagonal] += y

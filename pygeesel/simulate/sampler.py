@@ -18,7 +18,8 @@ Ints = NDArray[np.int64]
 
 _PAIRS_PER_BLOCK = 1 << 16
 _VALUES_PER_BLOCK = 1 << 18
-_QUICK_REPAIR_WORK = 1e8
+# A round of repair costs the cube of the order, so a large matrix gets fewer.
+_QUICK_REPAIR_WORK, _REPAIR_WORK = 1e8, 4e10
 
 
 def require_dense_memory(order: int) -> None:
@@ -100,7 +101,8 @@ class Sampler:
             matrix[np.diag_indices_from(matrix)] += within
         work = matrix.copy()
         if self.order and lapack.dpotrf(work.T, overwrite_a=True)[1]:
-            rounds = int(np.clip(_QUICK_REPAIR_WORK / self.order**3, 1, 30)) if quick else 200
+            budget = _QUICK_REPAIR_WORK if quick else _REPAIR_WORK
+            rounds = int(np.clip(budget / self.order**3, 1 if quick else 5, 300))
             tolerance = 1e-4 if quick or self.order > 500 else 1e-9
             within = nearest_correlation(
                 matrix, copies, within, work, rounds=rounds, tolerance=tolerance

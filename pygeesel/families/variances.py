@@ -1,10 +1,9 @@
 """Variance functions, with the deviance and quasi-likelihood of each (McCullagh & Nelder 1989)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.polynomial.polynomial import polyder, polyval
 from scipy.special import xlog1py, xlogy
 
 from pygeesel.errors import choose
@@ -28,17 +27,11 @@ class Variance:
     theta: float = field(default=np.inf, repr=False)
 
     def __call__(self, mu: np.ndarray) -> np.ndarray:
-        # Horner's rule, so that the binomial's comes out as mu (1 - mu), with all its digits.
-        value = np.full_like(mu, self.polynomial[-1], dtype=float)
-        for coefficient in self.polynomial[-2::-1]:
-            value *= mu
-            if coefficient:
-                value += coefficient
-        return value
+        return _horner(self.polynomial, mu)
 
     def slope(self, mu: np.ndarray) -> np.ndarray:
         """Return the derivative of the variance in mu."""
-        return np.asarray(polyval(mu, polyder(self.polynomial)))
+        return _horner([k * c for k, c in enumerate(self.polynomial)][1:] or [0.0], mu)
 
     def valid_mu(self, mu: np.ndarray) -> bool:
         """Tell whether every mean lies strictly inside the bounds."""
@@ -48,6 +41,16 @@ class Variance:
         if self.name in VARIANCES:
             return as_variance, (self.name,)
         return negative_binomial_variance, (self.theta,)
+
+
+def _horner(polynomial: Sequence[float], mu: np.ndarray) -> np.ndarray:
+    # In this order the binomial's comes out as mu (1 - mu), with all its digits.
+    value = np.full_like(mu, polynomial[-1], dtype=float)
+    for coefficient in polynomial[-2::-1]:
+        value *= mu
+        if coefficient:
+            value += coefficient
+    return value
 
 
 def _gamma_deviance(y: np.ndarray, mu: np.ndarray) -> np.ndarray:

@@ -78,14 +78,7 @@ def wald_test(
 ) -> WaldTest:
     """Test ``L beta = rhs``; ``beta`` is NaN where aliased."""
     kept = ~np.isnan(beta)
-    rows, targets = _restrictions(design, kept, hypothesis, rhs)
-    if (aliased := rows.any(axis=0) & ~kept).any():
-        raise DataError(
-            f"The hypothesis uses {design.names[int(aliased.argmax())]!r}, which is aliased with "
-            "other columns and has no estimate. Leave it out."
-        )
-    text = tuple(_spell(row, to, design.names) for row, to in zip(rows, targets, strict=True))
-    rows, targets = _independent(rows[:, kept], targets)
+    rows, targets, text = read_hypothesis(design, kept, hypothesis, rhs)
     statistic = wald_statistic(rows @ beta[kept] - targets, rows @ covariance.matrix @ rows.T)
     df, df_residual = len(rows), float(covariance.degrees(rows).min())
     if test is None:
@@ -98,6 +91,20 @@ def wald_test(
     else:
         p_value = float(special.fdtrc(df, df_residual, statistic / df))
     return WaldTest(text, test, statistic / df, df, df_residual, p_value, covariance.name)
+
+
+def read_hypothesis(
+    design: Design, kept: np.ndarray, hypothesis: Hypothesis, rhs: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+    """Return independent rows over the kept columns, their targets, and each restriction's text."""
+    rows, targets = _restrictions(design, kept, hypothesis, rhs)
+    if (aliased := rows.any(axis=0) & ~kept).any():
+        raise DataError(
+            f"The hypothesis uses {design.names[int(aliased.argmax())]!r}, which is aliased with "
+            "other columns and has no estimate. Leave it out."
+        )
+    text = tuple(_spell(row, to, design.names) for row, to in zip(rows, targets, strict=True))
+    return *_independent(rows[:, kept], targets), text
 
 
 def _restrictions(

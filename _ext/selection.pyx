@@ -1,16 +1,32 @@
-"""The loops behind the selection criteria: moments by visit, and the empirical likelihood."""
+"""The sums and small matrix problems behind the selection criteria, and the empirical likelihood.
 
-from libc.math cimport sqrt
+A simulation study ranks millions of small fits, where a NumPy call costs more than its arithmetic.
+"""
+
+from family cimport pg_family, pg_variance, unpack_family
+from libc.math cimport exp, fabs, log, log1p, sqrt
+from libc.stdlib cimport free, malloc
+from scipy.linalg.cython_lapack cimport dgesv, dgetrf, dsyev, dsygv
 from vector cimport PG_BLOCK, pg_dot, pg_gram, pg_log, pg_predict, pg_sum
 
 cdef extern from * nogil:
     """
     #include "vector.h"
     PG_MULTIVERSION(newton_steps)
+    PG_MULTIVERSION(rotate_rows)
+    PG_MULTIVERSION(sum_rows)
     """
+    void rotate_rows_at(int level, void* job)
+    void sum_rows_at(int level, void* job)
     void newton_steps_at(int level, void* job)
 
-cpdef enum Ending:
+cdef extern from "family.h":
+    enum: PG_CONSTANT, PG_BINOMIAL, PG_MU, PG_MU2, PG_MU3
+
+cpdef enum:
+    DEFINED, UNPAIRED, SINGULAR
+
+cpdef enum:
     UNFINISHED
     CONVERGED
     UNBOUNDED
@@ -25,36 +41,232 @@ cdef struct Dual:
     double* gram
     double* step
     int steps
-    Ending ending
+    int ending
+    double maximum
+
+cdef struct Rows:
+    pg_family family
+    Py_ssize_t first, last
+    const double* y
+    const double* mu
+    const double* weights
+    double* sd
+    double quasi_likelihood, log_variances
+
+cdef struct Rotation:
+    Py_ssize_t n, p
+    const double* x
+    const double* slope
+    const double* root
+    double* block
+    double* gram
+
+
+cdef inline void quasi_likelihoods(const pg_family* f, Py_ssize_t n, const double* y,
+                                   const double* mu, double* q) noexcept nogil:
+    cdef Py_ssize_t i
+    if f.variance == PG_CONSTANT:
+        for i in range(n):
+            q[i] = -0.5 * (y[i] - mu[i]) * (y[i] - mu[i])
+    elif f.variance == PG_BINOMIAL:
+        for i in range(n):
+            q[i] = y[i] * pg_log(mu[i]) + (1.0 - y[i]) * pg_log(1.0 - mu[i])
+    elif f.variance == PG_MU:
+        for i in range(n):
+            q[i] = y[i] * pg_log(mu[i]) - mu[i]
+    elif f.variance == PG_MU2:
+        for i in range(n):
+            q[i] = -y[i] / mu[i] - pg_log(mu[i])
+    elif f.variance == PG_MU3:
+        for i in range(n):
+            q[i] = 1.0 / mu[i] - y[i] / (2.0 * mu[i] * mu[i])
+    else:
+        for i in range(n):
+            q[i] = y[i] * pg_log(mu[i] / (mu[i] + f.theta)) - f.theta * log1p(mu[i] / f.theta)
+
+
+cdef void sum_rows "sum_rows"(void* data) noexcept nogil:
+    cdef Rows* job = <Rows*>data
+    cdef double terms[PG_BLOCK]
+    cdef Py_ssize_t i, n, row = job.first
+    cdef const double* weights
+    cdef double* sd
+    while row < job.last:
+        n, sd = min(<Py_ssize_t>PG_BLOCK, job.last - row), job.sd + row
+        quasi_likelihoods(&job.family, n, job.y + row, job.mu + row, terms)
+        pg_variance(&job.family, n, job.mu + row, sd)
+        if job.weights:
+            weights = job.weights + row
+            for i in range(n):
+                terms[i] *= weights[i]
+                sd[i] /= weights[i]
+        job.quasi_likelihood += pg_sum(n, terms)
+        for i in range(n):
+            terms[i] = pg_log(sd[i])
+            sd[i] = sqrt(sd[i])
+        job.log_variances += pg_sum(n, terms)
+        row += n
+
+
+def row_sums(int level, tuple kernel, const double[::1] y, const double[::1] mu,
+             const double[::1] weights, Py_ssize_t first, Py_ssize_t last, double[::1] sd):
+    """Return the rows' sums of the quasi-likelihood and of log A, and write A^1/2 to ``sd``."""
+    cdef Rows job
+    job.family, job.first, job.last = unpack_family(kernel), first, last
+    job.y, job.mu, job.sd = &y[0], &mu[0], &sd[0]
+    job.weights = NULL
+    if weights is not None:
+        job.weights = &weights[0]
+    job.quasi_likelihood = job.log_variances = 0.0
+    with nogil:
+        sum_rows_at(level, &job)
+    return job.quasi_likelihood, job.log_variances
+
+
+cdef void rotate_rows "rotate_rows"(void* data) noexcept nogil:
+    cdef Rotation* job = <Rotation*>data
+    cdef Py_ssize_t i, j, n, row = 0
+    cdef const double* slope
+    cdef double* column
+    while row < job.n:
+        n, slope = min(<Py_ssize_t>PG_BLOCK, job.n - row), job.slope + row
+        for j in range(job.p):
+            column = job.block + j * PG_BLOCK
+            pg_predict(n, job.p, job.x + row, job.n, job.root + j * job.p, NULL, column)
+            for i in range(n):
+                column[i] *= slope[i]
+        pg_gram(n, job.p, job.block, PG_BLOCK, job.block, PG_BLOCK, job.gram)
+        row += n
+
+
+def add_rotated_gram(int level, const double[::1, :] x, const double[::1] slope,
+                     const double[::1, :] root, double[:, ::1] gram):
+    """Add the Gram matrix of ``slope * (x @ root)`` to the lower triangle of ``gram``."""
+    cdef Rotation job
+    job.n, job.p, job.x, job.slope = x.shape[0], x.shape[1], &x[0, 0], &slope[0]
+    job.root, job.gram, job.block = &root[0, 0], &gram[0, 0], scratch(job.p * PG_BLOCK)
+    with nogil:
+        rotate_rows_at(level, &job)
+    free(job.block)
+
+
+cdef double* scratch(Py_ssize_t size) except NULL:
+    cdef double* memory = <double*>malloc((size + 1) * sizeof(double))
+    if memory == NULL:
+        raise MemoryError
+    return memory
+
+
+def eigenvalues(const double[:, :] a, const double[:, :] b, double scale, double negligible):
+    """Return those of ``a @ b / scale`` in rising order, or None if ``b`` is not definite.
+
+    Both are symmetric, and their lower triangles are read. ``b`` may be None. A value under
+    ``negligible``, absolutely or beside the largest, becomes zero.
+    """
+    cdef int p = a.shape[0], size = 34 * p, product = 2, info = 0
+    cdef Py_ssize_t i, j
+    cdef bint alone = b is None
+    if p == 0:
+        return []
+    cdef double* first = scratch(p * (2 * <Py_ssize_t>p + 1) + size)
+    cdef double* second = first + p * <Py_ssize_t>p
+    cdef double* values = second + p * <Py_ssize_t>p
+    with nogil:
+        for j in range(p):
+            for i in range(j, p):
+                first[j * p + i] = a[i, j] / scale
+                second[j * p + i] = 0.0 if alone else b[i, j]
+        if alone:
+            dsyev("N", "L", &p, first, &p, values, values + p, &size, &info)
+        else:
+            dsygv(&product, "N", "L", &p, first, &p, second, &p, values, values + p, &size, &info)
+    negligible *= max(1.0, values[p - 1])
+    try:
+        return None if info else [0.0 if values[i] < negligible else values[i] for i in range(p)]
+    finally:
+        free(first)
 
 
 def add_visit_moments(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] positions,
-                      const double[::1] residuals, const double[::1] sd, Py_ssize_t first,
+                      const double[::1] pearson, const double[::1] sd, Py_ssize_t first,
                       Py_ssize_t last, double[:, :, ::1] sums):
-    """Add clusters first..last to the lower triangles of sum S S', sum sd sd' and the counts."""
-    cdef Py_ssize_t k, i, j, a, b
+    """Add clusters first..last to the lower triangle's (sum S S', sum sd sd', count) triples."""
+    cdef Py_ssize_t k, i, j
+    cdef double spread
+    cdef double* row
+    cdef double* cell
     with nogil:
         for k in range(first, last):
             for i in range(starts[k], starts[k + 1]):
-                a = positions[i]
+                row = &sums[positions[i], 0, 0]
                 for j in range(starts[k], i + 1):
-                    b = positions[j]
-                    sums[0, a, b] += residuals[i] * residuals[j]
-                    sums[1, a, b] += sd[i] * sd[j]
-                    sums[2, a, b] += 1.0
+                    cell, spread = row + 3 * positions[j], sd[i] * sd[j]
+                    cell[0] += pearson[i] * pearson[j] * spread
+                    cell[1] += spread
+                    cell[2] += 1.0
 
 
-def add_lag_products(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] positions,
-                     const double[::1] pearson, const double[::1] expected, Py_ssize_t first,
-                     Py_ssize_t last, double[:, ::1] rows):
-    """Add each pair's e_s e_t - expected[l - 1] to rows[l - 1, cluster], where l is its lag."""
-    cdef Py_ssize_t k, i, j, lag
+def covariance_ratio(const double[:, :, ::1] sums, const double[:, :] working, double scale):
+    """Summarise M = (mean V)^-1 (mean SS'), over the visits that occur in those moments.
+
+    Return how it went, tr (M - I)^2 and det M.
+    """
+    cdef Py_ssize_t visits = sums.shape[0], i, j, a, b
+    cdef int n = 0, info = 0
+    cdef double gap = 0.0, determinant = 1.0, power = 0.0
+    cdef double* model = scratch(visits * (2 * visits + 1))
+    cdef double* ratio = model + visits * visits
+    cdef int* pivots = <int*>(ratio + visits * visits)
+    cdef bint paired = True
     with nogil:
+        for a in range(visits):  # The pivots hold the visits' numbers until LAPACK needs them.
+            pivots[n] = a
+            n += sums[a, a, 2] > 0
+        for i in range(n):
+            for j in range(i + 1):
+                a, b = pivots[i], pivots[j]
+                paired = paired and sums[a, b, 2] > 0
+                ratio[i * n + j] = ratio[j * n + i] = sums[a, b, 0] / sums[a, b, 2]
+                model[i * n + j] = scale * working[a, b] * sums[a, b, 1] / sums[a, b, 2]
+                model[j * n + i] = model[i * n + j]
+        if paired:
+            dgesv(&n, &n, model, &n, pivots, ratio, &n, &info)
+        if paired and info == 0:
+            for i in range(n):
+                for j in range(n):
+                    gap += (ratio[i * n + j] - (i == j)) * (ratio[j * n + i] - (i == j))
+            dgetrf(&n, &n, ratio, &n, pivots, &info)
+            info = 0
+            for i in range(n):  # By logarithms, since a partial product may overflow.
+                power += log(fabs(ratio[i * n + i]))
+                if (ratio[i * n + i] < 0) != (pivots[i] != i + 1):
+                    determinant = -determinant
+            determinant *= exp(power)
+    free(model)
+    return <int>(UNPAIRED if not paired else SINGULAR if info else DEFINED), gap, determinant
+
+
+def fill_functions(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] positions,
+                   const double[::1] pearson, const double[::1, :] scores,
+                   const double[::1, :] root, const double[::1] lags, double scale,
+                   Py_ssize_t first, Py_ssize_t last, double[:, ::1] out):
+    """Write the estimating functions (2.4) of Zhu & Zhu (2013), a column for each cluster.
+
+    The first p rows are ``scores @ root``. The row of lag l sums e_s e_t - scale lags[l - 1] over
+    the cluster's pairs at that lag, with p / K pairs fewer in the second term.
+    """
+    cdef Py_ssize_t count = scores.shape[0], p = scores.shape[1], k, i, j, lag
+    with nogil:
+        for j in range(p):
+            pg_predict(last - first, p, &scores[first, 0], count, &root[0, j], NULL, &out[j, first])
+        for lag in range(lags.shape[0]):
+            for k in range(first, last):
+                out[p + lag, k] = scale * lags[lag] * p / count
         for k in range(first, last):
             for i in range(starts[k] + 1, starts[k + 1]):
                 for j in range(starts[k], i):
                     lag = positions[i] - positions[j] - 1
-                    rows[lag, k] += pearson[i] * pearson[j] - expected[lag]
+                    out[p + lag, k] += pearson[i] * pearson[j] - scale * lags[lag]
 
 
 cdef inline double newton_direction(Dual* job) noexcept nogil:
@@ -135,7 +347,9 @@ cdef void newton_steps "newton_steps"(void* data) noexcept nogil:
             for i in range(n):
                 u[j * n + i] *= change[i]
         if decrement < 1e-12:
-            job.ending = CONVERGED
+            for i in range(n):
+                change[i] = pg_log(tilt[i])
+            job.ending, job.maximum = CONVERGED, pg_sum(n, change)
             return
         lowest, highest = tilt[0], tilt[0]
         for i in range(n):
@@ -148,15 +362,15 @@ cdef void newton_steps "newton_steps"(void* data) noexcept nogil:
 
 
 def maximise_dual(int level, double[:, ::1] u, double[::1] tilt, double[::1] work, int steps):
-    """Take Newton steps on sum log(1 + lambda'z_i), in place, and say how they ended.
+    """Take Newton steps on sum log(1 + lambda'z_i), in place. Return their ending, and the sum.
 
     ``tilt`` holds 1 + lambda'z_i, and column i of ``u`` holds z_i / tilt_i, in any basis.
-    ``work`` needs n + d (d + 1) entries.
+    ``work`` needs n + d (d + 1) entries. The sum is computed only if they converged.
     """
     cdef Dual job
     job.d, job.n, job.u, job.tilt = u.shape[0], u.shape[1], &u[0, 0], &tilt[0]
     job.change, job.step, job.gram = &work[0], &work[job.n], &work[job.n + job.d]
-    job.steps, job.ending = steps, UNFINISHED
+    job.steps, job.ending, job.maximum = steps, UNFINISHED, 0.0
     with nogil:
         newton_steps_at(level, &job)
-    return <int>job.ending
+    return job.ending, job.maximum

@@ -3,45 +3,32 @@
 import math
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from pygeesel.errors import choose
 from pygeesel.selection.evidence import Evidence, Undefined
 
 
 def _rotnitzky_jewell(e: Evidence) -> float:
     values = e.psi_eigenvalues
-    return math.hypot(1 - values.sum() / e.p, 1 - values @ values / e.p)
+    return math.hypot(1 - sum(values) / e.p, 1 - sum([value * value for value in values]) / e.p)
 
 
 def _log_distance(e: Evidence) -> float:
-    values = e.psi_eigenvalues
-    return np.square(np.log(values)).sum() if values.all() else math.inf
-
-
-def _gosho(e: Evidence) -> float:
-    gap = e.covariance_ratio - np.eye(len(e.covariance_ratio))
-    return (gap * gap.T).sum()
-
-
-def _pardo_alonso(e: Evidence) -> float:
-    with np.errstate(over="ignore"):
-        return abs(np.linalg.det(e.covariance_ratio) - 1)
+    return sum([math.log(value) ** 2 if value else math.inf for value in e.psi_eigenvalues])
 
 
 CRITERIA: dict[str, Callable[[Evidence], float]] = {
     # Pan (2001); Hin & Wang (2009)
-    "QIC": lambda e: -2 * e.quasi_likelihood + 2 * e.omega_eigenvalues.sum(),
+    "QIC": lambda e: -2 * e.quasi_likelihood + 2 * sum(e.omega_eigenvalues),
     "QICu": lambda e: -2 * e.quasi_likelihood + 2 * e.p,
-    "CIC": lambda e: e.omega_eigenvalues.sum(),
+    "CIC": lambda e: sum(e.omega_eigenvalues),
     # Shults & Chaganty (1998)
     "SC": lambda e: e.weighted_squares,
     # Rotnitzky & Jewell (1990); Carey & Wang (2011)
     "RJ": _rotnitzky_jewell,
-    "Delta1": lambda e: np.square(e.psi_eigenvalues - 1).sum() / e.p,
+    "Delta1": lambda e: sum([(value - 1) * (value - 1) for value in e.psi_eigenvalues]) / e.p,
     "Delta2": _log_distance,
     # Gosho, Hamada & Yoshimura (2011)
-    "G": _gosho,
+    "G": lambda e: e.covariance_ratio.squared_gap,
     # Carey & Wang (2011); Zhu & Zhu (2013)
     "GPC": lambda e: e.gaussian_deviance,
     "GAIC": lambda e: e.gaussian_deviance + 2 * e.dimension,
@@ -50,11 +37,11 @@ CRITERIA: dict[str, Callable[[Evidence], float]] = {
     "EAIC": lambda e: e.empirical_deviance + 2 * e.dimension,
     "EBIC": lambda e: e.empirical_deviance + math.log(e.clusters.count) * e.dimension,
     # Jang (2011)
-    "PT": lambda e: e.kappa.sum(),
-    "WR": lambda e: e.kappa.prod(),
-    "RMR": lambda e: e.kappa.max(),
+    "PT": lambda e: sum(e.kappa),
+    "WR": lambda e: math.prod(e.kappa),
+    "RMR": lambda e: max(e.kappa),
     # Pardo & Alonso (2019)
-    "PAC": _pardo_alonso,
+    "PAC": lambda e: abs(e.covariance_ratio.determinant - 1),
 }
 NAMES = tuple(CRITERIA)
 _ALIASES = {"AGPC": "GAIC", "BGPC": "GBIC"}  # Zhu & Zhu's names.
@@ -65,16 +52,18 @@ def criterion_name(name: str) -> str:
     return _ALIASES.get(choose("criterion", name, (*CRITERIA, *_ALIASES)), name)
 
 
-def evaluate(evidence: Evidence, names: Sequence[str] = NAMES) -> tuple[np.ndarray, dict[str, str]]:
+def evaluate(
+    evidence: Evidence, names: Sequence[str] = NAMES
+) -> tuple[list[float], dict[str, str]]:
     """Return the criteria's values, and the reason for each that is NaN."""
-    values, reasons = np.full(len(names), np.nan), {}
-    for place, name in enumerate(names):
+    if not (evidence.p and evidence.scale > 0):
+        cause = "the model fits exactly" if evidence.p else "the model has no coefficients"
+        return [math.nan] * len(names), dict.fromkeys(names, cause)
+    values, reasons = [], {}
+    for name in names:
         try:
-            if not evidence.p:
-                raise Undefined("the model has no coefficients")
-            if not evidence.scale > 0:
-                raise Undefined("the model fits exactly")
-            values[place] = CRITERIA[name](evidence)
+            values.append(CRITERIA[name](evidence))
         except Undefined as reason:
+            values.append(math.nan)
             reasons[name] = str(reason)
     return values, reasons

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from pygeesel._ext.selection import Ending, maximise_dual
+from pygeesel._ext import selection as kernels
 from pygeesel.errors import DataError, FitError
 from pygeesel.inference.covariance import numeric_array
 from pygeesel.report.numbers import format_number, format_pvalues
@@ -87,25 +87,27 @@ def el_test(x: ArrayLike, mu: ArrayLike) -> EmpiricalLikelihoodTest:
     with serial_blas():
         basis = _orthonormal((data - mean).T)
         df = len(basis)
-        statistic, weights = log_ratio(basis)
+        statistic, tilt = log_ratio(basis)
+    weights = 1 / (len(tilt) * tilt)
     return EmpiricalLikelihoodTest(
         statistic, df, float(special.chdtrc(df, statistic)) if df else 1.0, weights
     )
 
 
 def log_ratio(functions: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return -2 log R and the weights for a zero mean of the columns, which are overwritten."""
+    """Return -2 log R and 1 / (n weights) for a zero mean of the columns, which are overwritten."""
     d, n = functions.shape
-    tilt, work = np.ones(n), np.empty(n + d * (d + 1))
+    tilt, work = np.empty(n), np.empty(n + d * (d + 1))
+    tilt.fill(1.0)
     for _ in range(_MOST_CALLS):
-        ending = Ending.CONVERGED.value
-        if len(functions):
-            ending = maximise_dual(vector_level(), functions, tilt, work, _STEPS_PER_CALL)
-        if ending == Ending.CONVERGED:
-            return max(0.0, 2 * float(np.log(tilt).sum())), 1 / (n * tilt)
-        if ending == Ending.UNBOUNDED:
+        if not len(functions):
+            return 0.0, tilt
+        ending, dual = kernels.maximise_dual(vector_level(), functions, tilt, work, _STEPS_PER_CALL)
+        if ending == kernels.CONVERGED:
+            return max(0.0, 2 * dual), tilt
+        if ending == kernels.UNBOUNDED:
             return np.inf, np.full(n, np.nan)
-        if ending == Ending.ILL_CONDITIONED:
+        if ending == kernels.ILL_CONDITIONED:
             functions = _orthonormal(functions)
     raise FitError(
         "The empirical likelihood did not converge. Check the data for extreme outliers."

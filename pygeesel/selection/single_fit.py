@@ -75,7 +75,8 @@ def qic(fit: GeeFit, convention: str = "pan") -> pd.Series:
     with serial_blas():
         evidence = Evidence(solution)
         if choose("convention", convention, ("pan", "geepack")) == "pan":
-            quasi_likelihood, cic = evidence.quasi_likelihood, evidence.omega_eigenvalues.sum()
+            (cic,), _ = evaluate(evidence, ["CIC"]) if evidence.p else ([0.0], None)
+            quasi_likelihood = evidence.quasi_likelihood
         else:
             quasi_likelihood, cic = _geepack_parts(solution)
     value, k = -2 * quasi_likelihood + 2 * cic, evidence.dimension

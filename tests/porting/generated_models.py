@@ -1,0 +1,199 @@
+"""Fit generated models here and in live R, and explain every difference.
+
+python -m tests.porting.generated_models --models 1000 --seed 1
+"""
+
+import argparse
+import warnings
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+import pygeesel as pg
+from tests.porting.generate import generate
+from tests.porting.printouts import differ_in_last_digit_only, without_call
+
+EQUAL = "equal numbers, iterations and printout"
+TOLERANCES = {"glm": 1e-8, "gee": 1e-8, "geeglm": 1e-6}
+R_PARTS = {
+    "glm": """list(covariance = vcov(fit), scale = summary(fit)$dispersion, iterations = fit$iter,
+                   others = c(deviance(fit), fit$null.deviance), converged = fit$converged)""",
+    "gee": """list(covariance = fit$robust.variance, scale = fit$scale, iterations = fit$iterations,
+                   others = c(fit$working.correlation), converged = fit$error == 0)""",
+    "geeglm": """list(covariance = vcov(fit), scale = fit$geese$gamma, iterations = 0,
+                      others = c(0, fit$geese$alpha), converged = fit$geese$error == 0)""",
+}
+
+
+class Unexplained(AssertionError):
+    pass
+
+
+def our_parts(function, fit):
+    if function == "glm":
+        scale, iterations, others = fit.dispersion, fit.iter, [fit.deviance, fit.null_deviance]
+    elif function == "gee":
+        scale, iterations, others = fit.scale, fit.iterations, np.ravel(fit.working_correlation)
+    else:
+        scale, iterations, others = fit.scale, 0, [0, *fit.alpha]
+    return {"covariance": fit.vcov(), "scale": scale, "iterations": iterations, "others": others}
+
+
+def compare(model, r):
+    """Return EQUAL, or the reason for a difference; raise Unexplained if there is none."""
+    arguments = {"family": model.family, **model.expressions, **model.constants}
+    fit = refusal = None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pg.PygeeselWarning)
+        try:
+            fit = getattr(pg, model.function)(model.formula, data=model.data, **arguments)
+        except pg.PygeeselError as error:
+            refusal = str(error)
+    if refusal is not None and "not positive definite" in refusal:
+        return explain_indefinite(model, r)
+    complaint = fit_in_r(model, r)
+    if complaint is not None:
+        return explain_r_refusal(complaint, fit, refusal)
+    if refusal is not None:
+        raise Unexplained(f"only pygeesel refuses: {refusal}")
+    try:
+        return compare_fits(model, fit, r)
+    except Unexplained:
+        same, reason = geepack_workaround(model)
+        if reason is None:
+            raise
+    fit_in_r(same, r)
+    compare_fits(same, fit, r)
+    return f"equal, once {reason}"
+
+
+def fit_in_r(model, r):
+    """Leave the fit in R as ``fit``; return R's error message, if any."""
+    attempt = f"tryCatch({{ fit <- {model.r_call()}; NULL }}, error = conditionMessage)"
+    return r(f"library(gee); library(geepack); options(digits = 7); {attempt}", d=model.data)
+
+
+def geepack_workaround(model):
+    """Return the same model, put so that geepack's two slips cannot affect it, and which might."""
+    if model.function != "geeglm":
+        return model, None
+    same, reasons = model, []
+    if "cbind" in model.formula and "weights" in model.expressions:
+        formula = model.formula.replace("cbind(cases, trials - cases)", "I(cases/trials)")
+        same = replace(
+            same, formula=formula, expressions=same.expressions | {"weights": "w*trials"}
+        )
+        reasons.append("R's geeglm, which ignores weights beside cbind(), is given proportions")
+    alone = model.data.groupby("id").id.transform("size") == 1
+    if alone.any():
+        same = replace(same, data=model.data.iloc[np.argsort(~alone, kind="stable")])
+        reasons.append("one-row clusters come first (R's error of alpha depends on their place)")
+    return same, reasons[0] if reasons else None
+
+
+def compare_fits(model, fit, r):
+    theirs = r(R_PARTS[model.function])
+    if not (theirs["converged"] or fit.converged):
+        return "neither converges"
+
+    ours, names = our_parts(model.function, fit), r("as.list(names(coef(fit)))")
+    if list(fit.coefficients.index) != names:
+        raise Unexplained(f"names {list(fit.coefficients.index)} against {names}")
+    kept = ~np.isnan(np.atleast_1d(beta := r("coef(fit)")))
+    if not np.array_equal(kept, fit.coefficients.notna()):
+        raise Unexplained("different columns are aliased")
+    rows = model.data.index[model.data.index.isin(fit.fitted_values.index)]
+    verdict = EQUAL
+    if model.function == "gee" and (slip := mend_gee_residuals(model, r)):
+        verdict = slip
+    ours |= {"beta": fit.coefficients, "means": fit.fitted_values[rows]}
+    theirs |= {"beta": np.atleast_1d(beta), "means": r("c(fitted(fit))")}
+    for parts in (ours, theirs):
+        parts["beta"] = np.asarray(parts["beta"])[kept]
+        parts["covariance"] = np.atleast_2d(parts["covariance"])[np.ix_(kept, kept)]
+    errors = np.sqrt(np.diag(theirs["covariance"]))
+    sizes = {"beta": np.abs(theirs["beta"]) + errors, "covariance": np.outer(errors, errors)}
+    for name, value in ours.items():
+        size = sizes.get(name, np.abs(theirs[name]).max() or 1)
+        gap = np.max(np.abs(np.asarray(value, dtype=float) - theirs[name]) / size)
+        if not gap <= TOLERANCES[model.function]:
+            raise Unexplained(f"{name} differs by {gap:.2g}")
+    return compare_printouts(model, fit, r) or verdict
+
+
+def mend_gee_residuals(model, r):
+    """Put right the two slips in what R's gee reports, so that the rest can be compared."""
+    subset = model.expressions.get("subset", "NULL")
+    r.run(f"frame <- model.frame({model.formula}, d, subset = {subset})")
+    if "offset" in model.formula:
+        r.run("""fit$fitted.values <- exp(fit$linear.predictors + model.offset(frame))
+                 fit$residuals <- fit$y - fit$fitted.values""")
+        return "equal, once the offset that R's gee leaves out of its fitted values is put in"
+    if "cbind" in model.formula:
+        r.run("fit$residuals <- fit$y / rowSums(model.response(frame)) - fit$fitted.values")
+        return "equal, once R's gee takes its residuals from proportions, not from counts"
+    return None
+
+
+def compare_printouts(model, fit, r):
+    verdict = None
+    for shown, code in ((fit, "print(fit)"), (fit.summary(), "print(summary(fit))")):
+        ours, theirs = without_call(str(shown).split("\n")), without_call(r.lines(code))
+        if model.function != "glm":
+            ours = ours[: len(theirs)]  # Notes that R lacks follow its last line.
+        if ours == theirs:
+            continue
+        if not differ_in_last_digit_only(ours, theirs):
+            pairs = [f"{a}\n{b}" for a, b in zip(ours, theirs, strict=False) if a != b]
+            raise Unexplained("the printouts differ:\n" + "\n".join(pairs[:3]))
+        verdict = "equal numbers and iterations; a last printed digit rounds the other way"
+    return verdict
+
+
+def explain_r_refusal(complaint, fit, refusal):
+    if refusal is not None:
+        return "both refuse"
+    if "rank" in complaint and fit.coefficients.isna().any():
+        return "R refuses collinear columns; pygeesel marks them aliased"
+    if "but clustsize" in complaint:
+        return "R refuses a cluster no longer than Mv; pygeesel averages over the others"
+    raise Unexplained(f"only R refuses: {complaint}")
+
+
+def explain_indefinite(model, r):
+    """R's gee can loop for ever from such a correlation, so stop it at the first."""
+    for steps in range(1, 26 if model.function == "gee" else 0):
+        if fit_in_r(replace(model, constants=model.constants | {"maxiter": steps}), r) is not None:
+            return "both refuse"
+        if r("min(eigen(fit$working.correlation)$values) <= 0"):
+            return "R goes on with an indefinite correlation; pygeesel refuses"
+    if model.function == "geeglm" and model.constants["corstr"] == "unstructured":
+        fit_in_r(model, r)
+        if r("""R <- diag(max(fit$geese$clusz)); R[lower.tri(R)] <- fit$geese$alpha
+                min(eigen(R, symmetric = TRUE)$values) <= 0"""):
+            return "R goes on with an indefinite correlation; pygeesel refuses"
+    raise Unexplained("only pygeesel finds the correlation indefinite")
+
+
+def main():
+    from tests.live_r import LiveR
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=1)
+    options, outcomes = parser.parse_args(), Counter()
+    for number in range(options.models):
+        model = generate(options.seed, number)
+        try:
+            outcomes[compare(model, LiveR())] += 1
+        except Unexplained as difference:
+            outcomes["unexplained"] += 1
+            print(f"Model {number}: {model.r_call()}\n  {difference}", flush=True)
+    for outcome, count in outcomes.most_common():
+        print(f"{count:5d}  {outcome}")
+    raise SystemExit(bool(outcomes["unexplained"]))
+
+
+if __name__ == "__main__":
+    main()

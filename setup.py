@@ -8,7 +8,10 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 # Neither flag on floating point changes a result: they let loops with sqrt and selects vectorise.
-UNIX_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-Wno-psabi"]
+UNIX_FLAGS = ["-g0", "-fno-math-errno", "-fno-trapping-math", "-Wno-psabi"]
+# Distributions set -O2 in CFLAGS, which leaves most loops scalar; only -O0 is taken as meant.
+if "-O0" not in os.environ.get("CFLAGS", "").split():
+    UNIX_FLAGS.append("-O3")
 
 
 class BuildKernels(build_ext):

@@ -19,7 +19,7 @@ _CELLS_PER_BLOCK = 1 << 18
 
 def as_size(size: object, width: int, name: str = "size") -> int:
     """Return a number of draws, each of ``width`` responses, that fits in memory."""
-    if isinstance(size, bool) or not isinstance(size, Real) or not size >= 0 or size % 1 != 0:
+    if isinstance(size, bool) or not isinstance(size, Real) or size < 0 or size % 1 != 0:
         raise DataError(f"{name} must be a whole number of draws, zero or more, not {size!r}.")
     count = int(size)  # type: ignore[call-overload]
     require_memory(

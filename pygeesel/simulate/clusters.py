@@ -78,7 +78,7 @@ def _draw_block(
 
 def exchangeable_groups(margins: Margins, dependence: Dependence, rows: Ints) -> Ints | None:
     """Number the sets of responses that can share a row of the latent matrix."""
-    if dependence.common is None:
+    if not dependence.is_exchangeable:
         return None
     return np.zeros_like(rows) if dependence.latent else number_rows(margins.codes[rows])[0]
 
@@ -97,7 +97,7 @@ def _stacked_roots(
     stack = np.ones((len(latent), size, size))
     stack[:, i, j] = latent
     try:
-        return np.linalg.cholesky(stack), shift
+        return np.asarray(np.linalg.cholesky(stack), dtype=np.float64), shift
     except np.linalg.LinAlgError:
         # Repairs are dear, and designs repeat: a fixed random projection finds the equal matrices.
         keys = np.einsum("kp,cp->ck", latent, np.random.default_rng(0).random((3, len(i))))

@@ -53,15 +53,15 @@ def worst(*shifts: Shift | None) -> Shift | None:
 class Dependence:
     """Correlations between responses, which ``target`` gives for arrays of their numbers.
 
-    They are Pearson correlations, or with ``latent`` those of the normal variables. ``common`` is
-    their one value when they are exchangeable. With ``describe``, which names a pair, one that
-    cannot be attained is an error; without, it is replaced by the nearest that can.
+    They are Pearson correlations, or with ``latent`` those of the normal variables. When
+    ``is_exchangeable``, they depend on a pair's margins at most. With ``describe``, which names a
+    pair, one that cannot be attained is an error; without, the nearest that can is used.
     """
 
     target: Callable[[Ints, Ints], Floats]
     strongest: float
     latent: bool = False
-    common: float | None = None
+    is_exchangeable: bool = False
     describe: Callable[[int, int], str] | None = field(default=None, repr=False)
 
     def restricted(self, rows: Ints) -> Dependence:
@@ -71,7 +71,7 @@ class Dependence:
             lambda first, second: self.target(rows[first], rows[second]),
             self.strongest,
             self.latent,
-            self.common,
+            self.is_exchangeable,
             describe and (lambda first, second: describe(int(rows[first]), int(rows[second]))),
         )
 
@@ -105,7 +105,7 @@ class Dependence:
 
 def exchangeable(alpha: float, *, latent: bool = False) -> Dependence:
     """Return one correlation for every pair."""
-    return Dependence(lambda first, _: np.full(len(first), alpha), abs(alpha), latent, alpha)
+    return Dependence(lambda first, _: np.full(len(first), alpha), abs(alpha), latent, True)
 
 
 def odds_ratio_to_correlation(prob: Floats, first: Ints, second: Ints, excess: Floats) -> Floats:

@@ -45,9 +45,9 @@ def check_coordinates(coords: ArrayLike, metric: str) -> Floats:
     return points + 0.0
 
 
-def _refuse(points: Floats, bad: NDArray[np.bool_], rule: str, way_out: str = "") -> None:
-    if bad.any():
-        row = int(bad.argmax())
+def _refuse(points: Floats, bad: ArrayLike, rule: str, way_out: str = "") -> None:
+    if np.any(bad):
+        row = int(np.argmax(bad))
         raise DataError(f"{rule}: row {row} is ({points[row, 0]:g}, {points[row, 1]:g}).{way_out}")
 
 

@@ -43,7 +43,7 @@ class Distribution(ABC):
 
 
 def _by_tail(
-    z: Floats, lower: Callable[..., Floats], upper: Callable[..., Floats], *parameters: Floats
+    z: Floats, lower: Callable[..., ArrayLike], upper: Callable[..., ArrayLike], *parameters: Floats
 ) -> Floats:
     """Invert from the nearer end, where the probability has all its digits."""
     z, *columns = np.broadcast_arrays(z, *parameters)

@@ -297,7 +297,7 @@ def _odds_ratios(odds_ratio: ArrayLike, means: Floats) -> Dependence:
         excess = matrix[first % width, second % width] - 1
         return odds_ratio_to_correlation(prob, first, second, excess)
 
-    return Dependence(target, 1.0)
+    return Dependence(target, 1.0, is_exchangeable=np.ndim(odds_ratio) == 0)
 
 
 def _draw(

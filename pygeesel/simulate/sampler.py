@@ -19,7 +19,7 @@ Ints = NDArray[np.int64]
 _PAIRS_PER_BLOCK = 1 << 16
 _VALUES_PER_BLOCK = 1 << 18
 # A round of repair costs the cube of the order, so a large matrix gets fewer.
-_QUICK_REPAIR_WORK, _REPAIR_WORK = 1e8, 4e10
+_QUICK_REPAIR_WORK, _REPAIR_WORK = 1e8, 2e10
 
 
 def require_dense_memory(order: int) -> None:
@@ -62,7 +62,7 @@ class Sampler:
             48.0 * trials.sum(dtype=float), "one draw of all trials", "Use fewer trials."
         )
         by_group = np.argsort(groups, kind="stable")
-        self._copies = np.bincount(groups, trials).astype(np.int64)
+        self._copies = np.trim_zeros(np.bincount(groups, trials).astype(np.int64), "b")
         self.order = len(self._copies)
         require_dense_memory(self.order)
         self._margins, self._n_rows = margins, len(rows)
@@ -102,7 +102,7 @@ class Sampler:
         work = matrix.copy()
         if self.order and lapack.dpotrf(work.T, overwrite_a=True)[1]:
             budget = _QUICK_REPAIR_WORK if quick else _REPAIR_WORK
-            rounds = int(np.clip(budget / self.order**3, 1 if quick else 5, 300))
+            rounds = int(np.clip(budget / self.order**3, 1 if quick else 3, 300))
             tolerance = 1e-4 if quick or self.order > 500 else 1e-9
             within = nearest_correlation(
                 matrix, copies, within, work, rounds=rounds, tolerance=tolerance

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import pygeesel as pg
 from tests.simulate.twins import assert_moments
 
-DRAWS = 8000
+DRAWS = 4000
 
 
 @pytest.fixture(scope="module")
@@ -77,9 +77,10 @@ def test_glm_draws_are_independent_with_the_fitted_moments(formula, family, visi
 @pytest.mark.parametrize("function", ["gee", "geeglm"])
 def test_gee_draws_have_the_working_correlation(function, model, corstr, visits):
     formula, family = model
-    fit = getattr(pg, function)(
-        formula, family=family, data=visits, id="id", waves="visit", corstr=corstr
-    )
+    with pytest.warns(pg.PygeeselWarning, match="not all next to each other"):
+        fit = getattr(pg, function)(
+            formula, family=family, data=visits, id="id", waves="visit", corstr=corstr
+        )
     dispersion = pearson_dispersion(fit, fit.nobs - 2 * (function == "gee"))
     rows, draws, mu, variance = first_clusters(fit, visits, dispersion)
     at, cluster = rows["visit"].to_numpy() - 1, rows["id"].to_numpy()

@@ -102,6 +102,16 @@ def test_a_large_exchangeable_cluster_needs_no_large_matrix():
     assert stats.kstest(shares, "uniform").pvalue > 0.001
 
 
+def test_one_odds_ratio_holds_among_many_responses():
+    y = simulate.binary(np.tile([0.2, 0.6], 5), odds_ratio=3, size=50_000, seed=10)
+    assert_log_odds_ratio(y[:, 0], y[:, 8], np.log(3))
+    assert_log_odds_ratio(y[:, 3], y[:, 4], np.log(3))
+
+
+def test_a_field_without_people_has_no_cases():
+    assert simulate.spatial_binary(0.5, SQUARE, alpha=(1, 1), trials=0).tolist() == [[0, 0]]
+
+
 def test_certain_events_are_constant_columns():
     y = simulate.binary([0, 1, 0.5, 0.5], 1.0, size=200, seed=11)
     assert_array_equal(y[:, :2], np.tile([0, 1], (200, 1)))

@@ -71,10 +71,9 @@ class GlmFit(Fit):
         """The deviance with no term but the intercept and the offset, where there are those."""
         problem, n = self._problem, len(self._mu)
         if not self._design.spec.has_intercept:
+            eta = np.zeros(n) if problem.offset is None else problem.offset
             with np.errstate(divide="ignore", invalid="ignore"):
-                mu = self.family.link.linkinv(
-                    np.zeros(n) if problem.offset is None else problem.offset
-                )
+                mu = self.family.link.linkinv(eta)
         elif problem.offset is None:
             mu = np.full(n, np.average(problem.y, weights=problem.weights))
         else:
@@ -86,16 +85,7 @@ class GlmFit(Fit):
 
     @cached_property
     def _null_solution(self) -> IrlsSolution:
-        null = self._problem.with_columns(self._design.assign == 0)
-        try:
-            solution = null.solve(eta_start=self._eta)
-        except FitError:  # The offset took some mean out of range: start where none can be.
-            offset = 0.0 if null.offset is None else null.offset
-            shifts = self._eta - offset
-            lowers = self.family.link.name == "log"
-            solution = null.solve(
-                np.array([shifts.min() if lowers else shifts.max()]), descend=True
-            )
+        solution = self._problem.with_columns(self._design.assign == 0).solve_intercept(self._eta)
         if not solution.converged:
             warn("The fit that gives the null deviance did not converge. Raise maxit.")
         return solution

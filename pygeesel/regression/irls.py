@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from pygeesel.errors import FitError
 from pygeesel.families import Family, gaussian
 from pygeesel.regression.least_squares import ALIAS_TOLERANCE, Floats, WorkingProblem
-from pygeesel.runtime import serial_blas
+from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas
 
+_START_ROWS = 15_000
 _MOST_HALVINGS = 100
 _DEFAULT_MAXIT = 25
 _DESCENT_MAXIT = 200
@@ -109,8 +110,7 @@ def fit_irls(
     elif eta_start is not None:
         eta = np.array(eta_start, dtype=np.float64)
     else:
-        with np.errstate(all="ignore"):  # A mean outside the link's domain is reported later.
-            eta = np.array(family.link.linkfun(family.start(y, weights)), dtype=np.float64)
+        eta = scoring.starting_predictor()
     with serial_blas():
         solution, ran_away = scoring.run(beta, eta, maxit, descend and scoring.can_descend())
         is_linear = family.link.name == "identity" and family.variance.name == "constant"
@@ -134,6 +134,19 @@ class _Scoring:
     weights: Floats | None
     offset: Floats | None
     epsilon: float
+
+    def starting_predictor(self) -> Floats:
+        """Return the link of the family's starting means, made in pieces that fit the cache."""
+        eta, bounds = np.empty(len(self.y)), chunk_bounds(len(self.y), _START_ROWS, most=1024)
+
+        def fill(chunk: int) -> None:
+            rows = slice(bounds[chunk], bounds[chunk + 1])
+            weights = None if self.weights is None else self.weights[rows]
+            with np.errstate(all="ignore"):  # A mean outside the link's domain is reported later.
+                eta[rows] = self.family.link.linkfun(self.family.start(self.y[rows], weights))
+
+        run_chunks(fill, len(bounds) - 1)
+        return eta
 
     def run(
         self, beta: Floats | None, eta: Floats, maxit: int, descend: bool

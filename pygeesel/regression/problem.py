@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pygeesel.errors import FitError
 from pygeesel.families import Family, gaussian
 from pygeesel.regression.irls import IrlsSolution, fit_irls
 from pygeesel.regression.least_squares import Floats
@@ -37,6 +38,15 @@ class GlmProblem:
             maxit=self.maxit,
             descend=descend,
         )
+
+    def solve_intercept(self, eta: Floats) -> IrlsSolution:
+        """Fit a lone intercept, from the linear predictor of a larger model."""
+        try:
+            return self.solve(eta_start=eta)
+        except FitError:  # The offset took some mean out of range: start where none can be.
+            shifts = eta if self.offset is None else eta - self.offset
+            start = shifts.min() if self.family.link.name == "log" else shifts.max()
+            return self.solve(np.array([start]), descend=True)
 
     def with_columns(self, wanted: np.ndarray) -> "GlmProblem":
         """Keep the columns that a mask marks. Leading columns are not copied."""

@@ -30,6 +30,7 @@ class Separation(NamedTuple):
     positions: Indices
     directions: Floats
     pulls: Floats
+    at_reference: bool  # Those rows have none of the columns but the intercept.
 
     @property
     def rows(self) -> int:
@@ -55,6 +56,8 @@ class Separation(NamedTuple):
                 f"Separation: the response is at the edge of its range in all {rows}, so "
                 f"{listed} has no finite estimate. Check the response and the subset."
             )
+        if self.at_reference:
+            rows += " (those of the reference level)"
         return (
             f"Separation by {listed}: the response is predicted perfectly in {rows}, so no finite "
             "estimate exists, and the estimates, standard errors and Wald tests shown for "
@@ -100,10 +103,20 @@ def find_separation(
             basis = _unseen_directions(x, rest, scale)
             pulls = x[separated] @ (basis / scale[:, None]) * sides[separated, None]
     columns = np.flatnonzero(basis.any(axis=1))
-    columns = _sufficient_columns(x, columns, sides, separated, rest)
+    constant = np.array([j for j in columns if np.ptp(x[:, j]) == 0], dtype=np.intp)
+    slopes = np.setdiff1d(columns, constant)
+    at_reference = len(constant) > 0 and not any(x[separated, j].any() for j in slopes)
+    # Once a few columns separate nearly every row, the rest leave all the others undetermined too.
+    if len(slopes) > 1:
+        fewer = _threshold_column(x, slopes, sides, separated, rest) if len(constant) else None
+        if fewer is None and not rest.any():
+            sizes = np.array([np.abs(solution.beta[kept[j]]) * x[:, j].std() for j in slopes])
+            rows = x[separated] * (sides[separated, None] / scale)
+            fewer = _strongest_columns(rows, constant, slopes[np.argsort(-sizes)])
+        columns = columns if fewer is None else np.union1d(constant, fewer)
     directions = np.zeros((len(solution.beta), basis.shape[1]))
     directions[kept] = basis
-    return Separation(tuple(kept[columns].tolist()), separated, directions, pulls)
+    return Separation(tuple(kept[columns].tolist()), separated, directions, pulls, at_reference)
 
 
 def open_sides(y: Floats, family: Family) -> Floats:
@@ -170,23 +183,26 @@ def _best_margins(pulls: Floats) -> Floats:
     return margins
 
 
-def _sufficient_columns(
-    x: Floats, columns: Indices, sides: Floats, separated: Indices, rest: NDArray[np.bool_]
-) -> Indices:
-    """Narrow ``columns`` to one whose threshold does all the separating, if there is one.
-
-    Once one column separates nearly every row, the rest leave all the others undetermined too.
-    """
-    if len(columns) <= 2:
-        return columns
+def _threshold_column(
+    x: Floats, slopes: Indices, sides: Floats, separated: Indices, rest: NDArray[np.bool_]
+) -> Indices | None:
+    """Find one column whose threshold does all the separating."""
     high, low = separated[sides[separated] > 0], separated[sides[separated] < 0]
-    constant = [j for j in columns if np.ptp(x[:, j]) == 0]
-    for j in columns if constant else ():
-        for values in (x[:, j], -x[:, j]):
-            above, below = values[high].min(initial=np.inf), values[low].max(initial=-np.inf)
-            between = values[rest]
-            if len(between) == 0 and below < above:
-                return np.union1d(constant, [j])
-            if len(between) and below < between.min() == between.max() < above:
-                return np.union1d(constant, [j])
-    return columns
+    for j in slopes:
+        between = x[:, j][rest]
+        if len(between) and np.ptp(between) > 0:
+            continue
+        for sign in (1, -1):
+            above = (sign * x[high, j]).min(initial=np.inf)
+            below = (sign * x[low, j]).max(initial=-np.inf)
+            if below < above and (not len(between) or below < sign * between[0] < above):
+                return np.array([j])
+    return None
+
+
+def _strongest_columns(pulls: Floats, constant: Indices, ranked: Indices) -> Indices | None:
+    """Find the fewest of the leading ``ranked`` columns that separate every row."""
+    for count in range(1, min(len(ranked), _MOST_NAMES + 1)):
+        if separable_rows(pulls[:, np.r_[constant, ranked[:count]]]).all():
+            return ranked[:count]
+    return None

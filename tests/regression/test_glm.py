@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal, assert_series_equal
+from scipy import optimize
 
 import pygeesel as pg
 from pygeesel import DataError, FitError, PygeeselWarning
@@ -125,6 +126,11 @@ def test_separation_is_a_warning_that_names_the_term(epilepsy):
     assert caught[0].filename == __file__
 
 
+def test_separation_in_the_reference_level_says_so():
+    with pytest.warns(PygeeselWarning, match=r"'gb', 'gc'.* 2 rows \(those of the reference level"):
+        pg.glm("y ~ g", "poisson", {"y": [0, 0, 1, 2, 3, 1], "g": list("aabbcc")})
+
+
 def test_a_response_without_events_is_a_warning():
     with pytest.warns(PygeeselWarning, match="edge of its range in all 5 rows"):
         pg.glm("y ~ 1", "poisson", {"y": [0] * 5})
@@ -193,6 +199,15 @@ def test_a_failed_start_suggests_one_that_works():
     fit = pg.glm("y ~ x", "binomial('log')", data, start=[level, 0])
     assert np.all(np.abs(fit.coefficients - [-2, 1.8]) < 3 * np.sqrt(np.diag(fit.vcov())))
     assert fit.drop1()["Deviance"].iloc[1] == pytest.approx(fit.null_deviance)
+
+
+def test_the_null_deviance_is_found_where_an_offset_spoils_its_start():
+    y, shift = np.array([1.0, 2, 1, 30, 28, 33]), np.array([0.0, 0, 0, 0, 0, -20])
+    data = {"y": y, "g": list("aaabbc"), "shift": shift}
+    fit = pg.glm("y ~ g + offset(shift)", "poisson('identity')", data)
+    level = optimize.brentq(lambda b: np.sum(y / (b + shift) - 1), 20.1, 100)
+    mu = level + shift
+    assert fit.null_deviance == pytest.approx(2 * np.sum(y * np.log(y / mu) - y + mu))
 
 
 def test_named_starting_values_are_matched_by_name(fit):

@@ -66,8 +66,14 @@ def test_complete_separation_names_the_one_column_that_causes_it(n):
 
 
 def test_separation_by_a_combination_names_its_columns():
-    x, _ = noise(200, 2)
-    assert separation(x, x[:, 1] > x[:, 2]) == ((0, 1, 2), 200)
+    x, _ = noise(200, 5)
+    assert separation(x, x[:, 2] > x[:, 4]) == ((0, 2, 4), 200)
+
+
+def test_ties_at_the_threshold_leave_the_one_column_named():
+    x, _ = noise(40, 2)
+    x[:, 1], x[1, 2] = np.r_[0, 0, np.arange(-19, 0), np.arange(1, 20)], x[0, 2]
+    assert separation(x, (x[:, 1] > 0) | (np.arange(40) == 0)) == ((0, 1), 38)
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "negative.binomial(2)"])

@@ -86,7 +86,7 @@ def gee_document(fit: GeeFit, tidy: pd.DataFrame) -> Document:
 
 def spatial_document(fit: SpatialFit, tidy: pd.DataFrame) -> Document:
     """The keys of ``pygeesel spatial``."""
-    names = "model method dmax alpha practical_range loglik"
+    names = "model nugget method dmax alpha practical_range loglik n_sites n_pairs vcov_type"
     return _fit(fit, tidy) | {name: getattr(fit, name) for name in names.split()}
 
 

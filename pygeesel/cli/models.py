@@ -143,7 +143,7 @@ def geeglm(**arguments: Any) -> None:
 @option("--nugget", is_flag=True, help="Give the lorelogram a nugget.")
 @option("--dmax", type=float, metavar="D", help="Use the pairs of sites within this distance.")
 @option("--method", metavar="NAME", help="pairwise (the default) or hybrid.")
-@option("--se", metavar="NAME", help="auto (the default), simulation, sparse, blocks or none.")
+@option("--se", metavar="NAME", help="auto (the default), simulation, sparse, hac, blocks or none.")
 @option("--blocks", type=int, metavar="N", help="The number of blocks, with --se blocks.")
 @option("--alpha-start", nargs=2, type=float, metavar="SILL RANGE", help="Starting values.")
 @option("--seed", type=int, metavar="N", help="The seed of simulated standard errors.")
@@ -175,6 +175,8 @@ def _fit_and_deliver(
 
     @cache
     def table() -> Any:
+        if keywords.get("se") == "none" and level is None:
+            return fit.coefficients.rename_axis("term").reset_index(name="estimate")
         return fit.tidy(level is not None, level or 0.95, ratios, **covariance)
 
     def text() -> str:

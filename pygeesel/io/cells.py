@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -15,34 +16,42 @@ from numpy.typing import NDArray
 
 from pygeesel.errors import DataError, warn
 from pygeesel.io.date_text import match_date, parse_dates
-from pygeesel.io.number_text import DECORATED, GRAMMARS, parse_numbers, plain_digits
+from pygeesel.io.number_text import DECORATED, GRAMMARS, is_number, parse_numbers, plain_digits
 from pygeesel.io.options import ReadOptions
 
 MISSING = ("", "NA", ".")
 # These mean missing among numbers, logicals and dates. Among words they may be a real answer.
-_ALSO_MISSING = frozenset({"NaN", "nan", "N/A", "n/a", "na", "#N/A", "NULL", "null", "<NA>", "NaT"})
+ALSO_MISSING = frozenset({"NaN", "nan", "N/A", "n/a", "na", "#N/A", "NULL", "null", "<NA>", "NaT"})
 _LOGICALS = {"true": True, "false": False}
 _PADDING = re.compile(r"\s\0|\0\s")
-_NUMBER_START = re.compile(
-    r"\0[-+.,\u2212\u2013<>\u2264\u2265~($\u20ac\u00a3= ]{0,4}\d|\0[-+]?(?i:inf)"
-)
+_NUMBER_START = re.compile(r"\0[-+.,\u2212\u2013<>\u2264\u2265~($\u20ac\u00a3=\d]")
 _LEADING_ZERO = re.compile(r"\0[-+]?0\d")
 _FEW_LEVELS = 5
 
 
-@dataclass(frozen=True)
 class Cells:
-    """A column of text as its distinct values, and each row's code into them (-1: missing)."""
+    """A column of text as its distinct values, and each row's code into them (-1: missing).
 
-    codes: NDArray[np.integer[Any]]
-    distinct: list[str]
+    A column that comes as pandas' strings keeps them. Clean text never needs codes.
+    """
+
+    def __init__(self, distinct: list[str], codes: NDArray[Any] | None, text: Any = None) -> None:
+        self.distinct, self._codes, self._text = distinct, codes, text
 
     @classmethod
     def of(cls, column: Any) -> Cells:
+        if isinstance(getattr(column, "dtype", None), pd.StringDtype):
+            return cls(np.asarray(column.unique().dropna(), object).tolist(), None, column.array)
         codes, distinct = pd.factorize(np.asarray(column, dtype=object))
-        return cls(codes.astype(np.int32), distinct.tolist())
+        return cls(distinct.tolist(), codes.astype(np.int32))
 
     @property
+    def codes(self) -> NDArray[Any]:
+        if self._codes is None:
+            self._codes = self._text.factorize()[0]  # in order of appearance, as unique() is
+        return self._codes
+
+    @cached_property
     def joined(self) -> str:
         """All values between NULs, which no cell holds: one search then covers the column."""
         return "\0" + "\0".join(self.distinct) + "\0"
@@ -52,7 +61,7 @@ class Cells:
 
     def renamed(self, values: list[str | None]) -> Cells:
         merged = Cells.of(values)
-        return Cells(np.append(merged.codes, np.int32(-1))[self.codes], merged.distinct)
+        return Cells(merged.distinct, np.append(merged.codes, np.int32(-1))[self.codes])
 
     def without(self, missing: frozenset[str]) -> Cells:
         if missing.isdisjoint(self.distinct):
@@ -70,6 +79,8 @@ class Cells:
         return pd.api.extensions.take(values, self.codes, allow_fill=True)
 
     def as_text(self) -> Any:
+        if self._text is not None:
+            return self._text
         return self.spread(pd.Series(self.distinct, dtype=str).array)
 
 
@@ -111,7 +122,7 @@ class Reader:
         words = raw.trimmed().without(frozenset((*MISSING, *self.options.na_strings)))
         if self.name in self.options.text:
             return words.as_text()
-        cells = words.without(_ALSO_MISSING)
+        cells = words.without(ALSO_MISSING)
         if not cells.distinct:
             return np.full(len(cells.codes), np.nan)
         try:
@@ -121,6 +132,8 @@ class Reader:
         except DataError:
             if self.options.needed(self.name):
                 raise
+        if self.options.needed(self.name):
+            warn_of_lookalikes(self.name, words)
         return words.as_text()
 
     def _logicals(self, cells: Cells) -> Any | None:
@@ -159,7 +172,7 @@ class Reader:
 
     def _numbers(self, cells: Cells) -> Any | None:
         joined = cells.joined
-        if not _NUMBER_START.search(joined):
+        if not (is_number(cells.distinct[0]) or _NUMBER_START.search(joined)):
             return None
         plain = cells.distinct if joined.isascii() else list(map(plain_digits, cells.distinct))
         has_mark = "." in joined or "," in joined
@@ -248,14 +261,14 @@ class Reader:
             warn(f"Column {quote(self.name)} {message}")
 
 
-def warn_of_lookalikes(name: str, levels: list[str]) -> None:
+def warn_of_lookalikes(name: str, cells: Cells) -> None:
     """Warn of levels that differ only in case, spaces or a closing full stop."""
-    joined = "\0".join(levels) + "\0"
+    joined, levels = cells.joined, cells.distinct
     simple = joined.isascii() and not _has_space(joined) and ".\0" not in joined
     if simple and joined in (joined.lower(), joined.upper()):
         return
     folded = "".join(unicodedata.normalize("NFKC", joined).casefold().split())
-    keys = folded.replace(".\0", "\0").split("\0")[:-1]
+    keys = folded.replace(".\0", "\0").split("\0")[1:-1]
     if len(keys) != len(levels) or len(set(keys)) == len(keys):
         return
     seen: dict[str, str] = {}

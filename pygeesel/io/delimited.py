@@ -7,7 +7,7 @@ from itertools import chain, islice
 
 import pandas as pd
 
-from pygeesel.errors import DataError
+from pygeesel.errors import DataError, warn
 from pygeesel.io.cells import Cells
 from pygeesel.io.dialect import Dialect, find_dialect, text_lines
 from pygeesel.io.encoding import as_utf8
@@ -33,6 +33,8 @@ def read_delimited(source: Source, options: ReadOptions) -> pd.DataFrame:
         sample = list(islice(records, SAMPLE_ROWS))
         layout = find_layout(sample, source.name, "line", options)
         body = sample[layout.start :]
+        if layout.short_header:
+            _warn_unless_from_r(source, dialect, body[0])
         marks = _decimal_marks(body, dialect, options)
         cell_bytes = [len(cell) + 1 for record in body for cell in record.cells]
         n_cells = source.size * len(cell_bytes) / sum(cell_bytes)
@@ -60,6 +62,18 @@ def _refuse_markup(source: Source) -> None:
     ):
         raise DataError(
             f"{source.name} is a web page, XML, JSON or PDF, not a table. Save the data as CSV."
+        )
+
+
+def _warn_unless_from_r(source: Source, dialect: Dialect, first: Record) -> None:
+    """A cell split at a decimal comma or a space also makes each row longer than the header."""
+    with text_lines(source) as lines:
+        quoted = next(islice(lines, first.line - 1, None)).startswith('"')
+    if not quoted and (dialect.sep == "," or not first.cells[0].isdigit()):
+        warn(
+            f"Each row of {source.name} has one more field than the header, so the first was "
+            "taken for row names, as in R. If a cell holds the separator instead, the columns are "
+            "shifted: put such cells in quotes."
         )
 
 

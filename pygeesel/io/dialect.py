@@ -106,12 +106,14 @@ def _table_score(dialect: Dialect, head: list[str]) -> float:
         return 0.0
     width = max(widths, key=lambda width: (widths[width], width))
     usual = [cells for cells in rows if len(cells) == width]
-    if dialect.sep == SPACES and 2 * len(usual) < len(rows):
-        return 0.0  # the spaces of a title, or of a column of words
     cells = [cell for row in usual[-10:] for cell in row[:100]]
     numbers = sum(map(is_number, cells)) / len(cells)
+    if dialect.sep == SPACES and (
+        2 * len(usual) < len(rows) or (len(rows[0]) == 1 and not numbers)
+    ):
+        return 0.0  # the spaces of a title, or of a column of words
     header_is_short = len(rows[0]) == width - 1 > 1
-    # Words are full of spaces, so spaces separate only where nothing else does as well.
+    # Cells that still hold another separator were split at the wrong one.
     leftovers = sum(bool(re.search(r"[;\t|]|,(?!\d)|(?<!\d),", cell)) for cell in cells) / len(
         cells
     )

@@ -13,12 +13,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pygeesel.errors import DataError, unknown, warn
-from pygeesel.io.cells import MISSING, Cells, Reader, quote, tidy, warn_of_lookalikes
+from pygeesel.io.cells import ALSO_MISSING, MISSING, Cells, Reader, quote, tidy
 from pygeesel.io.number_text import GRAMMARS, is_number
 from pygeesel.io.options import ReadOptions
 
 SAMPLE_ROWS = 200
 _MOST_PROBLEMS = 5
+_NO_VALUE = ALSO_MISSING.union(MISSING)
 
 
 class Record(NamedTuple):
@@ -37,6 +38,7 @@ class Layout:
     origin: str  # the file or sheet
     unit: str  # "line" or "row"
     header_line: int
+    short_header: bool = False  # the first column is taken for row names
 
     def place(self, line: int) -> str:
         return f"{'on' if self.unit == 'line' else 'in'} {self.unit} {line} of {self.origin}"
@@ -50,14 +52,14 @@ def _numeric_columns(body: Sequence[Record]) -> list[int]:
     votes: Counter[int] = Counter()
     for record in body[:20]:
         for position, cell in enumerate(record.cells):
-            if cell.strip() not in MISSING:
+            if cell.strip() not in _NO_VALUE:
                 votes[position] += 1 if is_number(cell) else -1
     return [position for position, vote in votes.items() if vote > 0]
 
 
 def _cells_at(record: Record, positions: list[int]) -> list[str]:
     cells = (record.cells[i].strip() for i in positions if i < len(record.cells))
-    return [cell for cell in cells if cell not in MISSING]
+    return [cell for cell in cells if cell not in _NO_VALUE]
 
 
 def _looks_like_data(sample: Sequence[Record], index: int) -> bool:
@@ -66,35 +68,45 @@ def _looks_like_data(sample: Sequence[Record], index: int) -> bool:
     return bool(over_numbers) and all(map(is_number, over_numbers))
 
 
+def _words_over_numbers(sample: Sequence[Record], index: int) -> list[str]:
+    """The words that a record has above columns of numbers, if it has nothing else there."""
+    cells = _cells_at(sample[index], _numeric_columns(sample[index + 1 : index + 21]))
+    return [] if any(map(is_number, cells)) else cells
+
+
 def _find_header(sample: Sequence[Record], origin: str, unit: str, options: ReadOptions) -> int:
     """The first record that is about as full as the data: titles and notes above it are not."""
     fill = sorted(map(_filled, sample))[len(sample) * 3 // 4]
-    index = next(i for i, record in enumerate(sample) if _filled(record) > fill / 2)
+
+    def is_full(record: Record) -> bool:
+        over_row_names = not record.cells[0].strip() and bool(record.cells[-1].strip())
+        return _filled(record) + over_row_names > fill / 2
+
+    index = next(i for i, record in enumerate(sample) if is_full(record))
+    # A fuller row of words just below is the real header, under notes or names of groups.
+    for below in range(index + 1, min(index + 10, len(sample) - 1)):
+        if _filled(sample[below]) >= fill:
+            margin = below == index + 1  # a header over row names is one cell short
+            fuller = _filled(sample[below]) > _filled(sample[index]) + margin
+            index = below if fuller and _words_over_numbers(sample, below) else index
+            break
+    line = sample[index].line
     if _looks_like_data(sample, index):
         if index and _filled(sample[index - 1]) > 1:
             return index - 1  # a header with too few names, which is reported as such
-        line = sample[index].line
         raise DataError(
             f"{origin} seems to have no column names: {unit} {line} holds numbers. Use "
             f"{options.spell('header', False)} to call the columns V1, V2 and so on, or "
             f"{options.spell('skip', line - 1)} if these are the names."
         )
-    # A fuller row of words right below is the real header, under a row of notes or group names.
-    for below in range(index + 1, min(index + 10, len(sample) - 1)):
-        over_numbers = _cells_at(sample[below], _numeric_columns(sample[below + 1 :]))
-        if _looks_like_data(sample, below) or not over_numbers:
-            break
-        if any(map(is_number, over_numbers)):
-            continue
-        if _filled(sample[below]) > _filled(sample[index]) + (below == index + 1):
-            index = below
-        elif len(over_numbers) > 1 and set(over_numbers).isdisjoint(options.na_strings):
-            first, second = sample[index].line, sample[below].line
-            raise DataError(
-                f"{origin} has two rows of headings, {unit}s {first} and {second}. If the column "
-                f"names are in {unit} {second}, use {options.spell('skip', second - 1)}. If it "
-                f"holds units or notes, delete it; if data, use {options.spell('skip', first - 1)}."
-            )
+    words = _words_over_numbers(sample, index + 1) if index + 2 < len(sample) else []
+    if len(words) > 1 and set(words).isdisjoint(options.na_strings):
+        second = sample[index + 1].line
+        raise DataError(
+            f"{origin} has two rows of headings, {unit}s {line} and {second}. If the column "
+            f"names are in {unit} {second}, use {options.spell('skip', second - 1)}. If it "
+            f"holds units or notes, delete it; if data, use {options.spell('skip', line - 1)}."
+        )
     return index
 
 
@@ -111,10 +123,11 @@ def find_layout(sample: Sequence[Record], origin: str, unit: str, options: ReadO
     if not body:
         raise DataError(f"{origin} has column names but no rows. Check that it was saved in full.")
     names = [tidy(cell) for cell in header.cells]
-    if unit == "line" and _has_row_names(header, body):
+    short_header = unit == "line" and _has_row_names(header, body)
+    if short_header:
         names.insert(0, "")
     refuse_repeated_names(names, f"{unit} {header.line} of {origin}")
-    return Layout(names, index + 1, origin, unit, header.line)
+    return Layout(names, index + 1, origin, unit, header.line, short_header)
 
 
 def _has_row_names(header: Record, body: Sequence[Record]) -> bool:
@@ -212,8 +225,6 @@ def _typed(column: Any, reader: Reader) -> Any:
         codes = [float(c) for c in options.na_strings if "," not in c and _is_plain_number(c)]
         if codes and isinstance(values, np.ndarray) and (coded := np.isin(values, codes)).any():
             return np.where(coded, np.nan, values)
-    elif values.dtype.kind == "O" and options.needed(reader.name):
-        warn_of_lookalikes(reader.name, column.trimmed().without(frozenset(MISSING)).distinct)
     return values
 
 

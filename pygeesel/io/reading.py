@@ -13,7 +13,7 @@ import pandas as pd
 
 from pygeesel.errors import DataError, choose
 from pygeesel.io.arrow import read_feather, read_parquet
-from pygeesel.io.cells import warn_of_lookalikes
+from pygeesel.io.cells import Cells, warn_of_lookalikes
 from pygeesel.io.delimited import read_delimited
 from pygeesel.io.options import ReadOptions
 from pygeesel.io.r_files import read_r
@@ -158,5 +158,5 @@ def _checked(frame: pd.DataFrame, source: Source, options: ReadOptions) -> pd.Da
         if column.dtype.kind == "O" and options.needed(str(name)):
             if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
                 continue
-            warn_of_lookalikes(str(name), list(map(str, column.dropna().unique())))
+            warn_of_lookalikes(str(name), Cells.of(list(map(str, column.dropna().unique()))))
     return frame

@@ -8,29 +8,31 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pygeesel._ext.delimiters import census, measure_digits
 from pygeesel.io.cells import MISSING, Cells
-from pygeesel.io.dialect import SPACES, Dialect, text_lines
+from pygeesel.io.dialect import Dialect, text_lines
 from pygeesel.io.layout import Layout, Record
-from pygeesel.io.number_text import GRAMMARS, LARGEST_EXACT
+from pygeesel.io.number_text import LARGEST_EXACT, is_number
 from pygeesel.io.options import ReadOptions
 from pygeesel.io.source import Source
 
 _SMALL_FILE = 2**22
+# Before 3.1, pandas by default keeps 17 digits of a number, leading zeros among them.
+_ROUNDS_INEXACTLY = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 
 
-@dataclass
-class _Survey:
-    separators: int = 0
-    zero_padded: set[int] = field(default_factory=set)  # columns with a cell such as 007
-    tiny_numbers: bool = False
+class _Survey(NamedTuple):
+    separators: int
+    padded_columns: set[int]  # those in which numbers would merge cells such as 7 and 007
+    leading_spaces: bool
+    tiny_numbers: bool
 
 
 def read_regular(
@@ -41,139 +43,123 @@ def read_regular(
     marks: frozenset[str],
     options: ReadOptions,
 ) -> list[Any] | None:
-    """Each column as an array of numbers or as ``Cells``; None if the file is not regular."""
-    width = len(layout.names)
-    if dialect.sep == SPACES or not dialect.sep.isascii() or dialect.escape:
+    """Each column as a typed array or as ``Cells``; None if the file is not regular."""
+    width, sep, above = len(layout.names), dialect.sep, body[0].line - 1
+    if sep not in "\t,;:|" or dialect.escape:
         return None
     if any(len(record.cells) != width for record in body):
         return None
-    start = _byte_offset(source, body[0].line)
-    if (survey := _survey(source, start, dialect.sep)) is None:
+    if (survey := _survey(source, _byte_offset(source, above), ord(sep), width)) is None:
         return None
-    mark = "," if marks == {","} and dialect.sep != "," else "."
-    as_text = survey.zero_padded | {
+    mark = "," if marks == {","} and sep != "," else "."
+    as_text = survey.padded_columns | {
         position
         for position, name in enumerate(layout.names)
-        if name in options.text or not _plain_numbers(body, position, mark, marks)
+        if name in options.text or _could_be_misread(body, position, mark, marks)
     }
-    settings = {
-        "sep": dialect.sep,
-        "decimal": mark,
-        "names": range(width),
-        "na_values": ["", "NA", "."],
-    }
-    if _rounds_inexactly() and (survey.tiny_numbers or source.size < _SMALL_FILE):
+    settings = {"sep": sep, "decimal": mark, "skiprows": above, "names": list(range(width))}
+    settings["skipinitialspace"] = survey.leading_spaces  # it slows pandas by a third
+    if _ROUNDS_INEXACTLY and (survey.tiny_numbers or source.size < _SMALL_FILE):
         settings["float_precision"] = "round_trip"
-    types = {position: object for position in as_text if position < width}
-    if (columns := _parse(source, start, dtype=types, **settings)) is None:
+    parsed = _parse(source, dtype=dict.fromkeys(as_text, object) or None, **settings)
+    if parsed is None:
         return None
-    doubtful = [i for i in range(width) if i not in as_text and not _is_exact(columns[i])]
-    if doubtful:
-        again = _parse(source, start, dtype=object, usecols=doubtful, **settings)
-        if again is None:
+    columns = {position: _trusted(parsed.pop(position)) for position in range(width)}
+    if doubtful := [position for position, column in columns.items() if column is None]:
+        if (parsed := _parse(source, dtype=object, usecols=doubtful, **settings)) is None:
             return None
-        columns |= again
-    for position in (*types, *doubtful):
-        columns[position] = Cells.of(columns[position])
-    found = [columns[position] for position in range(width)]
-    return found if _is_complete(found, dialect.sep, survey.separators) else None
+        columns |= {position: Cells.of(parsed.pop(position)) for position in doubtful}
+    found = list(columns.values())
+    return found if _is_complete(found, sep, survey.separators) else None
 
 
-def _rounds_inexactly() -> bool:
-    """Older versions of pandas keep 17 digits of a number, leading zeros among them."""
-    return tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-
-
-def _byte_offset(source: Source, line: int) -> int:
+def _byte_offset(source: Source, lines_above: int) -> int:
     with text_lines(source) as lines:
-        above = sum(len(text.encode()) for text in islice(lines, line - 1))
+        above = sum(len(text.encode()) for text in islice(lines, lines_above))
     return above + 3 * source.read(3).startswith("\ufeff".encode())
 
 
-def _plain_numbers(body: Sequence[Record], position: int, mark: str, marks: frozenset[str]) -> bool:
-    cells = [cell for record in body if (cell := record.cells[position].strip()) not in MISSING]
+def _could_be_misread(
+    body: Sequence[Record], position: int, mark: str, marks: frozenset[str]
+) -> bool:
+    """Whether a column has numbers whose marks pandas, which knows only ``mark``, may mistake."""
+    cells = {record.cells[position].strip() for record in body}.difference(MISSING)
     joined = "".join(cells)
-    if not cells or (len(marks) > 1 and "." in joined) or (mark not in marks and marks):
+    if marks <= {mark} and ("," if mark == "." else ".") not in joined:
         return False
-    other = "," if mark == "." else "."
-    return other not in joined and all(map(GRAMMARS[mark].fullmatch, cells))
+    return ("." in joined or "," in joined) and any(map(is_number, cells))
 
 
-def _survey(source: Source, start: int, sep: str) -> _Survey | None:
-    survey, look_for_tiny = _Survey(), _rounds_inexactly()
+def _survey(source: Source, start: int, sep: int, width: int) -> _Survey | None:
+    separators, any_padded, any_spaced, tiny_numbers = 0, False, False, False
     for block in source.blocks(start):
-        data = np.frombuffer(b"\n" + block + b"\n\n", np.uint8)
-        if b"\r" in block and ((data[:-1] == ord("\r")) & (data[1:] != ord("\n"))).any():
+        count, lone_return, padded, spaced = census(b"\n%b\n" % block, sep)
+        if lone_return:
             return None
-        is_sep = data == ord(sep)
-        survey.separators += int(np.count_nonzero(is_sep))
-        survey.tiny_numbers |= look_for_tiny and (b"0.00000" in block or b"0,00000" in block)
-        starts_field = is_sep[:-2] | (data[:-2] <= ord('"'))  # or a line end, space or quote
-        padded = starts_field & (data[1:-1] == ord("0")) & (data[2:] - ord("0") < 10)
-        if padded.any():
-            if (positions := _columns_at(np.flatnonzero(padded) + 1, data, is_sep)) is None:
-                return None
-            survey.zero_padded |= positions
-    return survey
-
-
-def _columns_at(
-    offsets: NDArray[np.intp], data: NDArray[np.uint8], is_sep: NDArray[np.bool_]
-) -> set[int] | None:
-    """The columns in which these bytes lie, or None if quotes span lines and hide that."""
-    separators, ends = np.flatnonzero(is_sep), np.flatnonzero(data == ord("\n"))
-    quotes = np.flatnonzero(data == ord('"'))
-    if quotes.size:
-        if (np.searchsorted(quotes, ends) % 2).any():
+        separators += count
+        any_padded |= padded
+        any_spaced |= spaced
+        tiny_numbers |= _ROUNDS_INEXACTLY and (b"0.00000" in block or b"0,00000" in block)
+    shortest, longest_padded = np.full(width, 2**62), np.zeros(width, np.int64)
+    for block in source.blocks(start) if any_padded else ():
+        if not measure_digits(block + b"\n", sep, shortest, longest_padded):
             return None
-        separators = separators[np.searchsorted(quotes, separators) % 2 == 0]
-    line_starts = ends[np.searchsorted(ends, offsets) - 1]
-    positions = np.searchsorted(separators, offsets) - np.searchsorted(separators, line_starts)
-    return set(np.flatnonzero(np.bincount(positions)).tolist())
+    padded_columns = set(np.flatnonzero(longest_padded > shortest).tolist())
+    return _Survey(separators, padded_columns, any_spaced, tiny_numbers)
 
 
-def _parse(source: Source, start: int, **settings: Any) -> dict[int, Any] | None:
+def _parse(source: Source, **settings: Any) -> dict[int, pd.Series[Any]] | None:
+    # Given a path rather than an open file, pandas may use several cores.
+    on_disk = source.path.absolute() if source.path and source.content is None else None
     with source.open() as stream, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of mixed types, which _is_exact finds
-        stream.seek(start)
+        warnings.simplefilter("ignore")  # of mixed types, which are read again as text
         try:
             frame = pd.read_csv(
-                stream,
+                on_disk or stream,
+                compression=None,
                 header=None,
                 index_col=False,
                 keep_default_na=False,
-                skipinitialspace=True,
+                na_values=list(MISSING),
                 **settings,
             )
         except (ValueError, OverflowError):
             return None
-    return {position: frame[position].to_numpy() for position in frame.columns.tolist()}
+    return {position: frame[position] for position in frame.columns.tolist()}
 
 
-def _is_exact(column: NDArray[Any]) -> bool:
-    if column.dtype.kind not in "if":
-        return False
-    return bool(max(np.fmax.reduce(column), -float(np.fmin.reduce(column))) < LARGEST_EXACT)
+def _trusted(column: pd.Series[Any]) -> Any | None:
+    """The column, unless pandas may have rounded it or made two types of it."""
+    if column.dtype.kind in "if":
+        values = column.to_numpy()
+        largest = max(float(np.fmax.reduce(values)), -float(np.fmin.reduce(values)))
+        if np.isnan(largest):
+            return Cells([], np.full(len(values), -1, np.int32))
+        return values if largest < LARGEST_EXACT else None
+    if column.dtype.kind == "b":
+        return column.to_numpy()
+    held = pd.api.types.infer_dtype(column)
+    if held == "boolean":
+        return column.astype("boolean").array
+    return Cells.of(column) if held == "string" else None
 
 
 def _is_complete(columns: list[Any], sep: str, separators: int) -> bool:
     """Whether each row had all its fields, lay on one line, and held something."""
     for cells in (column for column in columns if isinstance(column, Cells)):
-        joined = cells.joined
-        if "\n" in joined:
+        if "\n" in cells.joined:
             return False
-        if sep in joined:
+        if sep in cells.joined:
             separators -= int(cells.counts() @ [cell.count(sep) for cell in cells.distinct])
-    empty = _is_blank(columns[0])
-    for column in columns[1:]:
-        if not empty.any():
-            break
-        empty &= _is_blank(column)
+    blanks = map(_is_blank, sorted(columns, key=lambda column: isinstance(column, Cells)))
+    empty = next(blanks)
+    while empty.any() and (blank := next(blanks, None)) is not None:
+        empty &= blank
     # pandas refuses a row with too many fields, so the right total means that none had too few.
     return not empty.any() and separators == len(empty) * (len(columns) - 1)
 
 
 def _is_blank(column: Any) -> NDArray[np.bool_]:
     if isinstance(column, Cells):
-        return np.append([cell.isspace() for cell in column.distinct], True)[column.codes] > 0
-    return np.isnan(column)  # type: ignore[no-any-return]
+        return column.without(frozenset(filter(str.isspace, column.distinct))).codes < 0
+    return np.array(pd.isna(column))

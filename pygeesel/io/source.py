@@ -63,7 +63,9 @@ def open_source(where: str | os.PathLike[str] | IO[Any]) -> Source:
         label = {"<stdin>": "standard input"}.get(name, name) if isinstance(name, str) else None
         source = _drained(Source(label or "the input", None), where)
     else:
-        raise DataError(f"Give the path of a file, or an open file, not a {type(where).__name__}.")
+        raise DataError(
+            f"Give the path of a file, or an open file, not a value of type {type(where).__name__}."
+        )
     for module, signature in _COMPRESSIONS.items():
         if re.match(signature, source.read(16)):
             with decoding(source, "a compressed file"), source.open() as packed:

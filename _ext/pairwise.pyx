@@ -23,6 +23,9 @@ cdef extern from *:
 
 BLOCK = PG_BLOCK
 
+cdef enum:
+    LANES = 8
+
 
 cdef struct Job:
     Py_ssize_t first_site, last_site, n_columns, n_slopes
@@ -49,6 +52,7 @@ cdef struct Job:
 # A run of one site's partners, and their 2 x 2 tables with one of its groups.
 cdef struct Block:
     Py_ssize_t size
+    Py_ssize_t padded  # Filled with empty groups to whole vectors: most runs are short.
     Py_ssize_t group[PG_BLOCK]
     Py_ssize_t pair[PG_BLOCK]
     double psi[PG_BLOCK]
@@ -92,7 +96,12 @@ cdef inline void gather(const Job* job, Block* b) noexcept nogil:
             job.gathered[c * PG_BLOCK + j] = job.columns[h * job.n_columns + c]
         for c in range(job.n_slopes):
             slopes[c * PG_BLOCK + j] = job.slopes[b.pair[j] * job.n_slopes + c]
-    for j in range(b.size):
+    b.padded = (b.size + LANES - 1) // LANES * LANES
+    for j in range(b.size, b.padded):
+        b.psi[j], b.prob[j], b.complement[j], b.people[j], b.cases[j] = 1.0, 0.5, 0.5, 0.0, 0.0
+        for c in range(job.n_columns + job.n_slopes):
+            job.gathered[c * PG_BLOCK + j] = 0.0
+    for j in range(b.padded):
         b.half_over_psi[j] = 0.5 / b.psi[j]
         b.over_prob[j] = 1.0 / b.prob[j]
         b.over_complement[j] = 1.0 / b.complement[j]
@@ -107,7 +116,7 @@ cdef inline void invert_cells(Block* b, double p, double q) noexcept nogil:
     """Give each cell its own root of Mardia's (1967) quadratic: none is a difference of others."""
     cdef Py_ssize_t j
     cdef double excess, gap, root, over_p = 1.0 / p, over_q = 1.0 / q
-    for j in range(b.size):
+    for j in range(b.padded):
         excess = b.psi[j] - 1.0
         gap = (p * b.complement[j] - q * b.prob[j]) * excess
         root = 1.0 + sqrt(1.0 + 2.0 * excess * (p * b.complement[j] + q * b.prob[j]) + gap * gap)
@@ -120,9 +129,9 @@ cdef inline void invert_cells(Block* b, double p, double q) noexcept nogil:
 
 cdef inline void add_covariances(Job* job, Block* b, Py_ssize_t g) noexcept nogil:
     cdef Py_ssize_t j
-    for j in range(b.size):
+    for j in range(b.padded):
         b.cross[j] = b.people[j] * (b.psi[j] - 1.0) / (b.r10[j] * b.r01[j])
-    pg_dots(b.size, b.cross, job.gathered, PG_BLOCK, job.n_columns,
+    pg_dots(b.padded, b.cross, job.gathered, PG_BLOCK, job.n_columns,
             job.products + g * job.n_columns)
 
 
@@ -130,7 +139,7 @@ cdef inline void add_scores(Job* job, Block* b, Py_ssize_t g) noexcept nogil:
     cdef Py_ssize_t j, c, p = job.n_columns
     cdef double cases = job.cases[g], trials = job.trials[g], controls = trials - cases
     cdef double offset = job.p00_offset, spread, pull, from10, from00, total
-    for j in range(b.size):
+    for j in range(b.padded):
         # The derivatives of p11: `spread` in the log odds ratio, `pull` in this group's probability.
         spread = 1.0 / (b.r11[j] + b.r10[j] + b.r01[j] + b.r00[j])
         pull = (b.r10[j] + b.r00[j]) * spread
@@ -140,41 +149,43 @@ cdef inline void add_scores(Job* job, Block* b, Py_ssize_t g) noexcept nogil:
         b.information[j] += trials * b.people[j] * spread
         b.spread[j], b.pull[j] = spread, pull
     if offset != 0:
-        for j in range(b.size):
+        for j in range(b.padded):
             b.r00[j] = b.r00[j] / (1.0 + offset * b.r00[j])
-    for j in range(b.size):
+    for j in range(b.padded):
         spread, pull = b.spread[j], b.pull[j]
         from10 = cases * b.controls[j] * b.r10[j]
         from00 = controls * b.other_controls[j] * b.r00[j]
         total = cases * b.other_cases[j] * b.r11[j] - controls * b.cases[j] * b.r01[j]
         b.score[j] += (total - from10 + from00) * spread
         b.term[j] = total * pull + (from10 - from00) * (b.r11[j] + b.r01[j]) * spread
-    job.prob_score[g] += pg_sum(b.size, b.term)
-    total = pg_sum(b.size, b.own)
+    job.prob_score[g] += pg_sum(b.padded, b.term)
+    total = pg_sum(b.padded, b.own)
     for c in range(p):
         job.products[g * p + c] += total * job.columns[g * p + c]
-    pg_dots(b.size, b.cross, job.gathered, PG_BLOCK, p, job.products + g * p)
-    pg_dots(b.size, b.lean, job.gathered + p * PG_BLOCK, PG_BLOCK, job.n_slopes,
+    pg_dots(b.padded, b.cross, job.gathered, PG_BLOCK, p, job.products + g * p)
+    pg_dots(b.padded, b.lean, job.gathered + p * PG_BLOCK, PG_BLOCK, job.n_slopes,
             job.linear + g * job.n_slopes)
 
 
 cdef inline void add_loglik(Job* job, Block* b, Py_ssize_t g, Py_ssize_t first) noexcept nogil:
     """Add the partners from ``first`` on. Logarithms are dear, so take each pair from one end."""
-    cdef Py_ssize_t j
+    cdef Py_ssize_t j, start = first // LANES * LANES
     cdef double cases = job.cases[g], controls = job.trials[g] - cases
-    for j in range(first, b.size):
+    for j in range(start, b.padded):
         b.term[j] = 0.0
     if cases > 0:
-        for j in range(first, b.size):
+        for j in range(start, b.padded):
             b.term[j] += cases * (b.other_cases[j] * pg_log(b.r11[j])
                                   + b.controls[j] * pg_log(b.r10[j]))
     if controls > 0:
-        for j in range(first, b.size):
+        for j in range(start, b.padded):
             b.term[j] += controls * (b.cases[j] * pg_log(b.r01[j])
                                      + b.other_controls[j] * pg_log(b.r00[j]))
+    for j in range(start, first):
+        b.term[j] = 0.0
     if b.group[first] == g:
         b.term[first] *= 0.5
-    job.loglik -= pg_sum(b.size - first, &b.term[first])
+    job.loglik -= pg_sum(b.padded - start, &b.term[start])
 
 
 cdef inline void count_self(Block* b, Py_ssize_t j, double change) noexcept nogil:

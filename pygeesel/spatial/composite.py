@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from pygeesel.inference.covariance import critical_value
 from pygeesel.inference.wald import wald_statistic
 from pygeesel.runtime import serial_blas
 from pygeesel.spatial.godambe import Uncertainty, invert_sensitivity, sensitivity_at
+from pygeesel.spatial.maximise import invert_where_informative
 from pygeesel.spatial.solver import Root, find_root
 
 Floats = NDArray[np.float64]
@@ -110,6 +112,7 @@ class Tester:
         df_residual = float(degrees.min(initial=self.uncertainty.degrees))
         with serial_blas():
             covariance = rows @ self.uncertainty.covariance @ rows.T
+            np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))
             if type == "wald":
                 alpha_gap = (
                     _working(self.uncertainty.alpha)[held] - _working(restriction.alpha)[held]
@@ -185,7 +188,12 @@ class Tester:
         pull = np.linalg.lstsq(rows.T, score, rcond=None)[0]
         if type == "score":
             naive = rows @ invert_sensitivity(sensitivity_at(likelihood, point, null)) @ rows.T
-            return max(float(pull @ naive @ pull), 0.0), pull
+            # A score that points out of the parameter space is no evidence against the hypothesis.
+            step, count = naive @ pull, int(held.sum())
+            value = _working(point.alpha)[held]
+            floor = np.where(np.arange(3)[held] < 2, -value, -np.inf)
+            step[:count] = np.maximum(step[:count], floor)
+            return max(float(2 * pull @ step - step @ invert_where_informative(naive) @ step), 0.0), pull
         drop = best.point.loglik - point.loglik
         drop += float(tilt @ (best.point.log_odds_ratio - point.log_odds_ratio))
         return max(2 * drop, 0.0), pull
@@ -221,13 +229,17 @@ def _crossing(excess: Callable[[float], float], centre: float, step: float, boun
     """Go out from the centre to the first rejected value; infinite if there is none."""
     from scipy.optimize import brentq
 
+    @cache
+    def inside_at_centre(value: float) -> float:
+        return -1.0 if value == centre else excess(value)
+
     inner = centre
     for doubling in range(_MOST_DOUBLINGS):
         outer = centre + 1.1 * step * 2**doubling
         outer = min(outer, bound) if step > 0 else max(outer, bound)
         try:
-            if excess(outer) > 0:
-                return float(brentq(excess, inner, outer, xtol=1e-5 * abs(step)))
+            if inside_at_centre(outer) > 0:
+                return float(brentq(inside_at_centre, inner, outer, xtol=1e-5 * abs(step)))
         except FitError:
             break  # So far out that the probabilities are 0 or 1, and still not rejected.
         if outer == bound:

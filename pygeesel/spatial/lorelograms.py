@@ -196,16 +196,15 @@ class Lorelogram(Printout):
                 "Too few bins have an estimate to compare models by AICc. Give more bins or a "
                 "larger dmax."
             )
-        table = pd.DataFrame(
-            [curve.alpha for curve in curves],
-            index=pd.Index([curve.label for curve in curves], name="model"),
-            columns=list(PARAMETERS),
-        )
-        table["practical_range"] = [curve.model.practical_range(curve.alpha) for curve in curves]
-        table["aicc"] = [curve.aicc for curve in curves]
-        table["delta"] = table["aicc"] - curves[0].aicc
-        table["weight"] = akaike_weights(curves)
-        return table
+        aicc = np.array([curve.aicc for curve in curves])
+        columns = {
+            "aicc": aicc,
+            "delta": aicc - aicc[0],
+            "weight": akaike_weights(curves),
+            **dict(zip(PARAMETERS, np.transpose([curve.alpha for curve in curves]), strict=True)),
+            "practical_range": [curve.model.practical_range(curve.alpha) for curve in curves],
+        }
+        return pd.DataFrame(columns, pd.Index([curve.label for curve in curves], name="model"))
 
     def plot(
         self, models: str | Sequence[str] | None = None, *, ax: Axes | None = None

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from pygeesel.report.numbers import format_number
 from pygeesel.spatial.godambe import Uncertainty
 from pygeesel.spatial.solver import SpatialSolution
+from pygeesel.spatial.survey import Survey
 
+_TOO_FEW_SITES = 8
 _FEW_SITES = 30
 _MANY_UNPAIRED = 0.1
 
@@ -20,6 +24,13 @@ def cautions(solution: SpatialSolution, uncertainty: Uncertainty | None) -> list
         )
     if _unpaired(solution) > _MANY_UNPAIRED * solution.likelihood.survey.trials.sum():
         messages.append(_unpaired_message(solution))
+    survey = solution.likelihood.survey
+    if uncertainty is not None and (spare := _spare_sites(survey)) < _TOO_FEW_SITES:
+        messages.append(
+            f"The {len(survey.sites)} sites are only {spare} more than the coefficients that are "
+            "constant within a site. That is too few to measure dependence, so the standard "
+            "errors may be far too small."
+        )
     if uncertainty is not None and uncertainty.cut_off is not None:
         messages.append(
             f"The fitted dependence reaches past {format_number(uncertainty.cut_off, 4)}, and "
@@ -77,6 +88,15 @@ def _boundaries(solution: SpatialSolution) -> list[str]:
             "on the coefficients allows for a range that long; a larger dmax may narrow it."
         )
     return messages
+
+
+def _spare_sites(survey: Survey) -> int:
+    """The sites, less the coefficients that only differences between sites can tell."""
+    size, width = len(survey.sites), survey.x.shape[1]
+    if size - width >= _TOO_FEW_SITES or not width:
+        return size - width
+    within = survey.x - survey.x[survey.starts[survey.site]]
+    return size - width + int(np.linalg.matrix_rank(within, tol=1e-8 * np.linalg.norm(survey.x)))
 
 
 def _unpaired(solution: SpatialSolution) -> int:

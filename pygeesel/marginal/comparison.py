@@ -16,7 +16,13 @@ from pygeesel.errors import DataError, choose, warn
 from pygeesel.inference.nesting import droppable_terms, require_same_data
 from pygeesel.inference.wald import wald_statistic
 from pygeesel.marginal.printing import GeepackAnova
-from pygeesel.marginal.sandwiches import LARGE_SAMPLE, Influence, covariance, covariance_name
+from pygeesel.marginal.sandwiches import (
+    JACKKNIVES,
+    LARGE_SAMPLE,
+    Influence,
+    covariance,
+    covariance_name,
+)
 from pygeesel.marginal.solver import GeeSolution, solve
 from pygeesel.regression.irls import fit_irls
 from pygeesel.report.printout import AnovaTable
@@ -39,12 +45,12 @@ class _Tester:
             )
         self.fit = fit
         self.test = _TESTS[choose("test", test or "Wald", _TESTS)]
-        self.vcov, self.t_tests = fit._covariance_choice(vcov)
-        if self.test == "Score":
-            self.vcov = "robust" if vcov is None else covariance_name(vcov)
-            if self.vcov not in LARGE_SAMPLE:
-                raise DataError("The score test takes vcov='robust' or 'naive'. Use test='Wald'.")
-        self.uses_f = self.t_tests and self.vcov not in LARGE_SAMPLE
+        # geepack's anova takes the sandwich even where the summary takes a jackknife.
+        plain = fit._std_err in JACKKNIVES or self.test == "Score"
+        self.vcov = covariance_name(vcov or ("robust" if plain else fit._std_err))
+        self.uses_f = self.vcov not in LARGE_SAMPLE
+        if self.uses_f and self.test == "Score":
+            raise DataError("The score test takes vcov='robust' or 'naive'. Use test='Wald'.")
 
     def row(self, large: Influence, inside: np.ndarray, shift: np.ndarray | None = None) -> list:
         """Test that beta - ``shift`` lies in the span of the independent columns of ``inside``."""
@@ -58,7 +64,7 @@ class _Tester:
         if self.test == "Score":
             difference, matrix = self._score(solution, inside, shift)
         else:
-            chosen = covariance(large, self.vcov, t_tests=self.t_tests)
+            chosen = covariance(large, self.vcov)
             difference, matrix = solution.beta - shift, chosen.matrix
         statistic = wald_statistic(
             restrictions @ difference, restrictions @ matrix @ restrictions.T
@@ -105,7 +111,8 @@ def refitted(solution: GeeSolution, x: np.ndarray, offset: np.ndarray | None) ->
         estimator=solution.estimator,
         tol=solution.tol,
         maxiter=solution.maxiter,
-        scale_fix=solution.scale_is_fixed,
+        # As in geepack, a scale that was only frozen at its start is free in the smaller model.
+        scale_fix=solution.scale_is_fixed and solution.scale_value is not None,
         scale_value=solution.scale_value,
     )
     if not refit.converged:
@@ -153,7 +160,7 @@ def single_deletions(
 def nested(fits: Sequence[GeeFit], test: str | None, vcov: str | None) -> AnovaTable:
     """Test each model against the next, with the working correlation of the larger."""
     require_same_data(fits)
-    if not all(hasattr(fit, "_solution") and fit.family == fits[0].family for fit in fits):
+    if not all(hasattr(fit, "_prepared") and fit.family == fits[0].family for fit in fits):
         raise DataError("anova compares GEE fits of one family and link. Refit them with one.")
     rows, testers = [], []
     for pair in pairwise(fits):
@@ -175,7 +182,7 @@ def nested(fits: Sequence[GeeFit], test: str | None, vcov: str | None) -> AnovaT
             )
         testers.append(_Tester(large, test, vcov))
         rows.append(testers[-1].row(large._influence, inside[:, :-1], inside[:, -1]))
-    if len({(tester.vcov, tester.uses_f) for tester in testers}) > 1:
+    if len({tester.vcov for tester in testers}) > 1:
         raise DataError("The models have different std_err. Choose one with vcov=.")
     listed, labels = fits, [f"{i} vs {i + 1}" for i in range(1, len(fits))]
     if len(fits) == 2:

@@ -318,18 +318,15 @@ class GeeFit(Fit):
         self._problem.clusters.require_matrix(visits)
         return solution.structure.matrix(solution.alpha, self._problem.clusters, visits)
 
-    def _covariance_choice(self, type: str | None) -> tuple[str, bool]:
-        """Return a covariance's name, and whether it may use t: geeglm's own jackknives do not."""
-        if type is None:
-            return self._std_err, self._std_err not in sandwiches.JACKKNIVES
-        return sandwiches.covariance_name(type), True
-
     def _covariance(self, type: str | None, cluster: Any) -> Covariance:
         if cluster is not None:
             raise DataError(
                 "A GEE's clusters are those of its id. To change them, use update(id=)."
             )
-        name, t_tests = choice = self._covariance_choice(type)
+        name = self._std_err if type is None else sandwiches.covariance_name(type)
+        # A jackknife that is the fit's std_err keeps geepack's chi-squared tests.
+        t_tests = type is not None or name not in sandwiches.JACKKNIVES
+        choice = (name, t_tests)
         if choice not in self._covariances:
             self._covariances[choice] = sandwiches.covariance(
                 self._influence, name, t_tests=t_tests

@@ -110,7 +110,8 @@ class GeeMoments(Moments):
     def autoregressive(self, alpha: float) -> float:
         clusters = self.clusters
         if clusters.times is None or clusters.gaps is None:
-            return float(self.by_lag(1)[0])
+            _, means, having = clusters.lag_sums(self.values, 1)[:, 0].tolist()
+            return means / (having * self._variance) if having else np.nan
         # As at lag 1, but neighbours that are d apart have expectation alpha^d.
         rows, extra = clusters.followers, clusters.sizes[clusters.sizes > 1] - 1
         share, gaps = np.repeat(1 / extra, extra), clusters.gaps[rows]

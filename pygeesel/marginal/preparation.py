@@ -93,7 +93,12 @@ def _starting_glm(
         if len(start) != p or not np.isfinite(start).all():
             raise DataError(f"Give {p} finite starting values, one for each coefficient.")
     y, weights = outcome.y, outcome.weights
-    glm = fit_irls(design.x, y, family, weights=weights, offset=design.offset, start=start)
+    eta = None
+    if outcome.trials is not None and design.weights is not None:  # R starts from the trials alone.
+        eta = family.link.linkfun(family.start(y, outcome.trials))
+    glm = fit_irls(
+        design.x, y, family, weights=weights, offset=design.offset, start=start, eta_start=eta
+    )
     if glm.rank == 0:
         raise DataError("The model has no coefficient to estimate. Add an intercept or a term.")
     if n <= glm.rank:

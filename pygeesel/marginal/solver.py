@@ -191,9 +191,10 @@ def _stepped(
     problem: GeeProblem, beta: np.ndarray, step: np.ndarray, evaluated: np.ndarray
 ) -> np.ndarray:
     """Take the step, halved until the means are valid."""
-    for halvings in range(_MOST_HALVINGS):
-        if problem.evaluate(moved := beta + step * 0.5**halvings, evaluated):
+    for _ in range(_MOST_HALVINGS):
+        if problem.evaluate(moved := beta + step, evaluated):
             return moved
+        step = step / 2
     raise FitError(
         f"The GEE diverged to means that the {problem.family.name} family cannot have. "
         "Try another link, a simpler working correlation, or fewer terms."

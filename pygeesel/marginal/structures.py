@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
-from scipy.linalg import toeplitz
 
 from pygeesel.errors import DataError, choose
 from pygeesel.marginal import whitening
@@ -62,7 +61,7 @@ class Structure:
         """Return the working correlation of the first ``visits`` visits."""
         lags = self.lags(alpha, visits - 1)
         assert lags is not None
-        return toeplitz(np.concatenate([[1.0], lags]))
+        return _toeplitz(lags)
 
     def between(
         self, alpha: np.ndarray, clusters: Clusters, first: np.ndarray, second: np.ndarray
@@ -180,7 +179,7 @@ class Autoregressive(Stationary):
     def lags(self, alpha: np.ndarray, most: int) -> np.ndarray:
         order, lags = len(alpha), super().lags(alpha, most)
         try:  # The Yule-Walker equations continue the first lags.
-            weights = np.linalg.solve(toeplitz(np.concatenate([[1.0], alpha[:-1]])), alpha)[::-1]
+            weights = np.linalg.solve(_toeplitz(alpha[:-1]), alpha)[::-1]
         except np.linalg.LinAlgError:
             weights = np.full(order, np.nan)
         for lag in range(order, most):
@@ -342,6 +341,12 @@ def structure(corstr: str, Mv: int = 1, *, R: object = None, zcor: object = None
     if kind is Autoregressive and Mv == 1:
         return Ar1()
     return kind(int(Mv) if kind.takes_order and corstr != "stationary" else None)
+
+
+def _toeplitz(lags: np.ndarray) -> np.ndarray:
+    """Return the correlation matrix with these lags, as windows that slide along one row."""
+    size, row = len(lags) + 1, np.concatenate([lags[::-1], [1.0], lags])
+    return np.ndarray((size, size), float, row, 8 * len(lags), (-8, 8)).copy()
 
 
 def _numbers(values: object, name: str) -> np.ndarray:

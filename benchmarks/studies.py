@@ -9,7 +9,7 @@ import pandas as pd
 import pygeesel as pg
 from benchmarks.harness import Row, best_time, peak_memory, reference_dir, require_agreement, run_r
 from pygeesel.selection.definitions import NAMES
-from pygeesel.studies.selection_design import TRUTHS, SelectionScenario
+from pygeesel.studies.selection_design import TRUTHS, SelectionScenario, with_start
 
 # gee's own tolerance, which the original leaves in force.
 SETTING = {"truth": "exchangeable", "alpha": 0.4, "n": 100, "m": 6, "tol": 1e-3}
@@ -98,9 +98,9 @@ def _our_criteria() -> tuple[np.ndarray, pd.DataFrame]:
     source, rng = scenario.samples(scenario.n), np.random.default_rng(1)
     problems = [source.draw(rng) for _ in range(R_SAMPLES)]
     rows = [NAMES.index(name) for name in COMPARED]
-    values = [scenario.compare(problem).values[rows].T for problem in problems]
+    values = scenario.compare([with_start(problem) for problem in problems]).values[rows]
     frames = [
         pd.DataFrame({"sample": i, "binary": p.x[:, 0], "normal": p.x[:, 1], "y": p.y})
         for i, p in enumerate(problems)
     ]
-    return np.ravel(values), pd.concat(frames)
+    return values.reshape(len(rows), len(TRUTHS), -1).T.ravel(), pd.concat(frames)

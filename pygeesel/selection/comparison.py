@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import TypeVar
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from pygeesel.errors import DataError, FitError
 from pygeesel.marginal.solver import GeeProblem, GeeSolution, solve
 from pygeesel.marginal.structures import Structure
-from pygeesel.selection.definitions import NAMES, evaluate
+from pygeesel.selection.definitions import NAMES, value_of
 from pygeesel.selection.evidence import Evidence
 
 # At gee's own 0.001, where the iteration stops can decide between close candidates.
@@ -29,16 +30,19 @@ class Comparison:
     failures: list[str | None]
     undefined: list[dict[str, str]]  # For each candidate, criterion -> reason.
 
-    def ranking(self) -> tuple[np.ndarray, np.ndarray]:
+    def ranking(self, samples: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return each criterion's choice (-1 for none), and which candidates share its minimum.
 
         Of tied candidates, the one with the fewest correlation parameters wins, then the first.
+        For a result of ``compare_samples``, give their number: both gain a last axis for them.
         """
+        shape = (-1,) if samples is None else (-1, samples)
         finite = np.where(np.isfinite(self.values), self.values, np.inf)
+        finite = finite.reshape(len(finite), *shape)
         lowest = finite.min(axis=1, keepdims=True)
         smallest = np.isfinite(finite) & (finite <= lowest + _TIE * np.abs(lowest))
         sizes = [0 if s is None else s.n_correlation_parameters for s in self.solutions]
-        winners = np.where(smallest, sizes, np.inf).argmin(axis=1)
+        winners = np.where(smallest, np.reshape(sizes, shape), np.inf).argmin(axis=1)
         return np.where(smallest.any(axis=1), winners, -1), smallest
 
 
@@ -66,6 +70,31 @@ def compare(
     return assess(solver, structures, names, constant)
 
 
+def compare_samples(
+    samples: Sequence[tuple[GeeProblem, np.ndarray]],
+    structures: Sequence[Structure],
+    *,
+    names: Sequence[str] = NAMES,
+    tol: float = TOLERANCE,
+    scale_value: float | None = None,
+) -> Comparison:
+    """``compare`` for several (problem, start), with a column for each structure and sample."""
+
+    def solver(case: tuple[Structure, tuple[GeeProblem, np.ndarray]]) -> GeeSolution:
+        structure, (problem, start) = case
+        return solve(
+            problem,
+            structure,
+            start=start,
+            tol=tol,
+            maxiter=MOST_ITERATIONS,
+            scale_fix=scale_value is not None,
+            scale_value=scale_value,
+        )
+
+    return assess(solver, list(product(structures, samples)), names, constant=False)
+
+
 def assess(
     solver: Callable[[_T], GeeSolution],
     candidates: Sequence[_T],
@@ -75,7 +104,10 @@ def assess(
     """Solve and score each candidate. One that fails leaves the others to go on."""
     count = len(candidates)
     result = Comparison(
-        np.full((len(names), count), np.nan), [None] * count, [None] * count, [{}] * count
+        np.full((len(names), count), np.nan),
+        [None] * count,
+        [None] * count,
+        [{} for _ in candidates],
     )
     for place, candidate in enumerate(candidates):
         try:
@@ -85,9 +117,13 @@ def assess(
                     f"The fit did not converge in {solution.maxiter} iterations. "
                     "Raise maxiter or tol."
                 )
-            evidence = Evidence(solution, constant)
-            result.values[:, place], result.undefined[place] = evaluate(evidence, names)
             result.solutions[place] = solution
         except (FitError, DataError) as error:
             result.failures[place] = str(error)
+    fitted = {i: Evidence(s, constant) for i, s in enumerate(result.solutions) if s is not None}
+    # Criterion by criterion: on small fits, code that stays in the cache runs twice as fast.
+    result.values[:, list(fitted)] = [
+        [value_of(name, evidence, result.undefined[i]) for i, evidence in fitted.items()]
+        for name in names
+    ]
     return result

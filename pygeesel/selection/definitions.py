@@ -56,14 +56,18 @@ def evaluate(
     evidence: Evidence, names: Sequence[str] = NAMES
 ) -> tuple[list[float], dict[str, str]]:
     """Return the criteria's values, and the reason for each that is NaN."""
-    if not (evidence.p and evidence.scale > 0):
-        cause = "the model fits exactly" if evidence.p else "the model has no coefficients"
-        return [math.nan] * len(names), dict.fromkeys(names, cause)
-    values, reasons = [], {}
-    for name in names:
-        try:
-            values.append(CRITERIA[name](evidence))
-        except Undefined as reason:
-            values.append(math.nan)
-            reasons[name] = str(reason)
-    return values, reasons
+    reasons: dict[str, str] = {}
+    return [value_of(name, evidence, reasons) for name in names], reasons
+
+
+def value_of(name: str, evidence: Evidence, reasons: dict[str, str]) -> float:
+    """Return one criterion, or NaN with an entry in ``reasons``."""
+    try:
+        if not evidence.p:
+            raise Undefined("the model has no coefficients")
+        if not evidence.scale > 0:
+            raise Undefined("the model fits exactly")
+        return CRITERIA[name](evidence)
+    except Undefined as reason:
+        reasons[name] = str(reason)
+        return math.nan

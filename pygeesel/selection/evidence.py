@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from pygeesel._ext import selection as kernels
+from pygeesel.errors import FitError
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.runtime import chunk_bounds, run_chunks, vector_level
 from pygeesel.selection.empirical import log_ratio
@@ -153,7 +154,10 @@ class Evidence:
             functions[:p] = directions.T @ functions[:p]
         if not clusters.leading or clusters.largest < clusters.n_visits:
             functions[p:][clusters.lag_sums(np.ones(clusters.n_rows), size - p)[0] == 0] = 0
-        return log_ratio(functions)[0]
+        try:
+            return log_ratio(functions)[0]
+        except FitError:
+            raise Undefined("the empirical likelihood did not converge") from None
 
     def _eigenvalues(self, factor: np.ndarray | None) -> list[float]:
         """A sandwich from few clusters is singular: its zeros must not become rounding noise."""

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 import pygeesel
-from pygeesel.errors import FitError, PygeeselError
+from pygeesel.errors import FitError
 from pygeesel.runtime import serial_blas, serial_kernels
-from pygeesel.studies.scenario import Replicate, Scenario
+from pygeesel.studies.scenario import Replicates, Scenario
 from pygeesel.studies.tally import Tally
 
 
@@ -22,6 +22,13 @@ def software() -> dict[str, str]:
 def shared_rng(scenario: Scenario, seed: int) -> np.random.Generator:
     """The generator for what a setting's replicates have in common."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=scenario.stream()))
+
+
+def replicate_rngs(scenario: Scenario, seed: int, numbers: range) -> list[np.random.Generator]:
+    """A generator for each of these replicates, which depends on nothing else."""
+    stream = scenario.stream()
+    seeds = [np.random.SeedSequence(seed, spawn_key=(*stream, number)) for number in numbers]
+    return [np.random.default_rng(own) for own in seeds]
 
 
 @dataclass(frozen=True)
@@ -43,21 +50,16 @@ def run_batch(batch: Batch) -> Tally:
             f"A worker has pygeesel {pygeesel.__version__}, but the study was started with "
             f"{batch.version}. Install the same version on every worker."
         )
-    stream = batch.scenario.stream()
-    values, reasons = [], []
+    rngs = replicate_rngs(batch.scenario, batch.seed, range(batch.start, batch.stop))
     # Overflow and the like leave non-finite numbers, which the tally counts as unavailable.
     with serial_kernels(), serial_blas(), np.errstate(all="ignore"):
-        replicate = prepared(batch.scenario, batch.seed)
-        for number in range(batch.start, batch.stop):
-            seed = np.random.SeedSequence(batch.seed, spawn_key=(*stream, number))
-            try:
-                values.append(np.array(replicate(np.random.default_rng(seed)), dtype=np.float64))
-            except (PygeeselError, np.linalg.LinAlgError) as error:
-                reasons.append(str(error))
+        outcomes = prepared(batch.scenario, batch.seed)(rngs)
+        values = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+        reasons = [outcome for outcome in outcomes if isinstance(outcome, str)]
         return Tally.of(batch.start, batch.stop, values, reasons)
 
 
 @functools.lru_cache(maxsize=2)
-def prepared(scenario: Scenario, seed: int) -> Replicate:
-    """The setting's replicate function. Batches arrive setting by setting, so few are kept."""
-    return scenario.prepare(shared_rng(scenario, seed))
+def prepared(scenario: Scenario, seed: int) -> Replicates:
+    """What runs the setting's replicates. Batches arrive setting by setting, so few are kept."""
+    return scenario.prepare_batch(shared_rng(scenario, seed))

@@ -7,10 +7,12 @@ import hashlib
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from pygeesel.errors import PygeeselError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,6 +21,17 @@ if TYPE_CHECKING:
     from pygeesel.studies.tally import Tally
 
 Replicate = Callable[[np.random.Generator], ArrayLike]
+Outcome = ArrayLike | str  # A replicate's numbers, or why it failed.
+Replicates = Callable[[list[np.random.Generator]], list[Outcome]]
+_T, _U = TypeVar("_T"), TypeVar("_U")
+
+
+def attempt(step: Callable[[_T], _U], given: _T | str) -> _U | str:
+    """The result of a replicate's next step, or why it or an earlier one failed."""
+    try:
+        return given if isinstance(given, str) else step(given)
+    except (PygeeselError, np.linalg.LinAlgError) as error:
+        return str(error)
 
 
 class Scenario(ABC):
@@ -40,16 +53,22 @@ class Scenario(ABC):
 
     def check(self, rng: np.random.Generator) -> None:
         """Raise DataError if the setting is impossible. Runs for all settings before any work."""
-        self.prepare(rng)
+        self.prepare_batch(rng)
 
-    @abstractmethod
     def prepare(self, rng: np.random.Generator) -> Replicate:
         """Do the work that replicates share, and return the function that runs one.
 
         ``rng`` is for what stays fixed across replicates, such as sites; ``check`` gets the same
         stream. The function returns numbers in a fixed shape, NaN where one is unavailable. It
-        fails the whole replicate by raising a PygeeselError, whose message is counted.
+        fails the whole replicate by raising a PygeeselError, whose message is counted. A design
+        defines either this or ``prepare_batch``.
         """
+        raise NotImplementedError
+
+    def prepare_batch(self, rng: np.random.Generator) -> Replicates:
+        """Return the function that runs several replicates; by default, one after another."""
+        replicate = self.prepare(rng)
+        return lambda rngs: [attempt(lambda own: np.array(replicate(own)), own) for own in rngs]
 
     @abstractmethod
     def rows(self, tally: Tally) -> list[dict[str, Any]]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,16 +11,16 @@ import pandas as pd
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.families import as_family
 from pygeesel.marginal.problem import GeeProblem
-from pygeesel.marginal.structures import Structure, structure
+from pygeesel.marginal.structures import structure
 from pygeesel.regression.irls import fit_irls
 from pygeesel.regression.separation import find_separation
 from pygeesel.runtime import require_memory
-from pygeesel.selection.comparison import TOLERANCE, Comparison, compare
+from pygeesel.selection.comparison import TOLERANCE, Comparison, compare_samples
 from pygeesel.selection.definitions import NAMES, criterion_name
 from pygeesel.studies.clustered_samples import ClusteredSamples, predictor_text, read_predictor
 from pygeesel.studies.result import Study
 from pygeesel.studies.runner import CheckpointPath, run_study
-from pygeesel.studies.scenario import Preset, Replicate, Scenario
+from pygeesel.studies.scenario import Outcome, Preset, Replicates, Scenario, attempt
 from pygeesel.studies.selection_views import digest_selection, plot_selection
 from pygeesel.studies.settings import flag, grid, listed, real, whole
 from pygeesel.studies.tally import Tally
@@ -163,7 +162,7 @@ class SelectionScenario(Scenario):
 
     @property
     def batch_size(self) -> int:
-        return max(1, min(100, 10**6 // (self.n * self.m**2)))
+        return max(1, min(50, 30_000 // (self.n * self.m)))
 
     def columns(self) -> dict[str, Any]:
         shared = ("candidates", "criteria", "tol")
@@ -193,42 +192,41 @@ class SelectionScenario(Scenario):
         family, terms = as_family(self.family), read_predictor(self.predictor)
         return ClusteredSamples(family, terms, n, correlation, self.dispersion, self.latent)
 
-    @cached_property
-    def _structures(self) -> list[Structure]:
-        return [structure(candidate) for candidate in self.candidates]
-
-    def compare(self, problem: GeeProblem) -> Comparison:
-        """Fit the candidates to one sample, and work out the criteria."""
-        start = fit_irls(problem.x, problem.y, problem.family)
-        if start.aliased.any():
-            raise FitError("The covariates drawn were collinear.")
-        if find_separation(problem.x, problem.y, problem.family, start) is not None:
-            raise FitError("The sample had no finite estimate (separation).")
-        return compare(
-            problem,
-            self._structures,
-            start.beta,
+    def compare(self, started: list[tuple[GeeProblem, np.ndarray]]) -> Comparison:
+        """Fit the candidates to some samples, and work out the criteria."""
+        return compare_samples(
+            started,
+            [structure(candidate) for candidate in self.candidates],
             names=self.criteria,
             tol=self.tol,
             scale_value=1.0 if self.scale_fix else None,
         )
 
-    def prepare(self, rng: np.random.Generator) -> Replicate:
-        samples, places = self.samples(self.n), np.arange(len(self.candidates))
+    def prepare_batch(self, rng: np.random.Generator) -> Replicates:
+        samples = self.samples(self.n)
 
-        def replicate(rng: np.random.Generator) -> np.ndarray:
-            comparison = self.compare(samples.draw(rng))
-            failed = [failure is not None for failure in comparison.failures]
-            if all(failed):
-                raise FitError("No candidate could be fitted.")
-            winners, smallest = comparison.ranking()
-            numbers = np.empty((len(winners) + 1, len(places) + 1))
-            numbers[:-1, :-1] = winners[:, None] == places
-            numbers[:-1, -1] = smallest.sum(axis=1) > 1
-            numbers[-1] = *failed, any(failed)
-            return numbers
+        # Step by step for the whole batch: code that stays in the cache runs twice as fast.
+        def replicates(rngs: list[np.random.Generator]) -> list[Outcome]:
+            drawn = [attempt(samples.draw, own) for own in rngs]
+            started = [attempt(with_start, problem) for problem in drawn]
+            usable = [sample for sample in started if not isinstance(sample, str)]
+            judged = iter(self._choices(usable) if usable else ())
+            return [sample if isinstance(sample, str) else next(judged) for sample in started]
 
-        return replicate
+        return replicates
+
+    def _choices(self, started: list[tuple[GeeProblem, np.ndarray]]) -> list[Outcome]:
+        comparison, count = self.compare(started), len(self.candidates)
+        winners, smallest = comparison.ranking(len(started))
+        failed = np.reshape([failure is not None for failure in comparison.failures], (count, -1))
+        numbers = np.empty((len(self.criteria) + 1, count + 1, len(started)))
+        numbers[:-1, :-1] = winners[:, None] == np.arange(count)[:, None]
+        numbers[:-1, -1] = smallest.sum(axis=1) > 1
+        numbers[-1, :-1], numbers[-1, -1] = failed, failed.any(axis=0)
+        return [
+            "No candidate could be fitted." if hopeless else numbers[:, :, i]
+            for i, hopeless in enumerate(failed.all(axis=0))
+        ]
 
     def rows(self, tally: Tally) -> list[dict[str, Any]]:
         truth, shares, errors = self.candidates.index(self.truth), tally.mean, tally.mc_se
@@ -258,6 +256,16 @@ class SelectionScenario(Scenario):
     @classmethod
     def plot(cls, table: pd.DataFrame) -> Figure:
         return plot_selection(table)
+
+
+def with_start(problem: GeeProblem) -> tuple[GeeProblem, np.ndarray]:
+    """A sample, and the GLM's coefficients from which its GEEs start."""
+    start = fit_irls(problem.x, problem.y, problem.family)
+    if start.rank < len(start.beta):
+        raise FitError("The covariates drawn were collinear.")
+    if find_separation(problem.x, problem.y, problem.family, start) is not None:
+        raise FitError("The sample had no finite estimate (separation).")
+    return problem, start.beta
 
 
 def _scenario(setting: dict[str, Any], analysis: dict[str, Any]) -> SelectionScenario:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 MAX_REASONS = 20
 OTHER_REASONS = "other reasons"
@@ -30,7 +30,9 @@ class Tally:
     failures: Mapping[str, int]
 
     @classmethod
-    def of(cls, start: int, stop: int, values: Sequence[Floats], reasons: Sequence[str]) -> Tally:
+    def of(
+        cls, start: int, stop: int, values: Sequence[ArrayLike], reasons: Sequence[str]
+    ) -> Tally:
         """Summarise the numbers of the replicates that ran, and the reasons of the rest."""
         stacked = np.array(values, dtype=np.float64)
         finite = np.isfinite(stacked)

@@ -35,7 +35,7 @@ def test_a_study_counts_the_choices_that_select_corstr_makes_on_its_samples(draw
         data = pd.DataFrame(problem.x[:, 1:], columns=["a", "b"])
         data = data.assign(y=problem.y, id=np.repeat(range(40), 4))
         selection = pg.select_corstr("y ~ a + b", "id", data, family=family, candidates=candidates)
-        choices.append(selection.table.idxmin(axis=1))
+        choices.append(pd.Series(selection.choices))
     for name in candidates:
         assert_allclose(table[f"chose_{name}"], (pd.concat(choices, axis=1) == name).mean(axis=1))
     correct = table["chose_exchangeable"]

@@ -32,7 +32,7 @@ _LINKS = {
     "poisson": ("log", "identity", "sqrt"),
     "binomial": ("logit", "identity", "log", "probit", "cloglog", "cauchit"),
 }
-_DEFAULTS = {
+_DEFAULTS: dict[str, dict[str, Any]] = {
     "poisson": {"mean": 6, "intercept": 1, "theta": 2},
     "binomial": {"mean": 0.3, "intercept": -1, "rho": 0.6, "trials": 10},
 }

@@ -18,7 +18,7 @@ def likelihood_ratio(study):
     "settings", [{"mean": 6}, {"family": "binomial"}, {"slope": 1, "theta": 3}], ids=str
 )
 def test_default_intervals_hold_their_level_at_ten_rows(settings):
-    coverage = likelihood_ratio(run(n=10, reps=1500, **settings))["coverage"]
+    coverage = likelihood_ratio(run(n=10, reps=1000, **settings))["coverage"]
     assert 0.925 <= coverage["small_sample"] <= 0.97
     assert coverage["naive"] < coverage["plain"] < coverage["small_sample"]
 

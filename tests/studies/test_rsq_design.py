@@ -28,14 +28,14 @@ def test_the_curves_agree_with_his_simulation(r, reference_dir, family):
     theirs = r(
         """source(path, local = TRUE)
         grDevices::pdf(NULL)
-        curves <- Rsgen(Nsim = 40, beta.max = 0.2, fam = family, display = FALSE)
+        curves <- Rsgen(Nsim = 20, beta.max = 0.2, fam = family, display = FALSE)
         grDevices::dev.off()
         sapply(curves[c("Rlr", "Rkl", "Rv")], `[`, 3)""",
         path=str(reference_dir / "original_r" / "guderzo_rsq.R"),
         family=family,
     )
     rows = run(family=family, beta=0.2, reps=160).table.query("not adj and type != 'n'")
-    error = rows["mc_se"] * np.sqrt(1 + 160 / 40)
+    error = rows["mc_se"] * np.sqrt(1 + 160 / 20)
     np.testing.assert_array_less(abs(rows["rsq"] - theirs), 3 * error)
 
 

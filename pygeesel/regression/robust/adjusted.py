@@ -121,7 +121,15 @@ class Adjusted:
         else:
             step = side * (abs(centre) / 4 + 1 / float(np.abs(self.profile.efficient).max()))
 
+        last: tuple[float, np.ndarray | None] = centre, None
+
         def statistic(value: float) -> float:
-            return self.statistic(type, np.array([value]))
+            nonlocal last
+            guess, (near, others) = None, last
+            if others is not None and abs(value - near) < abs(near - centre) / 2:
+                guess = others * ((value - centre) / (near - centre)) ** 2
+            section = self.profile.at(np.array([value]), guess)
+            last = value, section.others
+            return self.statistic(type, np.array([value]), section)
 
         return find_limit(statistic, cutoff, centre, step, exists=self.open_ends is not None)

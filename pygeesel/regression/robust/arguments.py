@@ -43,7 +43,7 @@ def term_columns(
             f"The coefficients are {_listed(estimable)}."
         )
     columns: list[int] = []
-    for item in wanted:
+    for item in map(str, wanted):
         found = _matches(item, names) or _matches(item, labels)
         if not found:
             raise DataError(unknown("term", item, dict.fromkeys([*names, *labels])))

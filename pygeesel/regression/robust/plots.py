@@ -41,12 +41,13 @@ def _draw(panel: Axes, pair: Pair, k: float) -> None:
         grid = _grid(pair, max(_FLOOR, 2 * k))
         drop = np.array([pair.naive.statistic("lr", np.array([value])) for value in grid]) / 2
         for number, (label, version) in enumerate(versions.items()):
-            style = figures.series_style(number) | {"marker": ""}
+            style = figures.series_style(number)
+            style["marker"] = ""
             panel.plot(grid, np.exp(-version.factor[0, 0] * drop), label=label, **style)
             ends = np.array([limit.value for limit in version.interval("lr", 2 * np.log(k))])
             shown = np.clip(ends, grid[0], grid[-1])
-            marks = {"marker": "|", "markersize": 9, "markevery": (shown == ends).tolist()}
-            panel.plot(shown, [1 / k] * 2, **style | marks, linewidth=1 + 1.5 * number)
+            style.update(marker="|", markersize=9, markevery=(shown == ends).tolist())
+            panel.plot(shown, [1 / k] * 2, **style, linewidth=1 + 1.5 * number)
     side = panel.get_yaxis_transform()
     panel.text(0.01, 1 / k, f"1/{k:g}", transform=side, color=figures.GUIDE_COLOUR, va="bottom")
 

@@ -1,5 +1,6 @@
 """The profile likelihood of the last columns of a design."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ class Section(NamedTuple):
 
     deviance: float
     score: np.ndarray
+    others: np.ndarray | None = None  # The other coefficients' move from their first-order path.
 
 
 def whiten(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,14 +80,19 @@ class Profile:
             )
         return peak
 
-    def at(self, value: np.ndarray) -> Section:
-        """Evaluate the profile. Both parts are infinite where no valid means have that value."""
+    def at(self, value: np.ndarray, guess: np.ndarray | None = None) -> Section:
+        """Evaluate the profile, which is infinite where no valid means have that value.
+
+        ``guess`` is a start for the section's ``others``.
+        """
         shift = self.efficient @ (value - self.estimate)
         reach = float(np.abs(shift).max()) / _STRIDE if self.rows.scale_free else 0.0
         starts = [np.zeros(self._nuisance.shape[1])]
+        if guess is not None and reach <= 1:
+            starts = [guess]
         # Far away, the path of the other coefficients is nearly straight: follow it, doubling.
-        for share in 0.5 ** np.arange(np.ceil(np.log2(np.clip(reach, 1, 1e15))), -1, -1):
-            base = self.peak.eta + share * shift
+        for halvings in range(math.ceil(math.log2(min(max(reach, 1), 1e15))), -1, -1):
+            base = self.peak.eta + shift / 2**halvings
             if reach > 1:
                 starts.append(self._cold_start(base))
             best = self._maximise(base, starts)
@@ -93,7 +100,7 @@ class Profile:
         if best is None:
             return Section(np.inf, np.full(len(value), np.inf))
         rise = max(best.point.deviance - self.peak.point.deviance, 0.0)
-        return Section(rise, self.efficient.T @ best.point.score)
+        return Section(rise, self.efficient.T @ best.point.score, best.coordinates)
 
     def _cold_start(self, base: np.ndarray) -> np.ndarray:
         family = self.rows.family
@@ -108,7 +115,7 @@ class Profile:
         best = space.interior_maximum(start) or space.edge_maximum(start)
         if best is None:
             raise FitError(
-                "The other coefficients could not be refitted at a value this far from the "
-                "estimate. Use values closer to it, or type='wald'."
+                "The other coefficients could not be refitted this far from the estimate. "
+                "Use closer values or a lower level, the family's default link, or type='wald'."
             )
         return best

@@ -14,6 +14,7 @@ from pygeesel.families import Family
 
 _Tail = tuple[np.ndarray, np.ndarray, np.ndarray]  # A log-probability and two derivatives.
 _UNIT_INTERVAL_LINKS = ("logit", "probit", "cloglog", "cauchit")
+_CANONICAL = (("log", "mu"), ("identity", "constant"))  # Where dmu/deta is the variance.
 _LOG_LINK_RANGE = (-36.0, 100.0)  # From the link's floor to short of overflow in mu^4.
 
 
@@ -63,7 +64,7 @@ class Rows:
         self.low, self.high = _valid_predictors(family)
         self.bounded = self.low > -np.inf or self.high < np.inf
         self.scale_free = family.link.name in (*_UNIT_INTERVAL_LINKS, "log")
-        self._variance_slope = np.polyder(family.variance.polynomial[::-1])
+        self._canonical = (family.link.name, family.variance.name) in _CANONICAL
         self._tails = _TAILS.get(family.link.name) if family.is_binomial else None
         if self._tails:
             self._successes, self._failures = weights * y, weights * (1 - y)
@@ -96,12 +97,16 @@ class Rows:
 
     def _from_means(self, eta: np.ndarray) -> Point:
         link, variance = self.family.link, self.family.variance
-        mu, slope = link.linkinv(eta), link.mu_eta(eta)
+        mu = link.linkinv(eta)
         v, residual = variance(mu), self.y - mu
+        deviance = float(self.weights @ variance.unit_deviance(self.y, mu))
+        if self._canonical:
+            return Point(deviance, self.weights * residual, self.weights * v)
+        slope = link.mu_eta(eta)
         ratio = slope / v
-        bend = link.mu_eta_slope(eta) / v - ratio * ratio * np.polyval(self._variance_slope, mu)
+        bend = link.mu_eta_slope(eta) / v - ratio * ratio * variance.slope(mu)
         return Point(
-            float(self.weights @ variance.unit_deviance(self.y, mu)),
+            deviance,
             self.weights * residual * ratio,
             self.weights * (slope * ratio - residual * bend),
         )

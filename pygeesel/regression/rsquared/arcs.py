@@ -1,6 +1,7 @@
 """Distance along the variance function (Zhang 2017): (2.10) to (2.12) of Guderzo (2019)."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def _cubic_series() -> np.ndarray:
     nodes, weights = legendre.leggauss(30)
     fourth_powers = ((nodes + 1) / 2) ** 4
 
-    def mean(place: np.ndarray) -> np.ndarray:
+    def mean(place: Any) -> Any:
         return (1 + np.outer((place + 1) / 2, fourth_powers)) ** -0.5 @ weights / 2
 
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(mean, _SERIES_DEGREE))[::-1].copy()

@@ -22,7 +22,7 @@ def rsq(
     *,
     reduced: Fit | str | None = None,
 ) -> float:
-    """Return a coefficient of determination, as R's ``rsq::rsq`` does (Guderzo 2019).
+    """Return a coefficient of determination (Guderzo 2019). R's counterpart is ``rsq::rsq``.
 
     The fit is measured against its null model, which keeps the weights and the offset, and the
     intercept if there is one.

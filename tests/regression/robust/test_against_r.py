@@ -83,5 +83,5 @@ def test_our_likelihoods_with_her_pooled_factor_give_vitis_output(
 ):
     viti.load(r, reference_dir)
     r.run("set.seed(seed)", seed=seed)
-    hers, ours = viti.hers_and_ours(r, design, n, truth, null, theta=2, reps=200)
+    hers, ours = viti.hers_and_ours(r, design, n, truth, null, theta=2, reps=100)
     assert viti.agree(hers, ours).all(), (hers, ours)

@@ -77,7 +77,7 @@ def test_under_separation_only_the_likelihood_ratio_gives_a_test():
 def test_a_statistic_that_levels_off_gives_an_infinite_end():
     # As the mean grows, the inverse Gaussian deviance rises only to sum(1/y).
     y = np.array([0.2, 0.5, 1.0, 30.0])
-    fit = pg.glm("y ~ 1", pg.inverse_gaussian("log"), {"y": y}, maxit=100)
+    fit = pg.glm("y ~ 1", pg.inverse_gaussian("log"), {"y": y}, start=[2])
     robust = pg.robust_likelihood(fit, "(Intercept)")
     ceiling = robust.factor * (np.sum(1 / y) - fit.deviance) / fit.dispersion
     assert ceiling < stats.f.ppf(0.95, 1, 3)
@@ -123,7 +123,7 @@ def test_a_fit_on_the_edge_is_refused():
 
 
 def test_a_gaussian_mean_that_runs_to_zero_under_the_log_link_is_refused():
-    data = {"g": list("aaabbb"), "y": [2, 3, 4, -1, 0.5, -0.2]}
+    data = {"g": list("aaabbb"), "y": [2, 3, 4, 0, 0, 0]}
     fit = quietly(pg.glm, "y ~ g", pg.gaussian("log"), data, start=[1, -1], maxit=100)
     with pytest.raises(pg.FitError, match="on the edge"):
         pg.robust_likelihood(fit, "g")

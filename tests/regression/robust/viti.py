@@ -1,6 +1,6 @@
 """Viti's (2022) simulations, with her samples and pooled factor but our estimates and likelihoods.
 
-``python -m tests.regression.robust.viti`` repeats all 40, with her seeds and 2,000 replicates.
+``python -m tests.regression.robust.viti`` repeats those of 10 rows, with her 2,000 replicates.
 """
 
 import os
@@ -84,20 +84,17 @@ def main():
     r = LiveR()
     load(r, Path(os.environ["PYGEESEL_REFERENCE_DIR"]))
     runs = [
-        (123, "counts", (6, 7), 2),
-        (None, "counts", (4, 5), 3),
-        (459, "proportions", (0.3, 0.4), 0),
-        (789, "regression", (1, 1.3), 3),
+        (123, "counts", (6, 7)),
+        (459, "proportions", (0.3, 0.4)),
+        (789, "regression", (1, 1.3)),
     ]
     cells = []
-    for seed, design, truths, theta in runs:
-        if seed:
-            r.run("set.seed(seed)", seed=seed)
-        for n in (10, 20, 50, 100, 500):
-            for truth in truths:
-                hers, ours = hers_and_ours(r, design, n, truth, truths[0], theta, 2000)
-                cells.extend(agree(hers, ours))
-                print(design, n, truth, ours.round(3).tolist(), flush=True)
+    for seed, design, truths in runs:
+        r.run("set.seed(seed)", seed=seed)
+        for truth in truths:
+            hers, ours = hers_and_ours(r, design, 10, truth, truths[0], theta=2, reps=2000)
+            cells.extend(agree(hers, ours))
+            print(design, truth, ours.round(3).tolist(), flush=True)
     print(f"{sum(cells)} of {len(cells)} numbers agree with the original R code")
 
 

@@ -112,7 +112,7 @@ def test_models_of_different_rows_are_refused(epilepsy):
         (lambda fit: pg.rsq(fit.update("I(0 * y + 2) ~ .")), "does not vary"),
         (lambda fit: pg.rsq(fit.update("I(y + 1) ~ 0 + trt", family="Gamma")), "Add an intercept"),
         (
-            lambda fit: pg.rsq(fit.update(". ~ V4", subset="subject == 3 & period > 2"), adj=True),
+            lambda fit: pg.rsq(fit.update(". ~ V4", subset="subject == 4 & period > 2"), adj=True),
             "adj=False",
         ),
     ],

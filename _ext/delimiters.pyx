@@ -46,26 +46,29 @@ def measure_digits(
     """
     cdef Py_ssize_t i, column = 0, digits = 0
     cdef uint8_t byte, first = 0
-    cdef bint quoted = False, other = False
-    for i in range(text.shape[0]):
-        byte = text[i]
-        if <uint8_t>(byte - ZERO) < 10:
-            if digits == 0:
-                first = byte
-            digits += 1
-        elif byte == LINE_FEED or (byte == sep and not quoted):
-            if quoted:
-                return False
-            if digits and not other and column < shortest.shape[0]:
-                shortest[column] = min(shortest[column], digits)
-                if first == ZERO:
-                    longest_padded[column] = max(longest_padded[column], digits)
-            column = 0 if byte == LINE_FEED else column + 1
-            digits, other = 0, False
-        elif byte == QUOTE:
-            if not quoted and (digits or other) and text[i - 1] != QUOTE:
-                return False
-            quoted = not quoted
-        elif byte > SPACE:
-            other = True
-    return True
+    cdef bint quoted = False, other = False, readable = True
+    with nogil:
+        for i in range(text.shape[0]):
+            byte = text[i]
+            if <uint8_t>(byte - ZERO) < 10:
+                if digits == 0:
+                    first = byte
+                digits += 1
+            elif byte == LINE_FEED or (byte == sep and not quoted):
+                if quoted:
+                    readable = False
+                    break
+                if digits and not other and column < shortest.shape[0]:
+                    shortest[column] = min(shortest[column], digits)
+                    if first == ZERO:
+                        longest_padded[column] = max(longest_padded[column], digits)
+                column = 0 if byte == LINE_FEED else column + 1
+                digits, other = 0, False
+            elif byte == QUOTE:
+                if not quoted and (digits or other) and text[i - 1] != QUOTE:
+                    readable = False
+                    break
+                quoted = not quoted
+            elif byte > SPACE:
+                other = True
+    return readable

@@ -41,7 +41,11 @@ class Cells:
     @classmethod
     def of(cls, column: Any) -> Cells:
         if isinstance(getattr(column, "dtype", None), pd.StringDtype):
-            return cls(np.asarray(column.unique().dropna(), object).tolist(), None, column.array)
+            text = column.array
+            if not str(text[0])[:1].isdigit():
+                return cls(np.asarray(text.unique().dropna(), object).tolist(), None, text)
+            codes, distinct = text.factorize()  # dates or numbers, which will need their codes
+            return cls(np.asarray(distinct, object).tolist(), codes, text)
         codes, distinct = pd.factorize(np.asarray(column, dtype=object))
         return cls(distinct.tolist(), codes.astype(np.int32))
 

@@ -31,7 +31,7 @@ def as_utf8(source: Source, options: ReadOptions) -> Source:
     encoding = options.encoding or _marked_encoding(head)
     if encoding is None:
         _refuse_binary(source, head)
-        if all(map(_is_utf8_text, source.blocks())):
+        if all(source.scan(_is_utf8_text)):
             return source
     source.require_memory(4 * source.size)
     content = source.read()

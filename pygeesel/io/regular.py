@@ -22,6 +22,7 @@ from pygeesel.io.layout import Layout, Record
 from pygeesel.io.number_text import LARGEST_EXACT, is_number
 from pygeesel.io.options import ReadOptions
 from pygeesel.io.source import Source
+from pygeesel.runtime import run_chunks
 
 _SMALL_FILE = 2**22
 # Before 3.1, pandas by default keeps 17 digits of a number, leading zeros among them.
@@ -64,7 +65,7 @@ def read_regular(
     parsed = _parse(source, dtype=dict.fromkeys(as_text, object) or None, **settings)
     if parsed is None:
         return None
-    columns = {position: _trusted(parsed.pop(position)) for position in range(width)}
+    columns = _trusted_columns(parsed)
     if doubtful := [position for position, column in columns.items() if column is None]:
         if (parsed := _parse(source, dtype=object, usecols=doubtful, **settings)) is None:
             return None
@@ -91,21 +92,30 @@ def _could_be_misread(
 
 
 def _survey(source: Source, start: int, sep: int, width: int) -> _Survey | None:
-    separators, any_padded, any_spaced, tiny_numbers = 0, False, False, False
-    for block in source.blocks(start):
-        count, lone_return, padded, spaced = census(b"\n%b\n" % block, sep)
-        if lone_return:
-            return None
-        separators += count
-        any_padded |= padded
-        any_spaced |= spaced
-        tiny_numbers |= _ROUNDS_INEXACTLY and (b"0.00000" in block or b"0,00000" in block)
-    shortest, longest_padded = np.full(width, 2**62), np.zeros(width, np.int64)
-    for block in source.blocks(start) if any_padded else ():
-        if not measure_digits(block + b"\n", sep, shortest, longest_padded):
-            return None
-    padded_columns = set(np.flatnonzero(longest_padded > shortest).tolist())
-    return _Survey(separators, padded_columns, any_spaced, tiny_numbers)
+    def count(block: bytes) -> tuple[int, ...]:
+        tiny = _ROUNDS_INEXACTLY and (b"0.00000" in block or b"0,00000" in block)
+        return *census(b"\n%b\n" % block, sep), tiny
+
+    totals = np.sum(source.scan(count, start), axis=0).tolist()
+    separators, lone_returns, padded, spaced, tiny = totals
+    columns = _padded_columns(source, start, sep, width) if padded else set()
+    if lone_returns or columns is None:
+        return None
+    return _Survey(separators, columns, bool(spaced), bool(tiny))
+
+
+def _padded_columns(source: Source, start: int, sep: int, width: int) -> set[int] | None:
+    """Equal numbers written differently differ in length, and the longer has a leading zero."""
+
+    def measure(block: bytes) -> NDArray[np.int64] | None:
+        lengths = np.array([[2**62] * width, [0] * width], np.int64)
+        return lengths if measure_digits(block + b"\n", sep, *lengths) else None
+
+    blocks = source.scan(measure, start)
+    if any(lengths is None for lengths in blocks):
+        return None
+    shortest, longest_padded = np.array(blocks).swapaxes(0, 1)
+    return set(np.flatnonzero(longest_padded.max(axis=0) > shortest.min(axis=0)).tolist())
 
 
 def _parse(source: Source, **settings: Any) -> dict[int, pd.Series[Any]] | None:
@@ -126,6 +136,16 @@ def _parse(source: Source, **settings: Any) -> dict[int, pd.Series[Any]] | None:
         except (ValueError, OverflowError):
             return None
     return {position: frame[position] for position in frame.columns.tolist()}
+
+
+def _trusted_columns(parsed: dict[int, pd.Series[Any]]) -> dict[int, Any]:
+    columns: dict[int, Any] = dict.fromkeys(parsed)
+
+    def check(position: int) -> None:
+        columns[position] = _trusted(parsed.pop(position))
+
+    run_chunks(check, len(columns))
+    return columns
 
 
 def _trusted(column: pd.Series[Any]) -> Any | None:

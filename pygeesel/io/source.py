@@ -6,18 +6,19 @@ import io
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
-from typing import IO, Any, BinaryIO
+from typing import IO, Any, BinaryIO, TypeVar
 
 from pygeesel.errors import DataError, PygeeselError, nearest
-from pygeesel.runtime import require_memory
+from pygeesel.runtime import require_memory, run_chunks
 
 TOO_LARGE = "Keep only the rows and columns that you need, or use a machine with more memory."
-_BLOCK = 2**18
+_BLOCK, _CHUNK = 2**18, 2**22
+_T = TypeVar("_T")
 _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY&SY", "lzma": rb"\xfd7zXZ\x00"}
 
 
@@ -43,12 +44,25 @@ class Source:
         with self.open() as stream:
             return stream.seek(0, os.SEEK_END)
 
-    def blocks(self, start: int = 0) -> Iterator[bytes]:
-        """The bytes in pieces that fit the processor's cache and end with a whole line."""
+    def scan(self, examine: Callable[[bytes], _T], start: int = 0) -> list[_T]:
+        """Examine the bytes, on all cores, in blocks that fit a cache and end with a whole line."""
+        size, edges = self.size, [start]
         with self.open() as stream:
-            stream.seek(start)
-            while block := stream.read(_BLOCK):
-                yield block + stream.readline()
+            while edges[-1] < size:
+                stream.seek(edges[-1] + _CHUNK)
+                stream.readline()
+                edges.append(min(stream.tell(), size))
+        findings: list[list[_T]] = [[] for _ in edges[1:]]
+
+        def scan_chunk(chunk: int) -> None:
+            with self.open() as stream:
+                stream.seek(edges[chunk])
+                while block := stream.read(max(0, min(_BLOCK, edges[chunk + 1] - stream.tell()))):
+                    rest = b"" if block.endswith(b"\n") else stream.readline()
+                    findings[chunk].append(examine(block + rest))
+
+        run_chunks(scan_chunk, len(findings))
+        return [finding for chunk in findings for finding in chunk]
 
     def require_memory(self, nbytes: float) -> None:
         require_memory(nbytes, f"reading {self.name}", TOO_LARGE)

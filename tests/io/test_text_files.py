@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 import pygeesel as pg
-from pygeesel.io import delimited
+from pygeesel.io import delimited, source
 
 
 def saved(frame, **settings):
@@ -197,3 +197,13 @@ def test_every_float_comes_back_exactly(values, marks):
     frame = pd.DataFrame({"x": [0.5, *values], "y": 1})
     text = saved(frame, sep=marks[0], decimal=marks[1])
     assert pg.read_data(io.StringIO(text))["x"].tolist() == [0.5, *values]
+
+
+@pytest.mark.parametrize("size", [1, 7, 8, 50])
+def test_a_scan_sees_every_line_once_wherever_its_blocks_end(monkeypatch, size):
+    monkeypatch.setattr(source, "_BLOCK", size)
+    monkeypatch.setattr(source, "_CHUNK", 3 * size)
+    content = b"".join(b"x" * (i % 9) + b"\n" for i in range(60)) + b"end"
+    blocks = source.Source("lines", None, content).scan(bytes, start=1)
+    assert b"".join(blocks) == content[1:]
+    assert all(block.endswith(b"\n") for block in blocks[:-1])

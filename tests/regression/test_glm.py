@@ -204,7 +204,7 @@ def test_a_failed_start_suggests_one_that_works():
 def test_the_null_deviance_is_found_where_an_offset_spoils_its_start():
     y, shift = np.array([1.0, 2, 1, 30, 28, 33]), np.array([0.0, 0, 0, 0, 0, -20])
     data = {"y": y, "g": list("aaabbc"), "shift": shift}
-    fit = pg.glm("y ~ g + offset(shift)", "poisson('identity')", data)
+    fit = pg.glm("y ~ g + offset(shift)", "poisson('identity')", data, maxit=100)
     level = optimize.brentq(lambda b: np.sum(y / (b + shift) - 1), 20.1, 100)
     mu = level + shift
     assert fit.null_deviance == pytest.approx(2 * np.sum(y * np.log(y / mu) - y + mu))

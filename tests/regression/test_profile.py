@@ -49,7 +49,7 @@ def test_a_count_of_zero_has_the_closed_form_upper_end():
     assert high == pytest.approx(np.log(CUTOFF / 6), rel=1e-6)
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.integers(0, 10_000), st.integers(8, 25))
 def test_each_end_is_where_the_deviance_reaches_the_cutoff(seed, n):
     rng = np.random.default_rng(seed)

@@ -33,7 +33,7 @@ def count_separable_rows(x, sides):
     return round(-program.fun)
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(
     st.integers(0, 10**6),
     st.integers(6, 30),

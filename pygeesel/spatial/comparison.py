@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pygeesel.errors import DataError, choose, warn
-from pygeesel.inference import Covariance, wald
+from pygeesel.inference import wald
 from pygeesel.inference.nesting import droppable_terms, require_same_data
 from pygeesel.report import tables
 from pygeesel.report.printout import AnovaTable, Block, Printout, Table, Text
@@ -91,17 +91,10 @@ def hypothesis_test(
     alpha, hypothesis = _split_off_alpha(fit, hypothesis)
     rows, targets, text = np.empty((0, int(fit._kept.sum()))), np.empty(0), ()
     if hypothesis is not None:
-        rows, targets, text = _read_hypothesis(fit, hypothesis)
+        rows, targets, text = wald.read_hypothesis(fit._design, fit._kept, hypothesis, None)
     held = [f"{name} = {to:g}" for name, to in zip(PARAMETERS, alpha, strict=True) if to >= 0]
     verdict = Tester(fit._uncertainty(vcov)).test(Restriction(rows, targets, alpha), type, adjust)
     return CompositeTest((*held, *text), type, adjust if type == "lr" else None, *verdict)
-
-
-def _read_hypothesis(fit: SpatialFit, hypothesis: Any) -> tuple[Floats, Floats, tuple[str, ...]]:
-    unit = Covariance("unit", np.eye(int(fit._kept.sum())))
-    text = wald.wald_test(fit._design, fit._beta, unit, hypothesis, None, None).hypothesis
-    rows, targets = wald._restrictions(fit._design, fit._kept, hypothesis, None)
-    return *wald._independent(rows[:, fit._kept], targets), text
 
 
 def _split_off_alpha(fit: SpatialFit, hypothesis: Any) -> tuple[Floats, Any]:

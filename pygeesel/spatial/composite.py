@@ -193,7 +193,9 @@ class Tester:
             value = _working(point.alpha)[held]
             floor = np.where(np.arange(3)[held] < 2, -value, -np.inf)
             step[:count] = np.maximum(step[:count], floor)
-            return max(float(2 * pull @ step - step @ invert_where_informative(naive) @ step), 0.0), pull
+            return max(
+                float(2 * pull @ step - step @ invert_where_informative(naive) @ step), 0.0
+            ), pull
         drop = best.point.loglik - point.loglik
         drop += float(tilt @ (best.point.log_odds_ratio - point.log_odds_ratio))
         return max(2 * drop, 0.0), pull

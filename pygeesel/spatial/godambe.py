@@ -6,7 +6,9 @@ and needs no draws. The score for alpha is quadratic, and its variance must be e
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -168,40 +170,67 @@ def uncertainty(
         return Uncertainty(solution, se, solution.alpha, sensitivity, total, n_blocks=count)
 
 
+class _BetaSpread(NamedTuple):
+    """All that does not depend on how the score for alpha is estimated."""
+
+    alpha: Floats
+    tilt: Floats
+    variability: Floats
+    slopes: Floats  # of that matrix, in the parameters of the lorelogram that gave it
+    stand_in: Floats | None
+    stand_in_errors: Floats | None
+    cut_off: float | None
+
+
+_spreads: WeakKeyDictionary[SpatialSolution, _BetaSpread] = WeakKeyDictionary()
+
+
 def _from_lorelogram(solution: SpatialSolution, se: str, rng: np.random.Generator) -> Uncertainty:
     likelihood, root = solution.likelihood, solution.root
-    own = adjust_alpha(likelihood, root, solution.alpha)
-    sensitivity, estimated = _estimate_at(own, root, se, rng)
-    used, exact, noise = own, _beta_variability(own, root, own.alpha), (sensitivity, estimated)
+    if (spread := _spreads.get(solution)) is None:
+        spread = _spreads[solution] = _beta_spread(solution)
+    point = likelihood.at(spread.alpha, root.point.beta, with_linear=se == "simulation")
+    if se == "simulation":
+        estimated = simulated_variability(likelihood, point, root.equations.weights, rng)
+    else:
+        estimated = kernel_variability(likelihood, point, root.equations.weights)[0]
+    sensitivity, errors = sensitivity_at(likelihood, point, root), spread.stand_in_errors
+    if errors is None:
+        errors = _alpha_error_axes(sensitivity, estimated)
     inverse = np.linalg.inv(root.equations.information)
+    return Uncertainty(
+        solution,
+        se,
+        spread.alpha,
+        sensitivity,
+        _with_beta_block(estimated, spread.variability),
+        tilt=spread.tilt,
+        drift=inverse @ np.tensordot(errors, spread.slopes, axes=(0, 0)) @ inverse,
+        stand_in=spread.stand_in,
+        cut_off=spread.cut_off,
+    )
+
+
+def _beta_spread(solution: SpatialSolution) -> _BetaSpread:
+    likelihood, root = solution.likelihood, solution.root
+    used = own = adjust_alpha(likelihood, root, solution.alpha)
+    exact, errors = _beta_variability(own, root, own.alpha), None
     if solution.choice.fallback is not None:
         # Curves that agree inside dmax differ in their tails, where the variance of beta is made.
         # Trusting the one that AICc happened to prefer costs two or three points of coverage.
         other = chosen_likelihood(likelihood.survey, solution.choice.fallback, 0.0)
         rival = adjust_alpha(other, root, starting_alpha(other, root.point.beta))
         wider = _beta_variability(rival, root, rival.alpha)
-        if np.trace(inverse @ wider) > np.trace(inverse @ exact):
-            used, exact, noise = rival, wider, _estimate_at(rival, root, "sparse", rng)
-    return replace(
-        Uncertainty(solution, se, own.alpha, sensitivity, _with_beta_block(estimated, exact)),
-        tilt=own.tilt,
-        drift=inverse @ _variability_drift(used, root, exact, *noise) @ inverse,
-        stand_in=None if used is own else used.alpha,
-        cut_off=used.covariance.cuts_off(used.alpha),
-    )
-
-
-def _estimate_at(
-    adjusted: Adjustment, root: Root, se: str, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """H and an estimate of J, at the adjusted alpha."""
-    likelihood, weights = adjusted.likelihood, root.equations.weights
-    point = likelihood.at(adjusted.alpha, root.point.beta, with_linear=se == "simulation")
-    if se == "simulation":
-        variability = simulated_variability(likelihood, point, weights, rng)
-    else:
-        variability = kernel_variability(likelihood, point, weights)[0]
-    return sensitivity_at(likelihood, point, root), variability
+        if np.trace(np.linalg.solve(root.equations.information, wider - exact)) > 0:
+            used, exact, point = rival, wider, other.at(rival.alpha, root.point.beta)
+            estimated = kernel_variability(other, point, root.equations.weights)[0]
+            errors = _alpha_error_axes(sensitivity_at(other, point, root), estimated)
+    slopes = np.zeros((3, *exact.shape))
+    for parameter in np.flatnonzero(used.likelihood.free):
+        nudged = moved(used.alpha, _DIFFERENCE * np.eye(3)[parameter])
+        slopes[parameter] = (_beta_variability(used, root, nudged) - exact) / _DIFFERENCE
+    stand_in, cut_off = None if used is own else used.alpha, used.covariance.cuts_off(used.alpha)
+    return _BetaSpread(own.alpha, own.tilt, exact, slopes, stand_in, errors, cut_off)
 
 
 def _beta_variability(adjusted: Adjustment, root: Root, alpha: Floats) -> Floats:
@@ -211,16 +240,9 @@ def _beta_variability(adjusted: Adjustment, root: Root, alpha: Floats) -> Floats
     return 0.5 * (matrix + matrix.T)
 
 
-def _variability_drift(
-    adjusted: Adjustment, root: Root, exact: Floats, sensitivity: Floats, variability: Floats
-) -> Floats:
-    """The change in beta's block of J for one standard error along each principal axis of alpha."""
-    slopes = np.zeros((3, *exact.shape))
-    for parameter in np.flatnonzero(adjusted.likelihood.free):
-        nudged = moved(adjusted.alpha, _DIFFERENCE * np.eye(3)[parameter])
-        slopes[parameter] = (_beta_variability(adjusted, root, nudged) - exact) / _DIFFERENCE
-    errors = invert_where_informative(sensitivity[:3, :3]) @ _power(variability[:3, :3], 0.5)
-    return np.tensordot(errors.T, slopes, axes=1)
+def _alpha_error_axes(sensitivity: Floats, variability: Floats) -> Floats:
+    """A root of alpha's covariance: its columns are independent errors of one standard size."""
+    return invert_where_informative(sensitivity[:3, :3]) @ _power(variability[:3, :3], 0.5)
 
 
 def _with_beta_block(estimated: Floats, exact: Floats) -> Floats:

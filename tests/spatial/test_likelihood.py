@@ -62,8 +62,13 @@ def test_loglik_and_score_equal_the_thesis_code(r, reference_dir, model, nugget)
         t(apply(thetas, 1, function(theta) c(loglik(theta), numDeriv::grad(loglik, theta))))
         """,
         path=str(reference_dir / "original_r" / "panizza_pairwise.R"),
-        **{"x": x, "y": y, "points": points, "dmax": dmax, "thetas": thetas[:, free]},
-        **{"model": model, "nugget": nugget and model != "nonspatial"},
+        x=x,
+        y=y,
+        points=points,
+        dmax=dmax,
+        thetas=thetas[:, free],
+        model=model,
+        nugget=nugget and model != "nonspatial",
     )
     for theta, (loglik, *score) in zip(thetas, expected, strict=True):
         point = likelihood.at(theta[:3], theta[3:])

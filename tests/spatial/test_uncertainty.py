@@ -140,7 +140,9 @@ def test_block_scores_equal_the_thesis_code(r, reference_dir):
             nugget = FALSE, dmat = d[pairs], n.clust = 16, n.block = 4, b = b)))
         """,
         path=str(reference_dir / "original_r" / "panizza_pairwise.R"),
-        **{"points": points, "y": ill, "theta": theta_of(fit)[1:]},
+        points=points,
+        y=ill,
+        theta=theta_of(fit)[1:],
     )
     solution = fit._solution
     block = variability.grid_blocks(solution.likelihood.survey.sites, 4)

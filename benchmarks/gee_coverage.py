@@ -52,7 +52,7 @@ def coverage(family: str, count: int, reps: int, seed: int = 1) -> tuple[np.ndar
     return np.mean(covered, axis=0), reps - len(covered)
 
 
-def main(reps: int = 4000) -> None:
+def main(reps: int = 2000) -> None:
     print(f"| Family | Clusters | {' | '.join(f'`{type}`' for type in TYPES)} | Failed fits |")
     print("|---" + "|--:" * (len(TYPES) + 2) + "|")
     for family in ("gaussian", "binomial", "poisson"):

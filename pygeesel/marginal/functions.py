@@ -110,6 +110,7 @@ def gee(
         contrasts=contrasts,
         env=env,
         start=b,
+        start_name="b",
         as_given=by_pair,
     )
     return fit_gee(
@@ -308,12 +309,20 @@ def _solved(
         scale_fix=bool(scale_fix),
         scale_value=scale_value,
     )
+    if prepared.separation is None and _fits_exactly(solution):
+        warn("The model fits every row exactly, so its standard errors are rounding noise.")
     if not solution.converged:
         warn(
             f"The GEE with the {chosen.name} working correlation did not converge in "
             f"{solution.iterations} iterations. Raise {limit_name}, or try a simpler structure."
         )
     return solution
+
+
+def _fits_exactly(solution: GeeSolution) -> bool:
+    y, mu = solution.problem.y, solution.mu
+    rounding = 1e-12 * max(y.max(), -y.min())
+    return bool(abs(y[0] - mu[0]) <= rounding and np.abs(y - mu).max() <= rounding)
 
 
 def _require_positive(name: str, value: object) -> None:

@@ -55,7 +55,7 @@ def group_rows(design: Design, id_runs: bool, spacing: str, as_given: bool) -> G
     order, heads = None, keys[starts[:-1]]
     if not id_runs and not (heads[1:] > heads[:-1]).all():
         codes, sizes = _codes(keys, by_appearance=as_given)
-        if (count := np.count_nonzero(sizes)) < len(heads):
+        if (count := int(np.count_nonzero(sizes))) < len(heads):
             _warn_of_runs(ids, count, len(heads), waves is not None)
             order, starts = _sort(codes, sizes, None), offsets_of(sizes[sizes > 0])
     if len(starts) == 2:

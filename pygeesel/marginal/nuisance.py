@@ -50,7 +50,7 @@ def _pulls(solution: GeeSolution, on_beta: np.ndarray, delete: bool) -> np.ndarr
     residuals, slope = (problem.y - mu) / sd, family.link.mu_eta(eta) / sd
     spread_slope = family.variance.slope(mu) / sd
     owner = np.repeat(np.arange(clusters.count), clusters.sizes)
-    summing = _indicator(owner, clusters.count).T
+    summing = _indicator(owner, clusters.count).T.tocsr()
 
     def through_beta(by_row: sparse.csr_array) -> np.ndarray:
         pull = on_beta @ (by_row.T @ problem.x).T
@@ -62,7 +62,7 @@ def _pulls(solution: GeeSolution, on_beta: np.ndarray, delete: bool) -> np.ndarr
     def rest(by_cluster: np.ndarray) -> np.ndarray:
         return by_cluster.sum(axis=0) - (by_cluster if delete else 0)
 
-    # The slopes in beta are geepack's, which are not the exact ones: the manual has both.
+    # The slopes in beta are geepack's, not the exact ones, so that the summary equals R's.
     on_scale = np.zeros(clusters.count)
     if not solution.scale_is_fixed:
         by_row = weights * residuals * (2 + residuals * spread_slope) * slope / sd
@@ -76,7 +76,7 @@ def _pulls(solution: GeeSolution, on_beta: np.ndarray, delete: bool) -> np.ndarr
         pairs = _pair_sums(solution, weights, values, summing)
         products = (summing @ _scaled(values / (2 * scale), pairs.values)).toarray()
         by_rows = _scaled(values * slope / scale, pairs.weights)
-        by_rows += _scaled(values * slope * spread_slope / (2 * scale), pairs.values)
+        by_rows = by_rows + _scaled(values * slope * spread_slope / (2 * scale), pairs.values)
         score = products - pairs.fitted - through_beta(by_rows)
         score -= rest(products) / scale * on_scale[:, None]
         on_alpha[:, known] = _divided(score, pairs.curvature, delete)
@@ -107,7 +107,7 @@ def _pair_sums(
     first, second = clusters.pairs()
     known = np.isfinite(alpha)
     if structure.by_pair:
-        design = sparse.csr_array(structure.given)
+        design = sparse.csr_array(np.asarray(structure.given))
     else:
         visits = clusters.positions
         which = structure.parameter(visits[first], visits[second], clusters)

@@ -21,6 +21,7 @@ _MOST_LAGS = 40
 _MOST_VISITS_IN_PAIRS = 12
 _LABELLED = 3
 _BINS = 12
+_RESIDUAL = "Scaled Pearson residual"
 
 
 def diagnostics(fit: GeeFit, ax: Axes | None) -> Figure | Axes:
@@ -28,13 +29,15 @@ def diagnostics(fit: GeeFit, ax: Axes | None) -> Figure | Axes:
     solution = fit._solution
     residuals = _standardised(solution)
     if ax is not None:
-        _scatter(ax, solution.mu, residuals, 0, "Fitted value", "Pearson residual")
+        _scatter(ax, solution.mu, residuals, 0, "Fitted value", _RESIDUAL)
         return ax
     figure, (mean, spread, visit, influence) = figures.new_figure(2, 2)
-    _scatter(mean, solution.mu, residuals, 0, "Fitted value", "Pearson residual")
-    _scatter(spread, solution.mu, np.abs(residuals), None, "Fitted value", "|Pearson residual|")
+    _scatter(mean, solution.mu, residuals, 0, "Fitted value", _RESIDUAL)
+    _scatter(
+        spread, solution.mu, np.abs(residuals), None, "Fitted value", "Absolute scaled residual"
+    )
     visits = solution.problem.clusters.positions + 1.0
-    _scatter(visit, visits, residuals, 0, "Visit", "Pearson residual")
+    _scatter(visit, visits, residuals, 0, "Visit", _RESIDUAL)
     visit.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     mean.legend(frameon=False)
 
@@ -77,10 +80,8 @@ def correlation(fit: GeeFit, ax: Axes | None) -> Figure | Axes:
         first, second = np.nonzero(clusters.visit_counts)
         cells = clusters.visit_sums(residuals)[first, second] / clusters.visit_counts[first, second]
         times = np.arange(clusters.n_visits) if clusters.times is None else clusters.times
-        style = {"color": figures.GUIDE_COLOUR, "marker": "x", "linestyle": "none"}
-        axes.plot(
-            times[second] - times[first], cells, label="Empirical, each pair of visits", **style
-        )
+        apart, name = times[second] - times[first], "Empirical, each pair of visits"
+        axes.plot(apart, cells, "x", color=figures.GUIDE_COLOUR, label=name)
     axes.plot(lags, empirical, label="Empirical, mean", **figures.series_style(0))
     axes.plot(lags, working, label=f"Working ({fit.corstr})", **figures.series_style(1))
     if not by_distance:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pygeesel.errors import DataError, choose, warn
+from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.families import Family, FamilyLike, as_family
 from pygeesel.formula import Design, build_design
 from pygeesel.inference.covariance import numeric_array
@@ -53,6 +53,7 @@ def prepare(
     contrasts: Any = None,
     env: Mapping[str, Any] | None = None,
     start: Any = None,
+    start_name: str = "start",
     as_given: bool = False,
 ) -> Prepared:
     """Build the design and the clusters, and fit the glm, from ``start`` if it is given."""
@@ -72,7 +73,11 @@ def prepare(
     arguments |= {"id_runs": id_runs, "spacing": spacing}
     outcome = prepare_outcome(design, chosen)
     grouping = group_rows(design, id_runs, spacing, as_given)
-    beta, kept, separation = _starting_glm(design, chosen, outcome, start)
+    try:
+        beta, kept, separation = _starting_glm(design, chosen, outcome, start)
+    except FitError as error:
+        advice = str(error).replace("start=", f"{start_name}=")
+        raise FitError(f"The glm that the GEE starts from failed. {advice}") from None
 
     y, prior, shift = (
         None if values is None else grouping.sorted(values)

@@ -112,7 +112,8 @@ class GeeSummary(Printout):
         fit = self._fit
         quartiles = np.quantile(fit._outcome.y - fit._mu, [0, 0.25, 0.5, 0.75, 1])
         title, visits = "Working Correlation", fit._n_visits
-        if visits**2 > _MOST_CELLS_PRINTED:
+        # Where every cluster has its own times, the matrix of all of them tells nothing more.
+        if visits**2 > _MOST_CELLS_PRINTED or visits > max(4, 3 * fit._problem.clusters.largest):
             title, visits = "Working Correlation[1:4,1:4]", 4
         table = self._chosen_table() or [Table(self._table, tables.matrix(self._table), 7)]
         return [

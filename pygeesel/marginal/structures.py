@@ -21,6 +21,7 @@ class Structure:
 
     order: int | None = None
     given: np.ndarray | None = None
+    names: tuple[str, ...] = ()  # Those of zcor's columns, if it has any.
 
     name: ClassVar[str] = "independence"
     title: ClassVar[str] = "Independent"  # As R's gee prints it.
@@ -47,7 +48,7 @@ class Structure:
 
     def labels(self, clusters: Clusters) -> list[str]:
         """Name the elements of alpha as geepack does."""
-        return [f"alpha:{i + 1}" for i in range(self.size(clusters))]
+        return list(self.names) or [f"alpha:{i + 1}" for i in range(self.size(clusters))]
 
     def estimate(self, moments: Moments, alpha: np.ndarray) -> np.ndarray:
         """Return the next alpha; NaN marks a correlation that no cluster has."""
@@ -332,7 +333,9 @@ def structure(corstr: str, Mv: int = 1, *, R: object = None, zcor: object = None
         given = _numbers(zcor, "zcor")
         if kind is Fixed and given.shape[1] != 1:
             raise DataError("With corstr='fixed', zcor is a vector. Give a whole matrix as R.")
-        return (FixedPairs if kind is Fixed else UserDefined)(given=given)
+        if kind is Fixed:
+            return FixedPairs(given=given)
+        return UserDefined(given=given, names=tuple(map(str, getattr(zcor, "columns", ()))))
     if zcor is not None:
         raise DataError("zcor is used only with corstr='userdefined' or corstr='fixed'.")
     if Mv != 1 and (kind is Ar1 or corstr == "stationary"):

@@ -47,12 +47,12 @@ def test_geeglm_equals_r_with_weights_offsets_and_missed_visits(r, response, fam
         f"""f <- geepack::geeglm({formula}, {family}, d, weights = w, id = id, waves = visit,
                      corstr = "{corstr}", control = geepack::geese.control(epsilon = 1e-10))
             c(f$geese[c("beta", "vbeta", "alpha", "gamma", "vgamma")], list(
-                mu = c(fitted(f)), pearson = c(resid(f)), working = c(resid(f, "working"))))""",
+                mu = c(fitted(f)), pearson = c(resid(f)), raw = c(resid(f, "response"))))""",
         d=data,
     )
     ours = [fit.coefficients, fit.vcov(), fit.alpha, fit.scale]
     ours += [fit.summary().dispersion["Std.err"] ** 2, fit.fitted_values]
-    ours += [fit.residuals(), fit.residuals("working")]
+    ours += [fit.residuals(), fit.residuals("response")]
     for mine, value in zip(ours, theirs.values(), strict=True):
         assert_allclose(np.ravel(mine), np.ravel(value), rtol=1e-6, atol=1e-9)
 

@@ -286,6 +286,24 @@ def test_a_fit_that_did_not_converge_says_so():
     assert "did not converge" in str(fit.summary())
 
 
+def test_an_exact_fit_gets_a_warning():
+    with pytest.warns(pg.PygeeselWarning, match="fits every row exactly"):
+        pg.gee("I(2 * x + 1) ~ x", "id", trial())
+
+
+def test_a_glm_that_cannot_start_points_to_gees_own_argument():
+    options = {"formula": "count ~ x", "family": "poisson(link = 'identity')"}
+    with pytest.raises(pg.FitError, match="with b="):
+        counts(trial(), corstr="exchangeable", **options)
+
+
+def test_the_columns_of_zcor_name_the_correlations():
+    zcor = pd.DataFrame({"shared": np.ones(240)})
+    fit = counts(trial(), pg.geeglm, corstr="userdefined", zcor=zcor)
+    shared = counts(trial(), pg.geeglm, corstr="exchangeable").alpha["alpha"]
+    assert fit.alpha.to_dict() == {"shared": pytest.approx(shared)}
+
+
 def test_a_coefficient_of_zero_does_not_hold_up_convergence():
     data = trial()
     mirrored = pd.concat([data.assign(s=-1), data.assign(s=1, id=data.id + 40)])

@@ -130,7 +130,10 @@ class RobustCoverage(Scenario):
         if separation is None and not fit.converged:
             raise FitError("The glm did not converge.")
         sample = Sample(x, y, weights, family, fit.eta, fit.beta, separation=separation)
-        versions = adjust(sample, [x.shape[1] - 1])[:3]
+        try:
+            versions = adjust(sample, [x.shape[1] - 1])[:3]
+        except FitError:
+            raise FitError("No sandwich: the fit is exact, or on the edge of its range.") from None
         numbers = np.full((len(_METHODS), len(TYPES), 4), np.nan)
         numbers[..., 0] = self._accepts(versions, beta[-1:])
         if null is not None:

@@ -62,7 +62,7 @@ def test_a_replicate_counts_what_the_public_intervals_cover():
 def test_samples_without_events_or_spread_are_counted_and_shown():
     study = run(family="binomial", mean=0.3, trials=2, rho=0, n=2, reps=300)
     counts = study.failures.set_index("reason")["count"]
-    separated, exact = (counts.filter(like=text).sum() for text in ("Separation", "exactly"))
+    separated, exact = (counts.filter(like=text).sum() for text in ("Separation", "is exact"))
     assert separated / 300 == pytest.approx(0.7**4 + 0.3**4, abs=0.08)
     assert exact / 300 == pytest.approx(0.42**2, abs=0.07)
     failed = study.table.groupby("type")["failed"].max()

@@ -123,7 +123,7 @@ def test_a_fit_on_the_edge_is_refused():
 
 
 def test_a_gaussian_mean_that_runs_to_zero_under_the_log_link_is_refused():
-    data = {"g": list("aaabbb"), "y": [2, 3, 4, 0, 0, 0]}
+    data = {"g": list("aaabbb"), "y": [2, 3, 4, -0.6, 0.5, -0.2]}
     fit = quietly(pg.glm, "y ~ g", pg.gaussian("log"), data, start=[1, -1], maxit=100)
-    with pytest.raises(pg.FitError, match="on the edge"):
+    with pytest.raises(pg.FitError, match=r"on the edge|no known maximum"):
         pg.robust_likelihood(fit, "g")

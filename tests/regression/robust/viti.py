@@ -1,10 +1,4 @@
-"""Viti's (2022) simulations, with her samples and pooled factor but our estimates and likelihoods.
-
-``python -m tests.regression.robust.viti`` repeats those of 10 rows, with her 2,000 replicates.
-"""
-
-import os
-from pathlib import Path
+"""Viti's (2022) simulations, with her samples and pooled factor but our likelihoods."""
 
 import numpy as np
 from scipy import stats
@@ -76,27 +70,3 @@ def _pooled(design, samples, truth, null):
 def agree(hers, ours):
     """She rounds to three decimals."""
     return np.abs(hers - ours) <= 0.0005 + 1e-9
-
-
-def main():
-    from tests.live_r import LiveR
-
-    r = LiveR()
-    load(r, Path(os.environ["PYGEESEL_REFERENCE_DIR"]))
-    runs = [
-        (123, "counts", (6, 7)),
-        (459, "proportions", (0.3, 0.4)),
-        (789, "regression", (1, 1.3)),
-    ]
-    cells = []
-    for seed, design, truths in runs:
-        r.run("set.seed(seed)", seed=seed)
-        for truth in truths:
-            hers, ours = hers_and_ours(r, design, 10, truth, truths[0], theta=2, reps=2000)
-            cells.extend(agree(hers, ours))
-            print(design, truth, ours.round(3).tolist(), flush=True)
-    print(f"{sum(cells)} of {len(cells)} numbers agree with the original R code")
-
-
-if __name__ == "__main__":
-    main()

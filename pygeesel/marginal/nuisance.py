@@ -71,7 +71,9 @@ def _pulls(solution: GeeSolution, on_beta: np.ndarray, delete: bool) -> np.ndarr
         on_scale /= rest(clusters.sums(weights))
     on_alpha = np.full((clusters.count, len(solution.alpha)), np.nan)
     known = np.isfinite(solution.alpha)
-    if known.any() and clusters.n_pairs:
+    # With true distances, an AR(1) parameter of zero is on its boundary and has no slope.
+    on_boundary = clusters.times is not None and not solution.alpha.any()
+    if known.any() and clusters.n_pairs and not on_boundary:
         values = weights * residuals
         pairs = _pair_sums(solution, weights, values, summing)
         products = (summing @ _scaled(values / (2 * scale), pairs.values)).toarray()

@@ -245,11 +245,25 @@ def _gee_scale(fit: GeeFit) -> list[str]:
     ]
 
 
+def _closes_gaps(fit: GeeFit) -> bool:
+    """Tell whether rows were dropped from inside a cluster, and the structure takes no notice."""
+    design, grouping = fit._design, fit._prepared.grouping
+    if not fit._solution.structure.uses_visits or "waves" in design.extras:
+        return False
+    if grouping.order is not None:
+        return False  # Unsorted rows have had a warning about their order.
+    return bool((np.diff(design.rows)[grouping.clusters.followers - 1] > 1).any())
+
+
 def _notes(fit: GeeFit, corrected: bool) -> list[str]:
     """What R's printout leaves out and a reader must know. It follows R's last line."""
     notes = []
     if count := fit.n_missing:
         notes.append(f"  ({count} observation{'s' * (count > 1)} deleted due to missingness)")
+        if _closes_gaps(fit):
+            notes.append(
+                "The visits after a deleted row moved up. To keep their places, give waves."
+            )
     if fit._design.response.kind in ("factor", "text"):
         notes.append(f"The event is {fit._design.response.name} = {fit.event}.")
     if not fit.converged:

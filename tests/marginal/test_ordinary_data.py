@@ -286,6 +286,21 @@ def test_a_fit_that_did_not_converge_says_so():
     assert "did not converge" in str(fit.summary())
 
 
+def test_a_row_deleted_from_inside_a_cluster_points_to_waves():
+    data = trial()
+    data.loc[5, "x"] = np.nan
+    assert "give waves" in str(counts(data, waves=None).summary())
+    assert "give waves" not in str(counts(data).summary())
+    assert "give waves" not in str(counts(data, waves=None, corstr="exchangeable").summary())
+
+
+def test_true_distances_turn_a_negative_correlation_into_none():
+    data = trial(visits=2).assign(normal=lambda d: np.sin(d.id) * (-1) ** d.visit, t=[0, 0.5] * 40)
+    fit = pg.geeglm("normal ~ 1", data=data, id="id", waves="t", corstr="ar1", spacing="distance")
+    assert fit.alpha.tolist() == [0]
+    assert fit.summary().corr["Std.err"].isna().all()
+
+
 def test_an_exact_fit_gets_a_warning():
     with pytest.warns(pg.PygeeselWarning, match="fits every row exactly"):
         pg.gee("I(2 * x + 1) ~ x", "id", trial())

@@ -50,7 +50,7 @@ one_replicate <- function(sample) {
 }
 each <- split(samples, samples$sample)
 invisible(lapply(each[1:2], one_replicate))  # R compiles a function on its second call.
-timed(function() unlist(lapply(each, one_replicate), use.names = FALSE), 3)
+timed(function() unlist(lapply(each, one_replicate), use.names = FALSE))
 """
 
 
@@ -59,19 +59,22 @@ def cases(slow: bool) -> Iterator[Row]:
         return pg.studies.selection(family=family, **SETTING, reps=reps, seed=1, workers=1)
 
     work = "Selection replicate: {}, n=100, m=6, 3 candidates, all criteria, one core"
-    seconds = best_time(lambda: study(300), 4)[0] / 300
+    seconds = best_time(lambda: study(1000), 1)[0] / 1000
     if (folder := reference_dir()) is None:
         yield Row(work.format("Gaussian"), seconds)
     else:
         ours, samples = _our_criteria()
         original = json.dumps(str(folder / "original_r" / "patarini_criteria.R"))
-        theirs = run_r(f"source({original})\n{R_REPLICATES}", samples=samples)
+        peer_seconds = np.inf
+        for _ in range(3):  # In turns of like length, so that a slow spell strikes both alike.
+            theirs = run_r(f"source({original})\n{R_REPLICATES}", samples=samples)
+            peer_seconds = min(peer_seconds, theirs["seconds"] / R_SAMPLES)
+            seconds = min(seconds, best_time(lambda: study(1000), 1)[0] / 1000)
         ratios = ours / np.array(theirs["value"])
         require_agreement("Selection replicate", ratios, np.ones_like(ratios), 1e-6)
-        peer_seconds = theirs["seconds"] / R_SAMPLES
         yield Row(work.format("Gaussian"), seconds, "Patarini's R code", peer_seconds, at_least=100)
     for family in ("poisson", "binomial"):
-        yield Row(work.format(family), best_time(lambda f=family: study(200, f), 2)[0] / 200)
+        yield Row(work.format(family), best_time(lambda f=family: study(500, f), 2)[0] / 500)
 
     few, many = 500, 20_000 if slow else 2_000
     peaks = [peak_memory(lambda reps=reps: study(reps)) for reps in (few, many)]

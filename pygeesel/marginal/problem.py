@@ -1,6 +1,6 @@
 """The arrays of a GEE, and the two passes over them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ from pygeesel.regression.sparse_columns import SplitDesign, split_sparse_columns
 from pygeesel.runtime import chunk_bounds, require_memory, run_chunks, vector_level
 
 _CELLS_PER_CHUNK = 300_000
+# A design this small is one dense chunk, on which managing chunks costs more than the sums.
+_FEW_CELLS, _FEW_COLUMNS = 20_000, 16
 # Beyond this variance inflation, normal equations keep fewer than ten digits.
 _MOST_INFLATION = 1e6
 
@@ -29,6 +31,7 @@ class Equations(NamedTuple):
     information: np.ndarray  # lower triangle only
     quadratic_form: float
     rotated_meat: np.ndarray | None  # T' meat T, which stays accurate where the meat does not
+    scores: np.ndarray | None = None  # Those of ``GeeProblem.scores``, where they came for free.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,7 @@ class GeeProblem:
     offset: np.ndarray | None
     family: Family
     clusters: Clusters
+    is_small: bool = field(init=False)
 
     def __post_init__(self) -> None:
         for name in ("x", "y", "weights", "offset"):
@@ -48,6 +52,8 @@ class GeeProblem:
                 if len(values) != self.clusters.n_rows:
                     raise ValueError(f"{name} does not have a row for each row of the clusters")
                 object.__setattr__(self, name, np.asfortranarray(values, dtype=np.float64))
+        small = self.x.size <= _FEW_CELLS and self.x.shape[1] <= _FEW_COLUMNS
+        object.__setattr__(self, "is_small", small)
 
     def take(self, chosen: np.ndarray) -> "GeeProblem":
         """Return the problem of these clusters, where a repeated one counts as a new one."""
@@ -59,6 +65,9 @@ class GeeProblem:
     def evaluate(self, beta: np.ndarray, out: np.ndarray) -> bool:
         """Write mu, dmu/deta over the SD and the Pearson residuals; tell if all mu are valid."""
         x, offset = self.x, self.offset
+        if self.is_small:
+            rows = (x, self.y, offset, self.weights, beta, 0, len(x), out)
+            return not kernels.evaluate(vector_level(), self.family.kernel, *rows)
         if self._split is not None:
             from scipy.sparse import csr_array
 
@@ -78,17 +87,24 @@ class GeeProblem:
     ) -> Equations:
         """Sum the estimating equations, and solve for the scoring step."""
         p = self.x.shape[1]
-        gram, middle = self.accumulate(evaluated, whitening, meat=meat)
+        middle = scores = None
+        if self.is_small:
+            gram, scores = self._small_sums(evaluated, whitening, meat)
+        else:
+            gram, middle = self.accumulate(evaluated, whitening, meat=meat)
         root, step = np.zeros((p, p), order="F"), np.empty(p)
         if solve_normal_equations(gram, np.arange(p), p, root, step)[0] < _MOST_INFLATION:
             if middle is not None:
                 middle = root.T @ mirrored(middle) @ root
+            elif scores is not None:
+                rotated = scores.dot(root)
+                middle = rotated.T.dot(rotated)
         else:
             basis, root, residuals = self.orthogonalised(evaluated, whitening)
             basis *= residuals[:, None]
-            scores = self.clusters.sums(basis)
-            step, middle = root @ scores.sum(axis=0), scores.T @ scores if meat else None
-        return Equations(root, step, gram[:p, :p], gram.item(-1), middle)
+            rotated = self.clusters.sums(basis)
+            step, middle = root @ rotated.sum(axis=0), rotated.T @ rotated if meat else None
+        return Equations(root, step, gram[:p, :p], gram.item(-1), middle, scores)
 
     def orthogonalised(
         self, evaluated: np.ndarray, whitening: Whitening
@@ -128,6 +144,18 @@ class GeeProblem:
         meats = np.zeros((chunks, p, p)) if meat else None
         self._run(evaluated, whitening, grams, meats)
         return _total(grams), None if meats is None else _total(meats)
+
+    def _small_sums(
+        self, evaluated: np.ndarray, whitening: Whitening, with_scores: bool
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the Gram matrix of ``accumulate`` and the ``scores``, from one kernel call."""
+        clusters, p = self.clusters, self.x.shape[1]
+        gram = np.zeros((p + 1, p + 1))
+        scores = np.zeros((clusters.count, p), order="F") if with_scores else None
+        work = np.zeros(kernels.work_size(whitening.kind, p, clusters.largest, False))
+        rows = (self.x, None, None, evaluated, clusters.starts, clusters.largest, 0, clusters.count)
+        kernels.accumulate(vector_level(), *whitening, *rows, work, gram, None, scores, None)
+        return gram, scores
 
     @cached_property
     def _split(self) -> SplitDesign | None:

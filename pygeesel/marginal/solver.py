@@ -1,5 +1,6 @@
 """Solve generalized estimating equations (Liang & Zeger 1986) on arrays."""
 
+import math
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
@@ -50,19 +51,15 @@ class GeeSolution:
 
     @property
     def n_correlation_parameters(self) -> int:
-        return int(np.isfinite(self.alpha).sum())
-
-    @property
-    def is_stationary(self) -> bool:
-        """Whether the lag in visits alone decides the working correlation."""
-        by_distance = self.structure.uses_visits and self.problem.clusters.times is not None
-        return not by_distance and self.structure.lags(self.alpha, 0) is not None
+        return sum(map(math.isfinite, self.alpha.tolist()))
 
     @cached_property
     def lag_correlations(self) -> np.ndarray | None:
-        """The working correlation at lags 1 to n_visits - 1, if it is stationary."""
-        most = self.problem.clusters.n_visits - 1
-        return self.structure.lags(self.alpha, most) if self.is_stationary else None
+        """The working correlation at lags 1 to n_visits - 1, if the lag alone decides it."""
+        clusters = self.problem.clusters
+        if self.structure.uses_visits and clusters.times is not None:
+            return None
+        return self.structure.lags(self.alpha, clusters.n_visits - 1)
 
     @cached_property
     def working_correlation(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 Each constructor returns None where R is not positive definite.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,16 +26,20 @@ class Whitening(NamedTuple):
 
     def log_determinant(self, clusters: Clusters) -> float:
         """Return the sum over clusters of log det R."""
-        extra = clusters.sizes - 1
+        extra = clusters.n_rows - clusters.count
         if self.kind == kernels.EXCHANGEABLE:
-            return float((extra * np.log1p(-self.alpha) + np.log1p(extra * self.alpha)).sum())
+            if clusters.n_rows == clusters.count * clusters.largest:
+                common = clusters.count * math.log1p((clusters.largest - 1) * self.alpha)
+            else:
+                common = float(np.log1p((clusters.sizes - 1) * self.alpha).sum())
+            return extra * math.log1p(-self.alpha) + common
         if self.kind == kernels.AUTOREGRESSIVE:
             if self.gaps is None:
-                return float(extra.sum() * np.log1p(-(self.alpha**2)))
+                return extra * math.log1p(-(self.alpha**2))
             return float(np.log1p(-((self.alpha**2) ** self.gaps[clusters.followers])).sum())
         if self.factors is None:
             return 0.0
-        within = ranges_of(np.zeros_like(extra), clusters.sizes)
+        within = ranges_of(np.zeros_like(clusters.sizes), clusters.sizes)
         diagonal = within * (within + 3) // 2
         if self.factor_starts is not None:
             diagonal += np.repeat(self.factor_starts, clusters.sizes)

@@ -16,7 +16,6 @@ MOST_VISITS = 1000
 _MOST_LIKELIHOOD_WORK = 5e9  # Multiplications in one Newton step.
 _MOST_INFLATION = 1e6  # Beyond it, a Gram matrix keeps fewer than ten digits.
 _ROWS_PER_CHUNK = 32_768
-_MOST_CELLS_ROTATED = 20_000  # Beyond it, the solver's threaded pass is quicker.
 _ZERO_EIGENVALUE = 1e-13
 _T = TypeVar("_T")
 
@@ -91,7 +90,7 @@ class Evidence:
     def omega_eigenvalues(self) -> list[float]:
         """Those of Omega W: the information under independence, times the sandwich."""
         solution, x, root = self.solution, self.problem.x, self.solution.equations.root
-        if x.size > _MOST_CELLS_ROTATED:
+        if not self.problem.is_small:
             omega = solution.independence_information
             if np.square(root).sum(axis=1) @ omega.diagonal() < _MOST_INFLATION:
                 return self._eigenvalues(root.T @ omega @ root)
@@ -141,7 +140,8 @@ class Evidence:
         pearson, scale = solution.pearson_residuals, self.scale
         if solution.scale_is_fixed:
             scale = np.square(pearson).sum() / (clusters.n_rows - p)
-        scores = self.problem.scores(solution.evaluated, solution.whitening)
+        if (scores := solution.equations.scores) is None:
+            scores = self.problem.scores(solution.evaluated, solution.whitening)
         rows = (clusters.starts, clusters.positions, pearson, scores, solution.equations.root)
         functions = np.empty((size, clusters.count))
         self._by_clusters(

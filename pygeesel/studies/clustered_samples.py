@@ -22,13 +22,13 @@ Floats = NDArray[np.float64]
 Terms = tuple[tuple[str, float], ...]
 
 # Each gives values that broadcast to (clusters, visits).
-COVARIATES: dict[str, Callable[[np.random.Generator, int, int], Floats]] = {
+COVARIATES: dict[str, Callable[[np.random.Generator, int, int], np.ndarray]] = {
     "intercept": lambda rng, n, m: np.ones(1),
-    "binary": lambda rng, n, m: np.floor(2 * rng.random((n, m))),
+    "binary": lambda rng, n, m: rng.random((n, m)) >= 0.5,
     "normal": lambda rng, n, m: rng.standard_normal((n, m)),
     "uniform": lambda rng, n, m: np.arange(1, m + 1) + rng.random((n, m)),
     "time": lambda rng, n, m: np.arange(m, dtype=np.float64),
-    "treatment": lambda rng, n, m: np.floor(2 * rng.random((n, 1))),
+    "treatment": lambda rng, n, m: rng.random((n, 1)) >= 0.5,
     "baseline": lambda rng, n, m: rng.standard_normal((n, 1)),
 }
 _NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
@@ -82,20 +82,22 @@ class ClusteredSamples:
         self.dispersion, self.latent = dispersion, latent
         self.clusters = Clusters.balanced(n, len(correlation))
         self._root = np.linalg.cholesky(correlation)
+        self._noise = dispersion**0.5 * self._root.T
+        self._beta = np.array([beta for _, beta in terms])
         self._table = self._tabulate()
 
     def draw(self, rng: np.random.Generator) -> GeeProblem:
         """One sample. Raises a DataError if its means cannot have the correlation."""
         n, m = self.clusters.count, len(self.correlation)
-        columns, eta = np.empty((len(self.terms), n, m)), np.zeros((n, m))
-        for column, (name, beta) in zip(columns, self.terms, strict=True):
-            column[:] = COVARIATES[name](rng, n, m)
-            eta += beta * column
+        columns = np.empty((len(self.terms), n, m))
+        for place, (name, _) in enumerate(self.terms):
+            columns[place] = COVARIATES[name](rng, n, m)
+        x = columns.reshape(-1, n * m).T
+        eta = x.dot(self._beta).reshape(n, m)
         if self.family.name == "gaussian":
-            y = eta + self.dispersion**0.5 * rng.standard_normal((n, m)) @ self._root.T
+            y = eta + rng.standard_normal((n, m)).dot(self._noise)
         elif self._table is None or (y := self._from_table(eta, rng)) is None:
             y = self._from_scratch(eta, rng)
-        x = columns.reshape(len(columns), -1).T
         return GeeProblem(x, y.ravel(), None, None, self.family, self.clusters)
 
     def _means(self, eta: Floats) -> Floats:

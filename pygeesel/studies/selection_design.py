@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import lapack
 
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.families import as_family
@@ -260,12 +261,18 @@ class SelectionScenario(Scenario):
 
 def with_start(problem: GeeProblem) -> tuple[GeeProblem, np.ndarray]:
     """A sample, and the GLM's coefficients from which its GEEs start."""
-    start = fit_irls(problem.x, problem.y, problem.family)
-    if start.rank < len(start.beta):
+    x, y, family = problem.x, problem.y, problem.family
+    if family.name == "gaussian":
+        _, solution, _, rank, *_ = lapack.dgelss(x, y, cond=1e-9)
+        beta = solution[: x.shape[1]]
+    else:
+        glm = fit_irls(x, y, family)
+        if find_separation(x, y, family, glm) is not None:
+            raise FitError("The sample had no finite estimate (separation).")
+        beta, rank = glm.beta, glm.rank
+    if rank < len(beta):
         raise FitError("The covariates drawn were collinear.")
-    if find_separation(problem.x, problem.y, problem.family, start) is not None:
-        raise FitError("The sample had no finite estimate (separation).")
-    return problem, start.beta
+    return problem, beta
 
 
 def _scenario(setting: dict[str, Any], analysis: dict[str, Any]) -> SelectionScenario:

@@ -89,7 +89,8 @@ def hypothesis_test(
     type = type_of_test(fit, type)
     choose("adjustment", adjust, ADJUSTMENTS)
     alpha, hypothesis = _split_off_alpha(fit, hypothesis)
-    rows, targets, text = np.empty((0, int(fit._kept.sum()))), np.empty(0), ()
+    rows, targets = np.empty((0, int(fit._kept.sum()))), np.empty(0)
+    text: tuple[str, ...] = ()
     if hypothesis is not None:
         rows, targets, text = wald.read_hypothesis(fit._design, fit._kept, hypothesis, None)
     held = [f"{name} = {to:g}" for name, to in zip(PARAMETERS, alpha, strict=True) if to >= 0]

@@ -124,8 +124,8 @@ class Tester:
             naive = rows @ self.uncertainty.inverse_sensitivity @ rows.T
             raw, pull = self._unadjusted(restriction, rows, type)
             step = naive @ pull
-            ratio = wald_statistic(step, covariance) / (pull @ step) if pull.any() else 0.0
-            values = linalg.eigvalsh(covariance, naive)
+            ratio = wald_statistic(step, covariance) / float(pull @ step) if pull.any() else 0.0
+            values = linalg.eigvalsh(covariance, naive).astype(np.float64)
         multiplier, df = ADJUSTMENTS[adjust if type == "lr" else "pss"](ratio, values)
         p_value = float(_scaled_tail(multiplier * raw, df, df_residual))
         if type == "lr" and adjust == "eigenvalues":
@@ -185,7 +185,7 @@ class Tester:
         null = self._restricted_root(restriction, best, tilt)
         point = null.point
         score = np.append(point.alpha_score + tilt @ point.slopes, null.equations.score)
-        pull = np.linalg.lstsq(rows.T, score, rcond=None)[0]
+        pull = np.linalg.lstsq(rows.T, score, rcond=None)[0].astype(np.float64)
         if type == "score":
             naive = rows @ invert_sensitivity(sensitivity_at(likelihood, point, null)) @ rows.T
             # A score that points out of the parameter space is no evidence against the hypothesis.

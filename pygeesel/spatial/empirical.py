@@ -68,7 +68,7 @@ def one_step_lorelogram(survey: Survey, pairs: SitePairs, beta: Floats) -> Bins:
     sums = pair_sums(survey, pairs, margins, np.zeros(len(pairs.distance)), with_loglik=False)
     band = np.ceil(pairs.distance * (32 / (pairs.distance.max() or 1.0))).astype(np.intp)
     score, weight, moment = (
-        np.bincount(band, values)
+        np.bincount(band, values).astype(np.float64)
         for values in (sums.score, sums.information, sums.information * pairs.distance)
     )
     seen = weight > 0

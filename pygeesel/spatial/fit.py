@@ -182,7 +182,7 @@ class SpatialFit(Fit):
             As in :meth:`confint`. The Wald interval for the range is made on the log scale.
         """
         tail = 100 * (1 - check_level(level)) / 2
-        free = np.flatnonzero(self._solution.likelihood.free)
+        free = np.flatnonzero(self._solution.likelihood.free).tolist()
         if (test := self._inverted_test(type)) is None:
             ends = self._uncertainty(type if type in ESTIMATORS else None).alpha_intervals(level)
             ends = ends[free]

@@ -61,7 +61,7 @@ def solve_hybrid(
     """Alternate the best alpha given beta with a scoring step for beta, until beta stays put."""
     covariance = ResponseCovariance(likelihood)
     guess, last_step, share = np.zeros(likelihood.survey.x.shape), np.zeros(len(beta)), 1.0
-    size = 1.0
+    size: float = 1.0
     for cycle in range(1, _MOST_CYCLES + 1):
         given_beta = replace(likelihood, survey=likelihood.survey.frozen_at(beta))
         best = maximise(given_beta, alpha, np.empty(0), tilt=tilt)
@@ -77,7 +77,7 @@ def solve_hybrid(
         # A secant along the last step: alpha's answer to beta can slow the cycles or swing them.
         if last_step.any():
             carried = step @ last_step / (last_step @ last_step)
-            share = float(np.clip(share / max(1 - carried, 1e-3), 0.1, 1.5))
+            share = float(np.clip(share / max(1 - float(carried), 1e-3), 0.1, 1.5))
         beta = beta + share * step / max(size, 1.0)
         guess, last_step = equations.weights, step
     return HybridRoot(alpha, beta, equations, cycle, best.converged and settled)

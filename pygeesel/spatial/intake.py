@@ -99,9 +99,10 @@ def _require_binary(design: Design) -> None:
             f'Name the event, as in I({response.name} == "{response.levels[-1]}").'
         )
     if (fractional := np.abs(weights - np.rint(weights)) > 1e-8).any():
+        row = int(fractional.argmax())
         raise DataError(
             f"weights count the people in a row, so they must be whole numbers, and the row "
-            f"labelled {design.index[fractional.argmax()]} has {weights[fractional.argmax()]:g}. "
+            f"labelled {design.index[row]} has {weights[row]:g}. "
             "Sampling weights are not supported."
         )
     counts = response.values.reshape(len(weights), -1) * weights[:, None]
@@ -109,7 +110,7 @@ def _require_binary(design: Design) -> None:
     if response.kind != "matrix":
         bad |= (counts < 0) | (counts > weights[:, None])
     if bad.any():
-        row, column = np.unravel_index(bad.argmax(), bad.shape)
+        row, column = divmod(int(bad.argmax()), bad.shape[1])
         value = response.values.reshape(bad.shape)[row, column]
         raise DataError(
             f"The response {response.name} is not binary, nor a whole count of cases: it is "

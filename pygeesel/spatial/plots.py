@@ -39,7 +39,7 @@ def lorelogram_plot(
     grid = np.linspace(0, bins.distance[-1] + bins.distance[1], 400)
     for position, (label, model, alpha) in enumerate(curves):
         style, curve = figures.series_style(position), model.log_odds_ratio(grid, alpha)
-        axes.plot(grid[1:], curve[1:], label=label, **style | {"marker": ""})
+        axes.plot(grid[1:], curve[1:], label=label, color=style["color"], ls=style["linestyle"])
         if alpha[0] > 0:
             axes.plot(0, curve[0], "x", color=style["color"], zorder=4)
     if dmax and dmax <= grid[-1]:

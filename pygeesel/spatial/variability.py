@@ -114,7 +114,7 @@ def block_scores(
         by_group = (point.sums.prob_score * point.margins.variance)[:, None] * survey.x
     by_site = [inside.by_site(point.sums.score * slope) for slope in point.slopes.T]
     by_site += [*survey.by_site(by_group).T, inside.by_site(inside.people_pairs(survey.people))]
-    sums = np.column_stack([np.bincount(block, column) for column in by_site])
+    sums = np.column_stack([np.bincount(block, column) for column in by_site]).astype(np.float64)
     sums = sums[sums[:, -1] > 0]
     return sums[:, :-1], sums[:, -1]
 

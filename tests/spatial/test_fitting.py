@@ -13,6 +13,7 @@ from scipy.special import expit
 
 import pygeesel as pg
 from pygeesel.spatial import maximise
+from pygeesel.spatial.solver import find_root
 from pygeesel.spatial.thesis_designs import ThesisDesign, thesis_sites
 from tests.spatial.dense import MODELS, Dense, derivative, theta_of, villages
 
@@ -312,3 +313,15 @@ def test_thesis_designs_have_the_stated_layouts():
     x, y, points = ThesisDesign("irregular", rng, rows_per_site=2, side=5).draw(rng)
     assert (x.shape, set(y)) == ((50, 3), {0, 1})
     assert_allclose(x[:, 1], (points[:, 0] - points[:, 0].mean()) / points[:, 0].max())
+
+
+def test_an_automatic_model_that_cannot_be_fitted_gives_way_to_the_exponential(frame, monkeypatch):
+    def exponential_only(likelihood, *arguments):
+        if likelihood.model.name != "exponential":
+            raise pg.FitError("No valid covariance matrix.")
+        return find_root(likelihood, *arguments)
+
+    monkeypatch.setattr("pygeesel.spatial.solver.find_root", exponential_only)
+    fit = pg.spatial_logit(FORMULA, frame, se="none")
+    assert fit.model == "exponential"
+    assert f"AICc chose {fit.lorelogram.compare().index[0]}, which failed" in str(fit)

@@ -203,3 +203,20 @@ def test_parameters_that_the_pairs_cannot_separate_have_unbounded_intervals():
     assert fit.alpha_confint().to_numpy().tolist() == [[0, np.inf]] * 3
     with pytest.raises(pg.FitError, match="no information"):
         fit.test("nugget = 0")
+
+
+def test_hybrid_blocks_add_the_equations_of_each_block(frame, hybrid):
+    block = (frame["x"] // 25).to_numpy()
+    parts = influence(hybrid, Dense.of(hybrid, frame)) * hybrid.residuals("response").to_numpy()
+    expected = parts @ (block[:, None] == block) @ parts.T
+    assert_allclose(hybrid.update(se="blocks", blocks=block).vcov(), expected, rtol=1e-3)
+
+
+def test_a_covariance_matrix_that_is_not_positive_is_refused(frame):
+    fit = pg.spatial_logit("ill ~ wet", frame, model="wave", dmax=30, se="none")
+    theta = np.array([0, 11, 12, *fit.coefficients])
+    assert np.linalg.eigvalsh(Dense.of(fit, frame).covariance(theta))[0] < 0
+    likelihood, margins = fit._solution.likelihood, fit._solution.root.point.margins
+    x = likelihood.survey.x
+    with pytest.raises(pg.FitError, match="no valid covariance matrix"):
+        covariance.ResponseCovariance(likelihood).solve(theta[:3], margins, x, 0 * x, 1e-8)

@@ -30,6 +30,8 @@ save(trial, other, file = at("two_frames.RData"))
 saveRDS(1:3, at("vector.rds"))
 saveRDS(data.frame(a = 1, a = 2, check.names = FALSE), at("repeated.rds"))
 suppressWarnings(haven::write_sas(trial[c("id", "y", "site", "seen")], at("trial.sas7bdat")))
+coded <- data.frame(arm = structure(c(2, 1, NA), format.sas = "ARMFMT"))
+suppressWarnings(haven::write_sas(coded, at("coded.sas7bdat")))
 
 typed <- data.frame(
   arm = factor(c("placebo", "drug", NA), c("placebo", "unused", "drug")),

@@ -112,7 +112,7 @@ def _reworded(message: str) -> str:
 
 def warnings_so_far() -> list[str]:
     """The warnings that the running command has shown."""
-    return click.get_current_context().meta.setdefault("pygeesel.warnings", [])  # type: ignore[no-any-return]
+    return click.get_current_context().meta.setdefault("pygeesel.warnings", [])
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

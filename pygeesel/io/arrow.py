@@ -46,4 +46,4 @@ def _frame(table: Any, source: Source) -> pd.DataFrame:
         for name, column in frame.items()
         if column.dtype in nullable.values() and not column.hasnans
     }
-    return frame.astype(complete).rename(columns=str)  # type: ignore[no-any-return]
+    return frame.astype(complete).rename(columns=str)

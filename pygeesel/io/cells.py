@@ -26,6 +26,7 @@ _LOGICALS = {"true": True, "false": False}
 _PADDING = re.compile(r"\s\0|\0\s")
 _NUMBER_START = re.compile(r"\0[-+.,\u2212\u2013<>\u2264\u2265~($\u20ac\u00a3=\d]")
 _LEADING_ZERO = re.compile(r"\0[-+]?0\d")
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 _FEW_LEVELS = 5
 
 
@@ -85,7 +86,8 @@ class Cells:
     def as_text(self) -> Any:
         if self._text is not None:
             return self._text
-        return self.spread(pd.Series(self.distinct, dtype=str).array)
+        text = pd.Series(self.distinct, dtype=str)  # objects before pandas 3
+        return self.spread(text.to_numpy() if text.dtype == object else text.array)
 
 
 def _has_space(ascii_text: str) -> bool:
@@ -138,7 +140,17 @@ class Reader:
                 raise
         if self.options.needed(self.name):
             warn_of_lookalikes(self.name, words)
+        if words.distinct and words.distinct[-1].lower().rstrip(":") in _SUMMARIES:
+            self._warn_of_summary_row(words)
         return words.as_text()
+
+    def _warn_of_summary_row(self, words: Cells) -> None:
+        """The row would enter any model, whether or not that uses this column."""
+        if words.codes[-1] == len(words.distinct) - 1 and words.counts()[-1] == 1:
+            warn(
+                f"The last row has {quote(words.distinct[-1])} in column {quote(self.name)}, and "
+                "was read as data. If it sums up the other rows, delete it."
+            )
 
     def _logicals(self, cells: Cells) -> Any | None:
         if len(cells.distinct) > 2 * _FEW_LEVELS:

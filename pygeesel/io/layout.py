@@ -196,7 +196,8 @@ def build_frame(
     for name in options.text:
         if name not in layout.names:
             raise DataError(unknown("column", name, filter(None, layout.names)))
-    typed, index, problems = {}, None, []
+    typed: dict[str, Any] = {}
+    index, problems = None, []
     for position, (name, column) in enumerate(zip(layout.names, columns, strict=True)):
         if not name:
             if isinstance(column, Cells) and not "".join(column.distinct).strip():

@@ -52,7 +52,8 @@ def read_r(source: Source, options: ReadOptions) -> pd.DataFrame:
         frame = _chosen_frame(stored, source, options)
         names = [str(name) for name in frame.attributes["names"]]
         refuse_repeated_names(names, source.name)
-        columns, labels = {}, {}
+        columns: dict[str, Any] = {}
+        labels = {}
         for name, values in zip(names, frame.columns.values(), strict=True):
             if isinstance(values, _Labelled):
                 values, labels[name] = values.values, values.labels
@@ -140,7 +141,7 @@ def _integer64(values: Any, _: _Attributes) -> Any:
 
 
 def _labelled(values: Any, attributes: _Attributes) -> Any:
-    labels = attributes.get("labels")
+    labels: Any = attributes.get("labels")
     if not hasattr(labels, "coords"):
         return values
     texts = next(iter(labels.coords.values())).data.tolist()

@@ -45,6 +45,8 @@ def read_statistical(format: str, source: Source, options: ReadOptions) -> pd.Da
             label_sets |= pyreadstat.read_sas7bcat(str(catalog), **settings)[1].value_labels
         columns = {name: _plain(column) for name, column in frame.items()}
     for name, label_set in meta.variable_to_label.items():
+        if format == "sas7bdat":
+            label_set = label_set.rstrip(".0123456789").upper()  # ARMFMT8. has a width
         if label_set in label_sets:
             columns[name] = apply_labels(columns[name], label_sets[label_set], options)
     return pd.DataFrame(columns)

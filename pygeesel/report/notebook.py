@@ -12,4 +12,4 @@ class ShownOnceFigure(Figure):
     def _repr_html_(self) -> str | None:
         if "inline" in get_backend():
             pyplot.close(self)
-        return super()._repr_html_()  # type: ignore[misc, no-any-return]
+        return super()._repr_html_()

@@ -84,6 +84,12 @@ def test_ids_that_differ_only_in_leading_zeros_stay_apart(read, padded):
         assert read(text)["x"].nunique() == 301
 
 
+def test_a_last_row_of_totals_gets_a_warning_even_from_an_unused_column(read):
+    with pytest.warns(pg.PygeeselWarning, match="last row has 'Total'"):
+        read(column("north", "south", "Total"), columns="n")
+    assert len(read(column("partial", "total", "total"))) == 3
+
+
 def test_zero_padded_numbers_are_numbers_where_nothing_merges(read):
     assert read(column("01", "02", "10"))["x"].tolist() == [1, 2, 10]
 

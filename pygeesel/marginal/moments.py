@@ -122,13 +122,14 @@ class GeeMoments(Moments):
     def settled(
         self, beta: np.ndarray, last: Equations, before: Nuisance, alpha: np.ndarray, tol: float
     ) -> bool:
-        # R's relative change never settles for a coefficient that is zero but for rounding.
-        noise = _NEGLIGIBLE * self.estimated_scale() ** 0.5
-        rows = zip(beta.tolist(), last.step.tolist(), last.root.diagonal().tolist(), strict=True)
-        return all(
-            abs(change) <= tol * abs(value) or abs(value) + abs(change) <= noise * abs(error)
-            for value, change, error in rows
-        )
+        for j, change in enumerate(last.step.tolist()):
+            size = abs(beta.item(j))
+            if not abs(change) <= tol * size:
+                # R's relative change never settles for a coefficient that is zero but for rounding.
+                error = abs(last.root.item(j, j)) * self.estimated_scale() ** 0.5
+                if not size + abs(change) <= _NEGLIGIBLE * error:
+                    return False
+        return True
 
 
 class GeepackMoments(Moments):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, qr
@@ -154,7 +154,8 @@ class GeeProblem:
         scores = np.zeros((clusters.count, p), order="F") if with_scores else None
         work = np.zeros(kernels.work_size(whitening.kind, p, clusters.largest, False))
         rows = (self.x, None, None, evaluated, clusters.starts, clusters.largest, 0, clusters.count)
-        kernels.accumulate(vector_level(), *whitening, *rows, work, gram, None, scores, None)
+        model: tuple[Any, ...] = (vector_level(), *whitening, *rows)
+        kernels.accumulate(*model, work, gram, None, scores, None)
         return gram, scores
 
     @cached_property
@@ -187,7 +188,8 @@ class GeeProblem:
         clusters, edges, split = self.clusters, self._cluster_edges, self._split
         size = kernels.work_size(whitening.kind, self.x.shape[1], clusters.largest, bool(split))
         design = split or (self.x, None, None)
-        model = (vector_level(), *whitening, *design, evaluated, clusters.starts, clusters.largest)
+        rows = (*design, evaluated, clusters.starts, clusters.largest)
+        model: tuple[Any, ...] = (vector_level(), *whitening, *rows)
 
         def task(i: int) -> None:
             gram, meat = None if grams is None else grams[i], None if meats is None else meats[i]

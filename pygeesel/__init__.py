@@ -29,6 +29,7 @@ if TYPE_CHECKING:
         quasipoisson,
     )
     from pygeesel.formula import ModelMatrix, model_matrix
+    from pygeesel.inference import Fit
     from pygeesel.inference.model_table import ModelTable, model_table
     from pygeesel.io import read_data
     from pygeesel.marginal import GeeFit, gee, geeglm
@@ -53,6 +54,7 @@ _EXPORTS = {
     "families": "Family Gamma binomial gaussian inverse_gaussian negative_binomial poisson quasi "
     "quasibinomial quasipoisson",
     "formula": "ModelMatrix model_matrix",
+    "inference": "Fit",
     "inference.model_table": "ModelTable model_table",
     "io": "read_data",
     "marginal": "GeeFit gee geeglm",
@@ -68,6 +70,7 @@ _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.s
 __all__ = [
     "DataError",
     "Family",
+    "Fit",
     "FitError",
     "FormulaError",
     "Gamma",

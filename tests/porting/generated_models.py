@@ -158,22 +158,41 @@ def explain_r_refusal(complaint, fit, refusal):
         return "R refuses collinear columns; pygeesel marks them aliased"
     if "but clustsize" in complaint:
         return "R refuses a cluster no longer than Mv; pygeesel averages over the others"
+    if "very close to 1" in complaint and fit.fitted_values.max() > 0.999:
+        return "R's gee stops at a fitted probability near 1; pygeesel goes on, as glm does"
     raise Unexplained(f"only R refuses: {complaint}")
 
 
 def explain_indefinite(model, r):
-    """R's gee can loop for ever from such a correlation, so stop it at the first."""
-    for steps in range(1, 26 if model.function == "gee" else 0):
-        if fit_in_r(replace(model, constants=model.constants | {"maxiter": steps}), r) is not None:
-            return "both refuse"
-        if r("min(eigen(fit$working.correlation)$values) <= 0"):
-            return "R goes on with an indefinite correlation; pygeesel refuses"
-    if model.function == "geeglm" and model.constants["corstr"] == "unstructured":
-        fit_in_r(model, r)
-        if r("""R <- diag(max(fit$geese$clusz)); R[lower.tri(R)] <- fit$geese$alpha
-                min(eigen(R, symmetric = TRUE)$values) <= 0"""):
-            return "R goes on with an indefinite correlation; pygeesel refuses"
-    raise Unexplained("only pygeesel finds the correlation indefinite")
+    """From such a correlation R can loop for ever, so it runs in a child with a time limit."""
+    outcome = r(
+        f"""library(gee); library(geepack)
+        child <- parallel::mcparallel(silent = TRUE, {{
+            fit <- {model.r_call()}
+            R <- fit$working.correlation
+            if (is.null(R)) {{
+                R <- diag(max(fit$geese$clusz))
+                R[lower.tri(R)] <- if ("{model.constants["corstr"]}" == "ar1")
+                    fit$geese$alpha^dist(seq_len(nrow(R))) else fit$geese$alpha
+            }}
+            c(failed = max(fit[["error"]], fit$geese$error) != 0,
+              indefinite = min(eigen(R, symmetric = TRUE)$values) <= 0)
+        }})
+        answer <- parallel::mccollect(child, wait = FALSE, timeout = 20)[[1]]
+        if (is.null(answer) && tools::pskill(child$pid, tools::SIGKILL)) parallel::mccollect(child)
+        if (is.null(answer)) "hangs" else if (!is.logical(answer)) "refuses" else
+            if (answer[["failed"]]) "fails" else if (answer[["indefinite"]]) "goes on" else "fits"
+        """,
+        d=model.data,
+    )
+    if outcome == "fits":
+        raise Unexplained("only pygeesel finds the correlation indefinite")
+    return {
+        "hangs": "pygeesel refuses an indefinite correlation; R does not return",
+        "refuses": "both refuse",
+        "fails": "pygeesel refuses an indefinite correlation; R reports an error code",
+        "goes on": "pygeesel refuses an indefinite correlation; R goes on with it",
+    }[outcome]
 
 
 def main():

@@ -154,8 +154,8 @@ class GeeProblem:
         scores = np.zeros((clusters.count, p), order="F") if with_scores else None
         work = np.zeros(kernels.work_size(whitening.kind, p, clusters.largest, False))
         rows = (self.x, None, None, evaluated, clusters.starts, clusters.largest, 0, clusters.count)
-        model: tuple[Any, ...] = (vector_level(), *whitening, *rows)
-        kernels.accumulate(*model, work, gram, None, scores, None)
+        arguments: tuple[Any, ...] = (*whitening, *rows, work, gram, None, scores, None)
+        kernels.accumulate(vector_level(), *arguments)
         return gram, scores
 
     @cached_property
@@ -189,12 +189,19 @@ class GeeProblem:
         size = kernels.work_size(whitening.kind, self.x.shape[1], clusters.largest, bool(split))
         design = split or (self.x, None, None)
         rows = (*design, evaluated, clusters.starts, clusters.largest)
-        model: tuple[Any, ...] = (vector_level(), *whitening, *rows)
+        level = vector_level()
 
         def task(i: int) -> None:
             gram, meat = None if grams is None else grams[i], None if meats is None else meats[i]
             outputs = (gram, meat, scores, whitened)
-            kernels.accumulate(*model, edges[i], edges[i + 1], np.zeros(size), *outputs)
+            chunk: tuple[Any, ...] = (
+                *whitening,
+                *rows,
+                *edges[i : i + 2],
+                np.zeros(size),
+                *outputs,
+            )
+            kernels.accumulate(level, *chunk)
 
         run_chunks(task, len(edges) - 1)
 

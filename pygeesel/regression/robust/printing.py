@@ -124,7 +124,8 @@ def summarise(
     first = {version: found[0] for version, found in results.items()}
     notes = [BORROWED] * separated + reasons
     if len(robust.names) == 1 and not separated:
-        chances = [misleading_evidence(k, factor=f) for f in (robust._joint.factor[0, 0], 1)]
+        factors = robust._joint.factor[0, 0], 1
+        chances = [float(misleading_evidence(k, factor=factor)) for factor in factors]
         notes.append(
             "In large samples, the chance of misleading evidence of strength {:g} is at most "
             "{:.3f} for the naive likelihood and {:.3f} for the robust one.".format(k, *chances)

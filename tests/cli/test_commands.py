@@ -168,3 +168,23 @@ def test_help_has_examples_and_imports_no_numerical_library():
 def test_the_package_runs_as_a_module():
     printed = subprocess.check_output([sys.executable, "-m", "pygeesel", "--version"], text=True)
     assert printed == f"pygeesel, version {pg.__version__}\n"
+
+
+def test_a_study_passes_on_its_scheduler_and_typed_settings(run, monkeypatch):
+    received = {}
+
+    def record(name, **changes):
+        received.update(changes)
+        raise pg.FitError("Stopped.")
+
+    monkeypatch.setattr(pg.studies, "run", record)
+    settings = "--set 'family=quasi(log, mu),poisson' --set alpha=0,0.5 --set dmax=none"
+    run(f"study selection --scheduler ADDRESS --seed 0 --no-progress {settings}", 4)
+    assert received == {
+        "executor": "ADDRESS",
+        "seed": 0,
+        "progress": False,
+        "family": ["quasi(log, mu)", "poisson"],
+        "alpha": [0, 0.5],
+        "dmax": None,
+    }

@@ -8,6 +8,12 @@ import pytest
 os.environ["MPLBACKEND"] = "Agg"
 
 
+def pytest_ignore_collect(collection_path, config):
+    """Looking for doctests would import the tests' support modules, and one of them needs R."""
+    is_support = collection_path.suffix == ".py" and not collection_path.name.startswith("test_")
+    return (is_support and collection_path.is_relative_to(config.rootpath / "tests")) or None
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """Where everything is meant to be installed, a skipped test is a failed one."""

@@ -156,7 +156,7 @@ class Evidence:
             functions[p:][clusters.lag_sums(np.ones(clusters.n_rows), size - p)[0] == 0] = 0
         try:
             return log_ratio(functions)[0]
-        except FitError:
+        except (FitError, np.linalg.LinAlgError):
             raise Undefined("the empirical likelihood did not converge") from None
 
     def _eigenvalues(self, factor: np.ndarray | None) -> list[float]:

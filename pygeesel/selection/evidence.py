@@ -60,7 +60,7 @@ class Evidence:
         problem, n = self.problem, self.clusters.n_rows
         rows = (vector_level(), problem.family.kernel, problem.y, self.solution.mu, problem.weights)
         sd = np.empty(n)
-        sums = _by_chunk(lambda *span: kernels.row_sums(*rows, *span, sd), n, _ROWS_PER_CHUNK)
+        sums = _by_chunk(lambda a, b: kernels.row_sums(*rows, a, b, sd), n, _ROWS_PER_CHUNK)
         quasi_likelihood, log_variances = map(sum, zip(*sums, strict=True))
         return quasi_likelihood, log_variances, sd
 
@@ -144,9 +144,7 @@ class Evidence:
             scores = self.problem.scores(solution.evaluated, solution.whitening)
         rows = (clusters.starts, clusters.positions, pearson, scores, solution.equations.root)
         functions = np.empty((size, clusters.count))
-        self._by_clusters(
-            lambda *span: kernels.fill_functions(*rows, lags, scale, *span, functions)
-        )
+        self._by_clusters(lambda a, b: kernels.fill_functions(*rows, lags, scale, a, b, functions))
         # Neither a lag that no cluster has, nor a score that is zero in every cluster, restricts
         # the weights; left in, their rounding errors would.
         if not all(self.psi_eigenvalues):

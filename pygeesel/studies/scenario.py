@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 Replicate = Callable[[np.random.Generator], ArrayLike]
 Outcome = ArrayLike | str  # A replicate's numbers, or why it failed.
 Replicates = Callable[[list[np.random.Generator]], list[Outcome]]
-_T, _U = TypeVar("_T"), TypeVar("_U")
+_T = TypeVar("_T")
+_U = TypeVar("_U")
 
 
 def attempt(step: Callable[[_T], _U], given: _T | str) -> _U | str:

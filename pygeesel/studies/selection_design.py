@@ -225,8 +225,8 @@ class SelectionScenario(Scenario):
         numbers[:-1, -1] = smallest.sum(axis=1) > 1
         numbers[-1, :-1], numbers[-1, -1] = failed, failed.any(axis=0)
         return [
-            "No candidate could be fitted." if hopeless else numbers[:, :, i]
-            for i, hopeless in enumerate(failed.all(axis=0))
+            "No candidate could be fitted." if none else numbers[:, :, i]
+            for i, none in enumerate((failed.sum(axis=0) == count).tolist())
         ]
 
     def rows(self, tally: Tally) -> list[dict[str, Any]]:

@@ -76,7 +76,8 @@ def plot_selection(table: pd.DataFrame) -> Figure:
 def _draw_curves(panel: Axes, rows: pd.DataFrame, criteria: list[str]) -> None:
     for index, criterion in enumerate(criteria):
         curve = rows[rows["criterion"] == criterion].sort_values("alpha")
-        style = series_style(index) | {"linewidth": 1.1, "markersize": 3.5}
+        style = series_style(index)
+        style.update(linewidth=1.1, markersize=3.5)
         panel.plot(curve["alpha"], 100 * curve["correct"], label=criterion, **style)
     panel.set(xlabel="Correlation (alpha)", ylabel="Correct choices (%)", ylim=(-2, 102))
 

@@ -68,7 +68,8 @@ def spatial_coverage(
     sill, range : float
         Of the true lorelogram.
     model, dmax, method
-        As in :func:`pygeesel.spatial_logit`.
+        As in :func:`pygeesel.spatial_logit`. ``dmax="practical"`` is the practical range of the
+        true lorelogram, with which the thesis's tables reproduce.
     se : {"simulation", "sparse", "hac", "blocks"}
         All the kinds of standard error asked for come from one fit of each sample.
     blocks : int
@@ -106,9 +107,11 @@ def spatial_coverage(
         sill=[real("sill", value, above=0, below=20) for value in listed("sill", sill)],
         range=[real("range", value, above=0) for value in listed("range", range)],
         model=[choose("model", value, ("auto", *MODELS)) for value in listed("model", model)],
-        dmax=[None if v is None else real("dmax", v, above=0) for v in listed("dmax", dmax)],
+        dmax=dmax,
         method=[choose("method", value, METHODS) for value in listed("method", method)],
     )
+    for setting in settings:
+        setting["dmax"] = _dmax(setting["dmax"], setting["sill"], setting["range"])
     analysis = {"errors": tuple(dict.fromkeys(errors)), "level": real("level", level, 0, 1)}
     return run_study(
         [SpatialScenario(**setting, **analysis) for setting in settings],  # type: ignore[arg-type]
@@ -158,7 +161,7 @@ class SpatialScenario(Scenario):
             from scipy.spatial import KDTree
 
             sites = thesis_sites(self.layout, rng, self.side)
-            closest = KDTree(sites).query(sites, 2)[0][:, 1].min()
+            closest = np.min(KDTree(sites).query(sites, [2])[0])
             if closest > self.dmax * (1 + 1e-9):
                 raise DataError(f"The closest sites are {closest:.4g} apart. Use a larger dmax.")
 
@@ -247,6 +250,13 @@ class SpatialScenario(Scenario):
         return plot_coverage(table)
 
 
+def _dmax(given: object, sill: float, true_range: float) -> float | None:
+    if isinstance(given, str):
+        choose("dmax", given, ["practical"])
+        given = MODELS["exponential"].practical_range(np.array([0.0, sill, true_range]))
+    return None if given is None else real("dmax", given, above=0)
+
+
 def _median(shares_below: np.ndarray) -> float:
     if not shares_below[0] < 0.5 <= shares_below[-1]:
         return math.nan
@@ -261,6 +271,7 @@ def _panizza(layout: str) -> Preset:
         "rows_per_site": (5, 10, 15),
         "range": (0.05, 0.07),
         "model": "exponential",
+        "dmax": "practical",
         "se": ("simulation", "blocks"),
         "blocks": (4, 9, 16, 36),
         "reps": 1000,

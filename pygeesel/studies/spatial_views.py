@@ -42,7 +42,8 @@ def plot_coverage(table: pd.DataFrame) -> Figure:
         for index, term in enumerate(terms):
             points = rows[rows["term"] == term]
             places = points["se"].map(kinds.index) + 0.12 * (index - (len(terms) - 1) / 2)
-            style = series_style(index) | {"linestyle": "none", "markersize": 4, "label": term}
+            style = series_style(index)
+            style.update(linestyle="none", markersize=4, label=term)
             panel.errorbar(places, 100 * points["coverage"], 200 * points["mc_se"], **style)
         panel.set_xticks(range(len(kinds)), kinds, fontsize="small")
         panel.set(xlabel="Standard error", ylabel="Coverage (%), ± 2 SE", ylim=(lowest - 2, 101))

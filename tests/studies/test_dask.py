@@ -72,6 +72,17 @@ def test_dask_gives_the_same_table_although_a_worker_is_killed_mid_run(cluster, 
     assert_frame_equal(by_address, toy_study().table, check_exact=True)
 
 
+def test_losing_the_scheduler_mid_run_is_an_error_and_not_a_hang(cluster):
+    client = distributed.Client(cluster.scheduler_address, timeout=2, set_as_default=False)
+    with client, ThreadPoolExecutor() as aside, pytest.warns(pg.PygeeselWarning):
+        running = aside.submit(toy_study, reps=1, executor=client)
+        while len(cluster.scheduler.tasks) < 2 and not running.done():
+            time.sleep(0.005)
+        cluster.close()
+        with pytest.raises(pg.FitError, match="lost its workers"):
+            running.result(timeout=60)
+
+
 def test_a_study_waits_for_workers_with_a_warning_and_stops_when_the_client_closes(cluster):
     client = distributed.Client(cluster, set_as_default=False)
     with ThreadPoolExecutor() as aside, pytest.warns(pg.PygeeselWarning, match="no workers"):

@@ -42,6 +42,13 @@ def test_a_study_summarises_what_spatial_logit_gives_on_its_samples(monkeypatch,
     assert_allclose(table["median_se"][:3], np.median(errors, axis=0), rtol=0.125)
 
 
+def test_the_practical_dmax_is_where_the_true_lorelogram_falls_to_a_twentieth():
+    table = pg.studies.spatial_coverage(
+        **SMALL, sill=[1, 2], dmax="practical", se="hac", reps=1
+    ).table
+    assert_allclose(table["sill"] * np.exp(-table["dmax"] / table["range"]), 0.05)
+
+
 def test_a_standard_error_that_fails_is_counted_and_the_others_go_on(monkeypatch):
     uncertainty = spatial_design.uncertainty
 

@@ -1,7 +1,8 @@
 """The weighted least-squares problem of one scoring step.
 
 The normal equations solve it while they lose too few digits to matter. Otherwise, and to find
-aliased columns, Householder reflections reduce the rows to a triangle, one block at a time.
+aliased columns, Householder reflections reduce the rows to a triangle, one block at a time. That
+ignores a large factor's zeros, so there the normal equations get to name the aliased columns first.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,8 @@ from numpy.typing import NDArray
 
 from pygeesel._ext.irls import TOTALS, Reduction, Sweep, solve_normal_equations
 from pygeesel.errors import FitError
-from pygeesel.regression.sparse_columns import split_sparse_columns
+from pygeesel.regression.aliasing import suspected_relations
+from pygeesel.regression.sparse_columns import SplitDesign, split_sparse_columns
 from pygeesel.runtime import chunk_bounds, run_chunks, vector_level
 
 Floats = NDArray[np.float64]
@@ -20,6 +22,7 @@ Indices = NDArray[np.intp]
 ALIAS_TOLERANCE = 1e-11  # R's, at glm's default epsilon.
 STILL = 0.01  # A row whose linear predictor changes by less than this has not moved.
 _MOST_INFLATION = 1e6  # Up to here the normal equations leave the covariance nine digits.
+_MOST_CANCELLATION = 1e13  # Beyond it, what a column adds to the others is their rounding error.
 _CELLS_IN_CHUNK = 200_000
 
 
@@ -62,6 +65,7 @@ class WorkingProblem:
         self._x, self._weights, self._tolerance = x, weights, tolerance
         self._kept = self._places = np.arange(p)
         self._ill_conditioned = False
+        self._relations: dict[int, Floats] = {}
         self._beta: Floats | None = None
         self._reduction = Reduction.NOTHING
         self._sums = np.empty((0, 0))
@@ -112,6 +116,8 @@ class WorkingProblem:
 
             triangle = self._reduced[: len(self._kept)]
             basis[self._kept] = -solve_triangular(triangle[:, self._kept], triangle[:, aliased])
+        elif self._relations:
+            basis = np.column_stack([self._relations[j] for j in aliased.tolist()])
         return basis
 
     def _sweep(self, reduction: Reduction) -> None:
@@ -133,7 +139,10 @@ class WorkingProblem:
         sums = self._sums[0] if len(self._sums) == 1 else self._sums.sum(axis=0)
         gram = sums[TOTALS:].reshape(size, size)
         step = self._try_gram(gram)
+        if step is None and self._split is not None and self._drop_aliased(gram, self._split):
+            return self._try_gram(gram)
         if step is None:
+            self._relations = {}
             # Empty cells of an interaction are the common alias, and need no QR.
             unseen = np.flatnonzero(gram.diagonal()[self._places] == 0)
             used = self.root_weights != 0
@@ -142,6 +151,22 @@ class WorkingProblem:
                 self._kept = np.setdiff1d(self._kept, empty)
                 step = self._try_gram(gram)
         return step
+
+    def _drop_aliased(self, gram: Floats, split: SplitDesign) -> bool:
+        """Drop the columns that the Gram matrix suspects, if the rows bear all of them out."""
+        whole = (np.tril(gram) + np.tril(gram, -1).T)[np.ix_(self._places, self._places)]
+        if not np.isfinite(whole).all():
+            return False
+        relations = suspected_relations(whole)
+        for j, direction in relations.items():
+            left = np.abs(self.root_weights * split.times(direction))
+            # A sum of squares that underflowed proves nothing.
+            size = np.linalg.norm(left) if whole[j, j] else left.max()
+            if not size <= self._tolerance * np.sqrt(whole[j, j]):
+                return False
+        self._relations = relations
+        self._kept = np.setdiff1d(np.arange(len(whole)), list(relations))
+        return bool(relations)
 
     def _try_gram(self, gram: Floats) -> Step | None:
         kept, beta = self._kept, self._beta
@@ -170,18 +195,15 @@ class WorkingProblem:
             )
         most = n if self._weights is None else np.count_nonzero(self._weights)
         norms = np.hypot.reduce(triangle[:, :p], axis=0)
-        kept = self._kept = _skip_aliased(triangle, self._tolerance * norms, int(most))
-        self._reduced = triangle
+        triangle, kept, inverse = _reduced(triangle, norms, self._tolerance, int(most))
+        self._reduced, self._kept, self._relations = triangle, kept, {}
 
         rank = len(kept)
         effects = triangle[:rank, p]
         if self._beta is not None and rank < p:  # The others take over from a dropped column.
             dropped = np.setdiff1d(np.arange(p), kept)
             effects = effects + triangle[:rank, dropped] @ self._beta[dropped]
-        factor = np.triu(triangle[:rank, kept])
-        inverse, change = factor, effects
-        if rank:
-            inverse, change = lapack.dtrtri(factor)[0], lapack.dtrtrs(factor, effects)[0]
+        change = lapack.dtrtrs(triangle[:rank, kept], effects)[0] if rank else effects
         self._ill_conditioned = not np.sum((norms[kept, None] * inverse) ** 2) <= _MOST_INFLATION
         return Step(self._moved(change), kept, inverse, float(effects @ effects))
 
@@ -193,6 +215,27 @@ class WorkingProblem:
         beta = np.zeros(p)
         beta[self._kept] = change if self._beta is None else self._beta[self._kept] + change
         return beta
+
+
+def _reduced(
+    whole: Floats, norms: Floats, tolerance: float, most: int
+) -> tuple[Floats, Indices, Floats]:
+    """Return the triangle rotated to the columns kept, those columns, and their factor's inverse.
+
+    R's rule misses an alias among long columns that nearly cancel, as a date and the intercept do.
+    """
+    from scipy.linalg import lapack
+
+    least = tolerance * norms
+    while True:
+        triangle = whole.copy(order="F")
+        kept = _skip_aliased(triangle, least, most)
+        factor = np.triu(triangle[: len(kept), kept])
+        inverse = lapack.dtrtri(factor)[0] if len(kept) else factor
+        noise = np.abs(norms[kept, None] * inverse).max(axis=0, initial=0) > _MOST_CANCELLATION
+        if not noise.any():
+            return triangle, kept, inverse
+        least[kept[noise.argmax()]] = np.inf
 
 
 def _skip_aliased(triangle: Floats, least: Floats, most: int) -> Indices:

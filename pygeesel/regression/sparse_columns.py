@@ -23,6 +23,15 @@ class SplitDesign(NamedTuple):
     sparse: tuple[NDArray[np.int64], NDArray[np.intc], Floats, int]
     order: NDArray[np.intp]
 
+    def times(self, beta: Floats) -> Floats:
+        """Multiply the design by coefficients in its own order of columns."""
+        from scipy.sparse import csr_array
+
+        starts, columns, values, width = self.sparse
+        sparse = csr_array((values, columns, starts), shape=(len(self.dense), width))
+        ordered = beta[self.order]
+        return self.dense @ ordered[:-width] + sparse @ ordered[-width:]
+
 
 def split_sparse_columns(x: Floats) -> SplitDesign | None:
     """Split a column-major design, or return None where that would not pay."""

@@ -14,6 +14,7 @@ from pygeesel.errors import DataError, FormulaError, warn
 from pygeesel.formula.adapter import is_formula
 from pygeesel.formula.arguments import column_arguments, lists_columns
 from pygeesel.formula.evaluate import Evaluator
+from pygeesel.formula.parser import parse
 from pygeesel.formula.rows import describe_rows, require_finite
 from pygeesel.formula.table import Table, as_table
 from pygeesel.formula.vector import Codes, Floats, Vector, drop_unused
@@ -37,19 +38,23 @@ class Column:
 
     ``values`` are int64 or uint64 (exact), float64, datetime64, or int64 codes into ``levels``.
     Every level occurs. A factor's levels are in its own order, those of text in none.
+    If a factor has lost levels, ``places`` gives those that are left their declared positions.
     """
 
     name: str
     values: NDArray[Any]
     levels: tuple[str, ...] | None = None
     is_text: bool = False
+    places: Codes | None = None
 
 
 def make_column(name: str, vector: Vector, rows: Codes | None) -> Column:
     """Copy ``vector`` at ``rows``, where none of it is missing."""
-    kept = vector.take(rows)
+    kept, places = vector.take(rows), None
     if kept.is_coded:
-        kept = drop_unused(kept)
+        declared, kept = kept, drop_unused(kept)
+        if kept is not declared and kept.kind == "factor":
+            places = np.flatnonzero(np.bincount(declared.data))
     stored = kept.data.dtype
     wanted = (
         stored
@@ -59,7 +64,8 @@ def make_column(name: str, vector: Vector, rows: Codes | None) -> Column:
         else np.int64
     )
     values = kept.data.astype(wanted, copy=kept is vector)
-    return Column(name, values, kept.levels if kept.is_coded else None, kept.kind == "text")
+    levels = kept.levels if kept.is_coded else None
+    return Column(name, values, levels, kept.kind == "text", places)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -103,6 +109,19 @@ class DesignSpec:
         evaluated again if it was a name or expression. ``offset`` here replaces that argument.
         """
         return self._recipe.apply(as_table(newdata), offset)
+
+    def label_of(self, text: Any) -> Any:
+        """Return the label of the term that ``text`` spells, such as ``b:a``; else ``text``."""
+        if not isinstance(text, str) or text in self.term_labels:
+            return text
+        try:
+            node = parse(text)
+        except FormulaError:
+            return text
+        # Only ":" joins a term's variables: "a - b" and "2 * a" are hypotheses.
+        parts = node.children if node.form == "chain" and set(node.labels) == {":"} else (node,)
+        labels = dict(zip(self.term_variables, self.term_labels, strict=True))
+        return labels.get(frozenset(part.text for part in parts), text)
 
     def updated(self, change: Any) -> Any:
         """Return the formula after ``change``, such as ``". ~ . + z"`` (R's update.formula).

@@ -105,6 +105,11 @@ class ModelFrame:
         for columns in extras.values():
             cautions += (screen_spelling(c.name, c.levels) or "" for c in columns if c.levels)
         for column in extras.get("id", ()):
+            if column.levels and "" in column.levels:
+                cautions.append(
+                    f"{column.name} is empty text in some rows, which count as one cluster, as in "
+                    "R. If their id is unknown, set it to missing."
+                )
             if column.values.dtype.kind == "f" and np.abs(column.values).max() > 2**53:
                 cautions.append(
                     f"{column.name} holds ids past 2^53 as floats, where neighbouring ids become "

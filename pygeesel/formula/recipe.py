@@ -48,6 +48,11 @@ class FormulaRecipe:
     def apply(self, table: Table, offset: Any) -> NewDesign:
         n_rows = len(table)
         require_matrix(n_rows, len(self.layout.names), "The new design", "Predict in batches.")
+        if offset is not None and self.offset is None and self.terms.offsets:
+            raise DataError(
+                f"The formula has {self.terms.variables[self.terms.offsets[0]].text}, so offset= "
+                "would count it twice. Leave it out, and set those columns in the new data."
+            )
         evaluator = Evaluator(table, memory=self.memory)
         vectors = {
             i: require_rows(evaluator.evaluate(self.terms.variables[i]), variable.name, n_rows)

@@ -16,6 +16,8 @@ from pygeesel.formula.vector import Vector
 
 _ALWAYS_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 _REPEATED = -1
+# Copy-on-write cannot see a write to the array under a frame, so smaller data are copied outright.
+_MOST_CELLS_COPIED = 1_000_000
 
 
 class Table:
@@ -38,11 +40,13 @@ class Table:
             data = data.compute()
         if isinstance(data, pd.DataFrame):
             shared = _ALWAYS_COPY_ON_WRITE or pd.options.mode.copy_on_write is True
-            self._columns = data.copy(deep=not shared)
+            self._columns = data.copy(deep=not shared or data.size <= _MOST_CELLS_COPIED)
             labels, self.index = data.columns.tolist(), self._columns.index
         else:
             labels, self._columns = _split(data)
             self.index = _common_index(labels, self._columns)
+            if len(self.index) * len(labels) <= _MOST_CELLS_COPIED:
+                self._columns = [_unshared(column) for column in self._columns]
         self.names: tuple[str, ...] = tuple(map(str, labels))
         self._positions = {name: i for i, name in enumerate(self.names)}
         if len(self._positions) < len(self.names):
@@ -121,6 +125,19 @@ def _split(data: Any) -> tuple[list[Any], list[Any]]:
             f"not {type(data).__name__}."
         )
     return frame.columns, [column.to_native() for column in frame.clone().iter_columns()]
+
+
+def _unshared(column: Any) -> Any:
+    """Copy a polars or Arrow column of numbers, which may be a view of the user's NumPy array."""
+    library = type(column).__module__.partition(".")[0]
+    if library == "polars" and column.dtype.is_numeric():
+        return column.gather(np.arange(len(column)))
+    if library == "pyarrow":
+        from pyarrow import types
+
+        if types.is_primitive(column.type):
+            return column.take(np.arange(len(column)))
+    return column
 
 
 def _common_index(labels: list[Any], columns: list[Any]) -> pd.Index[Any]:

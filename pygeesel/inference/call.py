@@ -70,8 +70,11 @@ def _is_default(value: object, default: object) -> bool:
 
 
 def _snapshot(value: Any) -> Any:
-    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Categorical | list):
+    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.api.extensions.ExtensionArray):
         return value.copy()
+    if isinstance(value, list) or type(value) is tuple:
+        nested = len(value) and not np.isscalar(value[0])
+        return type(value)(map(_snapshot, value) if nested else value)
     if isinstance(value, Mapping):
         return {key: _snapshot(item) for key, item in value.items()}
     return value

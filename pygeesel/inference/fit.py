@@ -172,8 +172,11 @@ class Fit(Printout, TableProtocol):
         if parm is None:
             columns = np.arange(len(names))
         else:
-            wanted = parm if isinstance(parm, list | tuple | pd.Index | np.ndarray) else [parm]
-            columns = np.array([names.index(choose("coefficient", n, names)) for n in wanted], int)
+            several = isinstance(parm, list | tuple | pd.Index | np.ndarray)
+            wanted: Any = parm if several else [parm]
+            columns = np.array(
+                [names.index(choose("coefficient", n, names)) for n in wanted], np.intp
+            )
         return pd.DataFrame(
             self._intervals(level, type, columns, cluster),
             index=[names[column] for column in columns],
@@ -234,6 +237,7 @@ class Fit(Printout, TableProtocol):
             if offset is not None:
                 raise DataError("offset goes with newdata. The fitted rows keep their own.")
             x, shift, rows, index = design.x, design.offset, np.arange(len(design.x)), design.index
+            index = index.view()  # Renaming the result's index must not rename the fit's.
         else:
             new = design.spec.apply(newdata, offset=offset)
             x, shift, rows, index = new.x, new.offset, new.rows, new.index
@@ -357,7 +361,7 @@ class Fit(Printout, TableProtocol):
         columns = ["b", "se", "t", "p", "ci95l", "ci95u"]
         frame = pd.DataFrame(values, index=list(self._design.names), columns=columns)
         statistics = {
-            **{key: column.iloc[0] for key, column in self.glance().items()},
+            **{str(key): column.iloc[0] for key, column in self.glance().items()},
             "N": self.nobs,
             "family": f"{self._family.name} ({self._family.link.name})",
             "corstr": getattr(self, "corstr", None),
@@ -393,7 +397,7 @@ class Fit(Printout, TableProtocol):
         return pd.DataFrame(full, index=names, columns=names, copy=False)
 
     def _by_row(self, values: np.ndarray) -> pd.Series:
-        return pd.Series(values, index=self._design.index, copy=True)
+        return pd.Series(values, index=self._design.index.view(), copy=True)
 
     def _coefficient_plot(self, ax: Axes | None = None, level: float = 0.95) -> Figure | Axes:
         label = f"Estimate and {100 * level:g}% Wald interval ({self._family.link.name} scale)"

@@ -57,7 +57,8 @@ class ModelTable:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an ``.html``, ``.tex`` or Word ``.docx`` file, all or nothing."""
         writers = {".html": self._page, ".tex": self.to_latex, ".docx": self._word}
-        write_atomic(path, writers[choose("file type", Path(path).suffix.lower(), writers)]())
+        content: Any = writers[choose("file type", Path(path).suffix.lower(), writers)]()
+        write_atomic(path, content)
 
     def _page(self) -> str:
         return f'<!DOCTYPE html>\n<meta charset="utf-8">\n<title>Models</title>\n{self.to_html()}\n'
@@ -115,8 +116,10 @@ def model_table(
     True
     """
     maketables = import_extra("maketables", "tables", "A model table")
-    models = [one for fit in fits for one in (fit if isinstance(fit, list | tuple) else [fit])]
-    types = list(vcov) if isinstance(vcov, list | tuple) else [vcov] * len(models)
+    models: list[Any] = [
+        one for fit in fits for one in (fit if isinstance(fit, list | tuple) else [fit])
+    ]
+    types: list[Any] = list(vcov) if isinstance(vcov, list | tuple) else [vcov] * len(models)
     if not models or not all(isinstance(model, Fit) for model in models):
         raise DataError("model_table() takes one or more fits, such as those of glm() and gee().")
     if len(types) != len(models):

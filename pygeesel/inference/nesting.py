@@ -1,11 +1,12 @@
 """Which terms a model can lose, and whether two fits can be compared."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from pygeesel.errors import DataError, choose
 from pygeesel.formula import Design
+from pygeesel.formula.terms import expand
 from pygeesel.inference.fit import Fit
 
 
@@ -18,21 +19,19 @@ def droppable_terms(design: Design, scope: str | Sequence[str] | None = None) ->
     if scope is None:
         return [i + 1 for i, own in enumerate(variables) if not any(own < v for v in variables)]
     if isinstance(scope, str) and "~" in scope and scope not in labels:
-        from pygeesel.formula import build_design
-
-        wanted = build_design(design.spec.updated(scope), design.data).spec
-        known = dict(zip(variables, labels, strict=True))
-        pairs = zip(wanted.term_variables, wanted.term_labels, strict=True)
-        scope = [known.get(own, label) for own, label in pairs]
-    names = [scope] if isinstance(scope, str) else scope
-    return [labels.index(choose("term", name, labels)) + 1 for name in names]
+        scope = expand(design.spec.updated(scope)).labels
+    names = scope if isinstance(scope, Iterable) and not isinstance(scope, str) else [scope]
+    return [labels.index(choose("term", design.spec.label_of(n), labels)) + 1 for n in names]
 
 
 def require_same_data(fits: Sequence[Fit]) -> None:
     """Refuse fits that differ in their rows, response or weights."""
     for fit in fits:
         if not isinstance(fit, Fit):
-            raise DataError(f"Expected a fitted model, not a {type(fit).__name__}.")
+            raise DataError(
+                f"Expected a fitted model, not a {type(fit).__name__}. "
+                "To choose a test, name it: test=..."
+            )
     first = fits[0]
     for number, fit in enumerate(fits[1:], start=2):
         ours, theirs = first._design, fit._design

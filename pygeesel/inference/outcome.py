@@ -67,7 +67,7 @@ def _from_counts(design: Design, family: Family) -> Outcome:
 
 def _from_levels(design: Design, family: Family) -> Outcome:
     response = design.response
-    levels = [str(level) for level in response.levels]
+    levels = [str(level) for level in response.levels or ()]
     shown = ", ".join(map(repr, levels[:6])) + (", ..." if len(levels) > 6 else "")
     if family.variance.name != "mu(1-mu)":
         raise DataError(

@@ -138,10 +138,10 @@ def _restrictions(
 
 def _read(design: Design, kept: np.ndarray, text: str) -> list[tuple[np.ndarray, float]]:
     """A term's label stands for all its coefficients; anything else is an equation."""
-    labels = list(design.spec.term_labels)
-    if text.strip() in labels and text.strip() not in design.names:
-        columns = np.flatnonzero(kept & (design.assign == labels.index(text.strip()) + 1))
-        return [(np.eye(1, len(kept), column)[0], 0.0) for column in columns]
+    labels, label = list(design.spec.term_labels), design.spec.label_of(text.strip())
+    if label in labels and text.strip() not in design.names:
+        columns = np.flatnonzero(kept & (design.assign == labels.index(label) + 1))
+        return [(np.eye(1, len(kept), column)[0], 0.0) for column in columns.tolist()]
     return [parse_linear_hypothesis(text, design.names)]
 
 

@@ -324,13 +324,15 @@ class GlmFit(Fit):
         dispersion = 1.0 if np.isfinite(self.family.variance.theta) else self.dispersion
         if np.isnan(dispersion):
             raise FitError("A saturated model has no estimate of the dispersion to simulate from.")
+        # An estimated dispersion goes with the weights that it was estimated under.
+        keeps_trials = outcome.trials is not None and self.family.fixed_dispersion
         return simulate_fit(
             self.family,
             self._mu,
             self._design.index,
             nsim=nsim,
             seed=seed,
-            weights=outcome.weights if outcome.trials is None else outcome.trials,
+            weights=outcome.trials if keeps_trials else outcome.weights,
             dispersion=dispersion,
             y=outcome.y,
         )

@@ -90,7 +90,7 @@ def glm(
     problem = GlmProblem(
         design.x, outcome.y, resolved, outcome.weights, design.offset, float(epsilon), int(maxit)
     )
-    solution = _solve(problem, design, outcome, _starting_values(start, design.names))
+    solution = _solve(problem, design, outcome, starting_values(start, design.names))
     separation = find_separation(design.x, outcome.y, resolved, solution, outcome.weights)
     if separation is not None:
         warn(separation.message(design.names))
@@ -142,13 +142,14 @@ def _check_control(epsilon: object, maxit: object) -> None:
         raise DataError(f"maxit must be a whole number of at least 1, not {maxit!r}.")
 
 
-def _starting_values(start: Any, names: tuple[str, ...]) -> Floats | None:
+def starting_values(start: Any, names: tuple[str, ...], argument: str = "start") -> Floats | None:
+    """Read starting coefficients: by name if they carry the design's names, else in order."""
     if start is None:
         return None
     if hasattr(start, "keys") and set(start.keys()) == set(names):
         start = [start[name] for name in names]
-    values = np.atleast_1d(numeric_array(start, "start"))
+    values = numeric_array(start, argument).ravel()
     if values.shape != (len(names),) or np.isinf(values).any():
         listed = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
-        raise DataError(f"start needs {len(names)} finite numbers, one for each of: {listed}.")
+        raise DataError(f"{argument} needs {len(names)} finite numbers, one for each of: {listed}.")
     return np.nan_to_num(values)  # Another fit's coefficients are NaN where aliased.

@@ -107,7 +107,9 @@ def find_separation(
     slopes = np.setdiff1d(columns, constant)
     at_reference = len(constant) > 0 and not any(x[separated, j].any() for j in slopes)
     # Once a few columns separate nearly every row, the rest leave all the others undetermined too.
-    if len(slopes) > 1:
+    if len(constant) and not rest.any() and np.ptp(sides[separated]) == 0:
+        columns = constant  # The response never varies, which is no term's doing.
+    elif len(slopes) > 1:
         fewer = _threshold_column(x, slopes, sides, separated, rest) if len(constant) else None
         if fewer is None and not rest.any():
             sizes = np.array([np.abs(solution.beta[kept[j]]) * x[:, j].std() for j in slopes])

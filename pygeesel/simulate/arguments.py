@@ -84,6 +84,22 @@ def as_trials(values: ArrayLike, shape: tuple[int, ...]) -> Floats:
     return np.broadcast_to(trials, shape)
 
 
+def require_same_order(means: object, **others: object) -> None:
+    """Refuse pandas arguments for which pairing by label and by position would disagree."""
+    first: list[object] | None = None
+    for name, value in {"the means": means, **others}.items():
+        axes = getattr(value, "axes", [])
+        for axis in axes if name in ("corr", "odds_ratio") else axes[-1:]:
+            labels = axis.tolist()
+            if first is None:
+                first = labels
+            elif labels != first and set(labels) == set(first):
+                raise DataError(
+                    f"{name} has the labels of the responses in another order. Pair them by "
+                    "label with .reindex(), or by position with .to_numpy()."
+                )
+
+
 def as_association(values: ArrayLike, name: str, order: int) -> Floats:
     """Return ``corr`` or ``odds_ratio``: one number for all pairs, or a symmetric matrix."""
     matrix = as_numbers(values, name)

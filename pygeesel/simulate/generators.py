@@ -75,6 +75,7 @@ def binary(
     >>> y.mean(axis=0).round(2), float(np.corrcoef(y.T)[0, 1].round(1))
     (array([0.2, 0.5]), 0.3)
     """
+    arguments.require_same_order(prob, corr=corr, odds_ratio=odds_ratio)
     means = arguments.as_means(prob, "prob", 0, 1)
     if odds_ratio is None:
         dependence = _correlations(corr, means, latent)
@@ -121,6 +122,7 @@ def counts(
     >>> y.mean(axis=0).round(1), float(np.corrcoef(y.T)[0, 1].round(1))
     (array([0.5, 3. ]), 0.6)
     """
+    arguments.require_same_order(mean, corr=corr, theta=theta)
     means = arguments.as_means(mean, "mean", 0, 1e12)
     shape = arguments.per_response(np.inf if theta is None else theta, "theta", means.shape)
     arguments.require(shape >= 1e-4, shape, "theta", "be at least 0.0001")
@@ -159,6 +161,7 @@ def normal(
     >>> np.cov(y.T).round()[0]
     array([4., 2., 2.])
     """
+    arguments.require_same_order(mean, corr=corr, sd=sd)
     means = arguments.as_means(mean, "mean", -np.inf, np.inf)
     scale = arguments.per_response(sd, "sd", means.shape)
     arguments.require((scale >= 0) & np.isfinite(scale), scale, "sd", "be finite, and zero or more")
@@ -207,6 +210,7 @@ def beta_binomial(
     >>> float(y.mean().round()), float(y.var().round())
     (10.0, 24.0)
     """
+    arguments.require_same_order(prob, trials=trials, rho=rho, corr=corr)
     shares = arguments.as_means(prob, "prob", 0, 1)
     n = arguments.as_trials(trials, shares.shape)
     within = arguments.per_response(rho, "rho", shares.shape)

@@ -193,4 +193,4 @@ def simulation_frame(values: np.ndarray, index: pd.Index) -> pd.DataFrame:
     import pandas as pd
 
     names = [f"sim_{number + 1}" for number in range(len(values))]
-    return pd.DataFrame(values.T, index=index, columns=names, copy=False)
+    return pd.DataFrame(values.T, index=index.view(), columns=names, copy=False)

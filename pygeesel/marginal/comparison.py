@@ -47,7 +47,8 @@ class _Tester:
         self.test = _TESTS[choose("test", test or "Wald", _TESTS)]
         # geepack's anova takes the sandwich even where the summary takes a jackknife.
         plain = fit._std_err in JACKKNIVES or self.test == "Score"
-        self.vcov = covariance_name(vcov or ("robust" if plain else fit._std_err))
+        default = "robust" if plain else fit._std_err
+        self.vcov = covariance_name(default if vcov is None else vcov)
         self.uses_f = self.vcov not in LARGE_SAMPLE
         if self.uses_f and self.test == "Score":
             raise DataError("The score test takes vcov='robust' or 'naive'. Use test='Wald'.")

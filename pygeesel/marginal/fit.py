@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -79,9 +80,25 @@ class GeeFit(Fit):
     def _influence(self) -> sandwiches.Influence:
         return sandwiches.Influence(self._solution, self._prepared.grouping.name)
 
+    @cached_property
+    def _dispersion(self) -> float:
+        """The phi of the variance phi V(mu) / weight. geepack's scale is phi / the mean weight."""
+        weights = self._outcome.weights
+        if weights is None or self._solution.estimator != "geepack":
+            return self.scale
+        return self.scale * float(weights[weights > 0].mean())
+
+    @cached_property
+    def _calibrated(self) -> GeeSolution:
+        """The solution whose V estimates the covariance of the responses."""
+        solution = self._solution
+        if self._dispersion == solution.scale:
+            return solution
+        return replace(solution, scale=self._dispersion)
+
     @property
     def _residual_scale(self) -> float:
-        return self.scale**0.5
+        return self._dispersion**0.5
 
     @property
     def _n_visits(self) -> int:
@@ -141,7 +158,7 @@ class GeeFit(Fit):
         A GEE has no likelihood. This one leaves out the terms that are free of the means.
         """
         rows = self.family.variance.quasi_likelihood(self._outcome.y, self._mu)
-        return float((self._weights * rows).sum() / self.scale)
+        return float((self._weights * rows).sum() / self._dispersion)
 
     @property
     def aic(self) -> NoReturn:
@@ -197,7 +214,8 @@ class GeeFit(Fit):
         It measures the one-step change in the coefficients without the cluster by their naive
         covariance. It is NaN where a coefficient cannot be estimated without the cluster.
         """
-        return pd.Series(self._influence.cooks_distance(), self._prepared.grouping.labels())
+        distances = self._influence.cooks_distance(self._dispersion)
+        return pd.Series(distances, self._prepared.grouping.labels())
 
     def anova(
         self, *others: GeeFit, test: str | None = None, vcov: str | None = None
@@ -265,10 +283,7 @@ class GeeFit(Fit):
         """
         from pygeesel.simulate.responses import simulate_fit
 
-        solution, clusters, weights = self._solution, self._problem.clusters, self._outcome.weights
-        dispersion = solution.scale
-        if weights is not None and solution.estimator == "geepack":
-            dispersion *= weights[weights > 0].mean()  # geepack divides by the sum of the weights.
+        clusters = self._problem.clusters
         return simulate_fit(
             self.family,
             self._mu,
@@ -276,8 +291,8 @@ class GeeFit(Fit):
             nsim=nsim,
             seed=seed,
             order=self._prepared.grouping.order,
-            weights=weights,
-            dispersion=dispersion,
+            weights=self._outcome.weights,
+            dispersion=self._dispersion,
             starts=clusters.starts,
             y=self._outcome.y,
             correlation=self._dependence(),

@@ -10,10 +10,11 @@ from pygeesel.errors import DataError, warn
 from pygeesel.families import FamilyLike
 from pygeesel.inference.call import Call
 from pygeesel.marginal.fit import GeeFit, GeeglmFit
-from pygeesel.marginal.preparation import Prepared, prepare
+from pygeesel.marginal.preparation import Prepared, prepare, require_flag
 from pygeesel.marginal.sandwiches import covariance_name
 from pygeesel.marginal.solver import GeeSolution, solve
 from pygeesel.marginal.structures import Structure, structure
+from pygeesel.regression.fitting import starting_values
 
 _MOST_VISITS_PER_ROW = 3
 
@@ -148,9 +149,9 @@ def fit_gee(
             f"{np.count_nonzero(weights == 0)} row(s) have no weight or no trials, which would "
             "bias gee's scale and correlation. Leave them out with subset=."
         )
-    start = prepared.start
+    start: Any = prepared.start
     if b is not None and prepared.kept.all():
-        start = np.ravel(b)
+        start = starting_values(b, prepared.design.names, "b")
     solution = _solved(prepared, chosen, "gee", start, tol, maxiter, scale_fix, scale_value)
     call = Call.record(
         gee,
@@ -280,6 +281,7 @@ def _solved(
     scale_value: float | None,
 ) -> GeeSolution:
     tol_name, limit_name = ("tol", "maxiter") if estimator == "gee" else ("epsilon", "maxit")
+    require_flag("scale_fix", scale_fix)
     _require_positive(tol_name, tol)
     _require_positive(limit_name, maxiter)
     if maxiter % 1:
@@ -287,6 +289,13 @@ def _solved(
     if scale_value is not None:
         _require_positive("scale_value", scale_value)
     clusters = prepared.problem.clusters
+    is_matrix = chosen.name == "fixed" and not chosen.by_pair
+    size = len(chosen.given) if is_matrix and chosen.given is not None else 0
+    if size > clusters.n_visits and "waves" in prepared.design.extras:
+        raise DataError(
+            f"R has {size} rows, but the rows used have {clusters.n_visits} visits, and it is not "
+            "clear which of them is which. Cut R down to the visits that occur."
+        )
     if not clusters.n_pairs and chosen.name != "independence":
         warn("Every cluster has one row, so the working correlation plays no part. Check id.")
     elif (

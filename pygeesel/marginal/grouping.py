@@ -12,6 +12,8 @@ from pygeesel.formula import Column, Design
 from pygeesel.formula.collation import collation_key
 from pygeesel.marginal.clusters import Clusters, offsets_of
 
+_SAME_TIME = 1e-15  # Relative. R compares waves by their first 15 digits.
+
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
@@ -157,6 +159,8 @@ def _visits(waves: Column, spacing: str) -> tuple[np.ndarray, np.ndarray, np.nda
         if spacing == "distance":
             raise DataError(f"spacing='distance' needs numbers or dates, and {waves.name} is not.")
         ranks = _text_ranks(waves.name, waves.levels)[values] if waves.is_text else values
+        if waves.places is not None:  # As in geepack, a declared visit counts though no row has it.
+            ranks = (waves.places - waves.places[0])[values]
         return ranks, np.bincount(ranks), None
     if values.dtype == np.int64 and int(values.max()) - int(values.min()) < len(values):
         shifted = values - values.min()
@@ -165,6 +169,10 @@ def _visits(waves: Column, spacing: str) -> tuple[np.ndarray, np.ndarray, np.nda
         distinct = np.flatnonzero(seen)
     else:
         ranks, distinct = pd.factorize(values, sort=True)
+        if values.dtype.kind == "f":  # 0.1 * 3 and 0.3 are one visit.
+            new = np.r_[True, np.diff(distinct) > _SAME_TIME * np.abs(distinct[1:])]
+            if not new.all():
+                ranks, distinct = (np.cumsum(new) - 1)[ranks], distinct[new]
     times = None
     if spacing == "distance":
         elapsed = distinct - distinct[0]

@@ -9,10 +9,11 @@ import numpy as np
 from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.families import Family, FamilyLike, as_family
 from pygeesel.formula import Design, build_design
-from pygeesel.inference.covariance import numeric_array
 from pygeesel.inference.outcome import Outcome, prepare_outcome
 from pygeesel.marginal.grouping import Grouping, group_rows
 from pygeesel.marginal.problem import GeeProblem
+from pygeesel.marginal.sandwiches import weighted_clusters
+from pygeesel.regression.fitting import starting_values
 from pygeesel.regression.irls import fit_irls
 from pygeesel.regression.separation import find_separation
 from pygeesel.runtime import require_memory, run_chunks
@@ -59,7 +60,10 @@ def prepare(
     """Build the design and the clusters, and fit the glm, from ``start`` if it is given."""
     if id is None:
         raise DataError("id is missing. Name the column that says which cluster a row is in.")
+    if isinstance(data, str) and hasattr(id, "columns"):
+        raise DataError(f"id and data are swapped. Name them: id={data!r}, data=...")
     chosen = as_family(family)
+    require_flag("id_runs", id_runs)
     choose("spacing", spacing, ("rank", "distance"))
     arguments = {
         "weights": weights,
@@ -73,6 +77,7 @@ def prepare(
     arguments |= {"id_runs": id_runs, "spacing": spacing}
     outcome = prepare_outcome(design, chosen)
     grouping = group_rows(design, id_runs, spacing, as_given)
+    start = starting_values(start, design.names, start_name)
     try:
         beta, kept, separation = _starting_glm(design, chosen, outcome, start)
     except FitError as error:
@@ -86,18 +91,24 @@ def prepare(
     assert y is not None
     x = sorted_columns(design.x, kept, grouping.order)
     problem = GeeProblem(x, y, prior, shift, chosen, grouping.clusters)
+    if weighted_clusters(problem) == 1:
+        raise DataError(
+            "Only one cluster has any weight. A GEE needs several independent clusters. "
+            "Check the weights."
+        )
     return Prepared(design, chosen, outcome, grouping, problem, kept, beta, separation, arguments)
 
 
+def require_flag(name: str, value: object) -> None:
+    """Refuse text such as ``"FALSE"``, which Python would take for true."""
+    if not isinstance(value, int | np.bool_ | np.integer):
+        raise DataError(f"{name} must be True or False, not {value!r}.")
+
+
 def _starting_glm(
-    design: Design, family: Family, outcome: Outcome, start: Any
+    design: Design, family: Family, outcome: Outcome, start: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, str | None]:
-    n, p = design.x.shape
-    if start is not None:
-        start = numeric_array(start, "The starting values").ravel()
-        if len(start) != p or not np.isfinite(start).all():
-            raise DataError(f"Give {p} finite starting values, one for each coefficient.")
-    y, weights = outcome.y, outcome.weights
+    n, y, weights = len(design.x), outcome.y, outcome.weights
     eta = None
     if outcome.trials is not None and design.weights is not None:  # R starts from the trials alone.
         eta = family.link.linkfun(family.start(y, outcome.trials))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.inference.covariance import Covariance
+from pygeesel.marginal.sandwiches import weighted_clusters
 from pygeesel.report import tables
 from pygeesel.report.numbers import format_number
 from pygeesel.report.printout import AnovaTable, Block, Printout, Table, Text
@@ -270,7 +271,7 @@ def _notes(fit: GeeFit, corrected: bool) -> list[str]:
         notes.append(f"The fit did not converge in {fit.iterations} iterations.")
     if fit._prepared.separation is not None:
         notes.append(fit._prepared.separation)
-    count = fit.n_clusters
+    count = weighted_clusters(fit._problem)
     if count <= fit._kept.sum():
         notes.append(f"With only {count} clusters, the robust covariance is singular and useless.")
         notes.append("Small-sample covariances such as 'mancl-derouen' need fewer coefficients.")

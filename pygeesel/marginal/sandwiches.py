@@ -12,7 +12,7 @@ import numpy as np
 
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.inference.covariance import Covariance
-from pygeesel.marginal.solver import GeeSolution, solve
+from pygeesel.marginal.solver import GeeProblem, GeeSolution, solve
 
 _FULL_LEVERAGE = 1e-9
 _FAY_GRAUBARD_BOUND = 0.75
@@ -36,9 +36,8 @@ class Influence:
         basis = self._orthogonalised[0]
         return self.solution.problem.clusters.sums(np.einsum("ij,ij->i", basis, basis))
 
-    def cooks_distance(self) -> np.ndarray:
-        scores = self._corrected_scores(-1.0)
-        return np.square(scores).mean(axis=1) / self.solution.scale
+    def cooks_distance(self, dispersion: float) -> np.ndarray:
+        return np.square(self._corrected_scores(-1.0)).mean(axis=1) / dispersion
 
     def shifts(self, power: float) -> np.ndarray:
         """Return each cluster's pull on beta; with power -1, the one-step effect of deleting it."""
@@ -159,6 +158,7 @@ JACKKNIVES = ("jack", "j1s", "fij")
 _ALIASES = {
     "san.se": "robust",
     "sandwich": "robust",
+    "model": "naive",
     "md": "mancl-derouen",
     "kc": "kauermann-carroll",
     "fg": "fay-graubard",
@@ -167,17 +167,28 @@ _ALIASES = {
 
 def covariance_name(type: str) -> str:
     """Return the table's name for a covariance, whatever its case and hyphens."""
+    if hasattr(type, "shape") and not isinstance(type, str):
+        raise DataError("Name the covariance here, as in 'naive'. wald_test takes a matrix.")
     if isinstance(type, str):
         type = type.lower().replace("_", "-").replace(" ", "-")
         type = _ALIASES.get(type, type)
+        if type == "profile":
+            raise DataError("A GEE has no likelihood to profile. Its intervals are Wald's.")
     return choose("covariance", type, COVARIANCES)
+
+
+def weighted_clusters(problem: GeeProblem) -> int:
+    """Count the clusters that take part in the fit: those with some weight."""
+    if problem.weights is None:
+        return problem.clusters.count
+    return int(np.count_nonzero(problem.clusters.sums(problem.weights)))
 
 
 def covariance(influence: Influence, name: str, *, t_tests: bool = True) -> Covariance:
     """Return a covariance. The small-sample ones go with t on K - p degrees of freedom."""
     df = np.inf
     if t_tests and name not in LARGE_SAMPLE:
-        count, p = influence.solution.problem.clusters.count, len(influence.solution.beta)
+        count, p = weighted_clusters(influence.solution.problem), len(influence.solution.beta)
         if (df := count - p) < 1:
             raise FitError(
                 f"With {count} clusters and {p} coefficients, t tests have no degrees of freedom. "

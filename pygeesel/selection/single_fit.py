@@ -78,7 +78,7 @@ def qic(fit: GeeFit, convention: str = "pan") -> pd.Series:
             (cic,), _ = evaluate(evidence, ["CIC"]) if evidence.p else ([0.0], None)
             quasi_likelihood = evidence.quasi_likelihood
         else:
-            quasi_likelihood, cic = _geepack_parts(solution)
+            quasi_likelihood, cic = _geepack_parts(fit._solution)
     value, k = -2 * quasi_likelihood + 2 * cic, evidence.dimension
     spare = evidence.clusters.count - k - 1
     return pd.Series(
@@ -134,4 +134,4 @@ def _solution(fit: GeeFit, function: str) -> GeeSolution:
             f"{function}() needs a finite variance for every row, and rows of zero weight have "
             "none. Leave them out with subset=, and refit."
         )
-    return fit._solution
+    return fit._calibrated

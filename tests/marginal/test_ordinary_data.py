@@ -345,7 +345,7 @@ def test_a_coefficient_of_zero_does_not_hold_up_convergence():
         ({"tol": 0}, "tol must be a positive number"),
         ({"maxiter": 2.5}, "whole number"),
         ({"scale_fix": True, "scale_value": -1}, "scale_value"),
-        ({"b": [0, 0]}, "3 finite starting values"),
+        ({"b": [0, 0]}, "b needs 3 finite numbers"),
         ({"weights": "visit - 1"}, "subset="),
         ({"id": None}, "id is missing"),
         ({"formula": "count ~ 0"}, "no coefficient"),

@@ -117,7 +117,7 @@ def test_missed_visits_and_weights_equal_the_live_dense_version(r, epilepsy, fun
         path=DENSE_R,
         d=d,
         beta=fit.coefficients,
-        phi=fit.scale,
+        phi=fit.scale * (d.w.mean() if function is pg.geeglm else 1),  # geepack divides by sum(w).
         R=np.asarray(fit.working_correlation),
         q=len(fit.alpha),
     )

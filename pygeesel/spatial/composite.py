@@ -109,7 +109,7 @@ class Tester:
             )
         rows = linalg.block_diag(np.eye(3)[held], restriction.rows @ solution.basis)
         degrees = self.uncertainty.beta_degrees(restriction.rows)
-        df_residual = float(degrees.min(initial=self.uncertainty.degrees))
+        df_residual = float(degrees.min(initial=self.uncertainty.degrees if held.any() else np.inf))
         with serial_blas():
             covariance = rows @ self.uncertainty.covariance @ rows.T
             np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))

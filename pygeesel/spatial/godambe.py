@@ -58,8 +58,10 @@ class Uncertainty:
     ----------
     alpha, tilt
         Where they were evaluated, and the term in the score that moved alpha there.
-    degrees, drift
-        Fixed degrees of freedom, or how beta's covariance moves with independent errors in alpha.
+    degrees
+        Those of the estimate of J. They hold for alpha, and for beta too unless there is a drift.
+    drift
+        How beta's covariance moves with independent errors in alpha.
     stand_in
         The exponential lorelogram that gave beta's covariance in place of the chosen model.
     cut_off
@@ -192,8 +194,9 @@ def _from_lorelogram(solution: SpatialSolution, se: str, rng: np.random.Generato
     point = likelihood.at(spread.alpha, root.point.beta, with_linear=se == "simulation")
     if se == "simulation":
         estimated = simulated_variability(likelihood, point, root.equations.weights, rng)
+        degrees = np.inf
     else:
-        estimated = kernel_variability(likelihood, point, root.equations.weights)[0]
+        estimated, degrees = kernel_variability(likelihood, point, root.equations.weights)
     sensitivity, errors = sensitivity_at(likelihood, point, root), spread.stand_in_errors
     if errors is None:
         errors = _alpha_error_axes(sensitivity, estimated)
@@ -205,6 +208,7 @@ def _from_lorelogram(solution: SpatialSolution, se: str, rng: np.random.Generato
         sensitivity,
         _with_beta_block(estimated, spread.variability),
         tilt=spread.tilt,
+        degrees=degrees,
         drift=inverse @ np.tensordot(errors, spread.slopes, axes=(0, 0)) @ inverse,
         stand_in=spread.stand_in,
         cut_off=spread.cut_off,

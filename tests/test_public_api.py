@@ -1,0 +1,85 @@
+"""The public interface is deliberate, and only grows.
+
+After adding to it on purpose: python -m tests.test_public_api
+"""
+
+import dataclasses
+import inspect
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pygeesel as pg
+
+LISTING = Path(__file__).with_name("public_api.json")
+ROOT = Path(__file__).parents[1]
+
+
+def parameters(function):
+    """Positional ones carry their place, since callers may rely on it."""
+    return [
+        f"{'' if p.kind in (p.KEYWORD_ONLY, p.VAR_KEYWORD) else f'{place}:'}{p.name}"
+        + ("" if p.default is p.empty else f"={p.default!r}")
+        for place, p in enumerate(inspect.signature(function).parameters.values())
+    ]
+
+
+def interface(namespace=pg, prefix=""):
+    found = {}
+    for name in namespace.__all__:
+        value = getattr(namespace, name)
+        if inspect.ismodule(value):
+            found |= interface(value, f"{name}.")
+        elif not inspect.isclass(value):
+            found[prefix + name] = parameters(value)
+        elif issubclass(value, BaseException):
+            found[prefix + name] = [base.__name__ for base in value.__bases__]
+        else:
+            fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+            for member in {*dir(value), *(field.name for field in fields)}:
+                if not member.startswith("_"):
+                    method = getattr(value, member, None)
+                    signature = parameters(method) if inspect.isfunction(method) else []
+                    found[f"{prefix}{name}.{member}"] = signature
+    return dict(sorted(found.items()))
+
+
+def entries(listing):
+    return {(name, item) for name, items in listing.items() for item in ["", *items]}
+
+
+def test_nothing_listed_is_lost_and_nothing_unlisted_is_public():
+    listed, present = entries(json.loads(LISTING.read_text())), entries(interface())
+    assert not listed - present, "A released program would break."
+    assert not present - listed, "Make it private, or list it."
+
+
+def test_the_reference_documents_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert set(pg.__all__) <= set(re.findall(r"\w+", " ".join(re.findall(r":: (.*)", page))))
+
+
+def test_a_fit_loads_no_plotting_dask_or_file_format_library():
+    # pandas itself loads pyarrow where that is installed.
+    script = """
+import sys, pandas
+before = set(sys.modules)
+import pygeesel as pg
+from pygeesel import *
+pg.select_corstr("y ~ lbase", "subject", pg.datasets.epilepsy(), "poisson").fit.summary()
+heavy = "matplotlib dask distributed openpyxl pyarrow pyreadstat rdata xlrd maketables polars"
+print(*(name for name in heavy.split() if name in set(sys.modules) - before))
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (run.returncode, run.stdout.strip()) == (0, ""), run.stderr
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {pg.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+if __name__ == "__main__":
+    lines = [f"  {json.dumps(name)}: {json.dumps(items)}" for name, items in interface().items()]
+    LISTING.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -80,22 +80,22 @@ class Family:
         return _TRAITS[self._kind].log_likelihood is not None
 
     @property
-    def dispersion_in_likelihood(self) -> bool:
+    def _dispersion_in_likelihood(self) -> bool:
         return _TRAITS[self._kind].dispersion_in_likelihood
 
     @property
-    def positive_response(self) -> bool:
+    def _positive_response(self) -> bool:
         return _TRAITS[self._kind].positive_response or self.variance.name == "mu^3"
 
     @property
-    def is_binomial(self) -> bool:
+    def _is_binomial(self) -> bool:
         return self._kind in ("binomial", "quasibinomial")
 
     @property
-    def kernel(self) -> tuple[int, int, float, float]:
+    def _kernel(self) -> tuple[int, int, float, float]:
         return self.link.code, self.variance.code, self.link.power, self.variance.theta
 
-    def start(self, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    def _start(self, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         # The means from which R starts to iterate.
         if self._kind == "quasi" and self.variance.name == "constant":
             return y
@@ -103,7 +103,7 @@ class Family:
             return np.clip(y, 0.001, 0.999)
         return _TRAITS[self._kind].start(y, 1.0 if weights is None else weights)
 
-    def log_likelihood(
+    def _log_likelihood(
         self,
         y: np.ndarray,
         mu: np.ndarray,

@@ -18,13 +18,15 @@ class Covariance:
 
     ``df`` is the t distribution's, infinite for the normal. It may be a function that gives one
     for each row of a contrast matrix. With ``normal_intervals``, only the coefficients' p-values
-    use it, as with R's ``summary.glm`` and ``confint.default``.
+    use it, as with R's ``summary.glm`` and ``confint.default``. A ``caveat`` is given as a
+    warning with the tidy tables and intervals, which have no room for a summary's notes.
     """
 
     name: str
     matrix: np.ndarray
     df: float | Callable[[np.ndarray], np.ndarray] = np.inf
     normal_intervals: bool = False
+    caveat: str | None = None
 
     @property
     def standard_errors(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pygeesel.errors import DataError, choose
+from pygeesel.errors import DataError, choose, warn
 from pygeesel.families import Family
 from pygeesel.formula import Design
 from pygeesel.inference import prediction, wald
@@ -191,6 +191,8 @@ class Fit(Printout, TableProtocol):
         return self._wald_intervals(level, covariance)[columns]
 
     def _wald_intervals(self, level: float, covariance: Covariance) -> np.ndarray:
+        if covariance.caveat:
+            warn(covariance.caveat)
         df = np.inf if covariance.normal_intervals else covariance.degrees()
         half = self._padded(critical_value(level, df) * covariance.standard_errors)
         return np.column_stack([self._beta - half, self._beta + half])
@@ -314,6 +316,8 @@ class Fit(Printout, TableProtocol):
         errors. With ``vcov`` or ``cluster``, the intervals are Wald's from that covariance.
         """
         covariance = self._chosen_covariance(vcov, cluster)
+        if covariance.caveat and not conf_int:
+            warn(covariance.caveat)
         estimate, error, statistic, p_value = self._tests(covariance).T
         scale = np.exp if exponentiate else np.asarray
         with np.errstate(over="ignore"):

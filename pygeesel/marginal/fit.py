@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -343,9 +344,15 @@ class GeeFit(Fit):
         t_tests = type is not None or name not in sandwiches.JACKKNIVES
         choice = (name, t_tests)
         if choice not in self._covariances:
-            self._covariances[choice] = sandwiches.covariance(
-                self._influence, name, t_tests=t_tests
-            )
+            covariance = sandwiches.covariance(self._influence, name, t_tests=t_tests)
+            count, p = sandwiches.weighted_clusters(self._problem), len(self._solution.beta)
+            if name == "robust" and count <= p:
+                caveat = (
+                    f"With {count} clusters for {p} coefficients, the robust covariance is "
+                    "singular, and its tests and intervals mislead. Use fewer terms, or 'naive'."
+                )
+                covariance = replace(covariance, caveat=caveat)
+            self._covariances[choice] = covariance
         return self._covariances[choice]
 
 

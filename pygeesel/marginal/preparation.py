@@ -111,7 +111,7 @@ def _starting_glm(
     n, y, weights = len(design.x), outcome.y, outcome.weights
     eta = None
     if outcome.trials is not None and design.weights is not None:  # R starts from the trials alone.
-        eta = family.link.linkfun(family.start(y, outcome.trials))
+        eta = family.link.linkfun(family._start(y, outcome.trials))
     glm = fit_irls(
         design.x, y, family, weights=weights, offset=design.offset, start=start, eta_start=eta
     )

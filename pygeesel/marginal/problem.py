@@ -67,14 +67,14 @@ class GeeProblem:
         x, offset = self.x, self.offset
         if self.is_small:
             rows = (x, self.y, offset, self.weights, beta, 0, len(x), out)
-            return not kernels.evaluate(vector_level(), self.family.kernel, *rows)
+            return not kernels.evaluate(vector_level(), self.family._kernel, *rows)
         if self._split is not None:
             from scipy.sparse import csr_array
 
             x, (starts, columns, values, width), order = self._split
             rest = csr_array((values, columns, starts), (len(x), width)) @ beta[order[-width:]]
             beta, offset = beta[order[:-width]], rest if offset is None else rest + offset
-        model = (vector_level(), self.family.kernel, x, self.y, offset, self.weights, beta)
+        model = (vector_level(), self.family._kernel, x, self.y, offset, self.weights, beta)
         edges, invalid = self._row_edges, []
         run_chunks(
             lambda i: invalid.append(kernels.evaluate(*model, edges[i], edges[i + 1], out)),

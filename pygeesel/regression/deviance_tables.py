@@ -145,7 +145,7 @@ def single_deletions(
             names = ("scaled dev.", "LRT") if test == "LRT" else ("scaled Rao sc.", "Rao score")
             statistic = np.maximum(loss if test == "LRT" else scores / fit.dispersion, 0)
             table[names[unscaled]] = statistic
-            table["Pr(>Chi)"] = special.chdtrc(_positive(df), statistic)
+            table["Pr(>Chi)"] = special.chdtrc(df, np.where(df > 0, statistic, np.nan))
     heading = ["Single term deletions", "\nModel:", _wrapped(fit)]
     return AnovaTable(pd.DataFrame(table, index=["<none>", *labels]), heading)
 
@@ -203,7 +203,7 @@ def _test_columns(
     df = _positive(np.abs(table["Df"]))
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = table["Rao" if test == "Rao" else "Deviance"] * np.sign(table["Df"]) / scale
-    statistic[statistic < 0] = np.nan
+    statistic[(statistic < 0) | np.isnan(df)] = np.nan
     if test != "F":
         return {"Pr(>Chi)": special.chdtrc(df, statistic)}
     if np.isinf(scale_df):

@@ -131,7 +131,7 @@ class GlmFit(Fit):
         """R's ``logLik``; NaN for a quasi family."""
         outcome = self._outcome
         with np.errstate(invalid="ignore"):
-            return self.family.log_likelihood(
+            return self.family._log_likelihood(
                 outcome.y, self._mu, outcome.weights, outcome.trials, self.deviance
             )
 
@@ -146,7 +146,7 @@ class GlmFit(Fit):
         return self._penalised(float(np.log(self.nobs)))
 
     def _penalised(self, each: float) -> float:
-        return -2 * self.loglik + each * (self.rank + self.family.dispersion_in_likelihood)
+        return -2 * self.loglik + each * (self.rank + self.family._dispersion_in_likelihood)
 
     @property
     def y(self) -> pd.Series:

@@ -117,7 +117,7 @@ def _solve(
 ) -> IrlsSolution:
     family, eta = problem.family, None
     if outcome.trials is not None:  # R's starting means count the trials, but not the weights.
-        eta = family.link.linkfun(family.start(outcome.y, outcome.trials))
+        eta = family.link.linkfun(family._start(outcome.y, outcome.trials))
     try:
         return problem.solve(start, eta)
     except FitError as error:

@@ -143,7 +143,7 @@ class _Scoring:
             rows = slice(bounds[chunk], bounds[chunk + 1])
             weights = None if self.weights is None else self.weights[rows]
             with np.errstate(all="ignore"):  # A mean outside the link's domain is reported later.
-                eta[rows] = self.family.link.linkfun(self.family.start(self.y[rows], weights))
+                eta[rows] = self.family.link.linkfun(self.family._start(self.y[rows], weights))
 
         run_chunks(fill, len(bounds) - 1)
         return eta
@@ -213,7 +213,7 @@ class _Scoring:
     def restart(self, astray: IrlsSolution) -> IrlsSolution:
         """Descend from the overall mean; if that fails too, mark ``astray`` as not converged."""
         with np.errstate(all="ignore"):
-            mean = np.average(self.family.start(self.y, self.weights), weights=self.weights)
+            mean = np.average(self.family._start(self.y, self.weights), weights=self.weights)
             target = self.family.link.linkfun(np.full(len(self.y), mean))
         try:
             flat = fit_irls(self.x, target, gaussian(), weights=self.weights, offset=self.offset)
@@ -248,7 +248,7 @@ class _Scoring:
     def _problem(self, eta: Floats) -> WorkingProblem:
         # R's tolerance goes on shrinking with epsilon, until it no longer finds aliased columns.
         tolerance = min(1e-7, max(self.epsilon / 1000, ALIAS_TOLERANCE))
-        kernel = self.family.kernel
+        kernel = self.family._kernel
         return WorkingProblem(self.x, self.y, kernel, self.weights, self.offset, eta, tolerance)
 
     def _levels_off(self) -> bool:

@@ -135,7 +135,7 @@ def _unseen_directions(x: Floats, rows: NDArray[np.bool_], scale: Floats) -> Flo
     if not rows.any():
         return np.eye(x.shape[1])
     zeros = np.zeros(len(x))
-    kernel = as_family("gaussian").kernel
+    kernel = as_family("gaussian")._kernel
     problem = WorkingProblem(x, zeros, kernel, rows.astype(float), None, zeros.copy())
     problem.evaluate(None)
     problem.solve()

@@ -58,7 +58,13 @@ class Evidence:
     def _row_terms(self) -> tuple[float, float, np.ndarray]:
         """Return the sums of the quasi-likelihood and of log A, and the diagonal of A^1/2."""
         problem, n = self.problem, self.clusters.n_rows
-        rows = (vector_level(), problem.family.kernel, problem.y, self.solution.mu, problem.weights)
+        rows = (
+            vector_level(),
+            problem.family._kernel,
+            problem.y,
+            self.solution.mu,
+            problem.weights,
+        )
         sd = np.empty(n)
         sums = _by_chunk(lambda a, b: kernels.row_sums(*rows, a, b, sd), n, _ROWS_PER_CHUNK)
         quasi_likelihood, log_variances = map(sum, zip(*sums, strict=True))

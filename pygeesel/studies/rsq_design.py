@@ -130,7 +130,7 @@ def r_squared(x: np.ndarray, y: np.ndarray, family: Family) -> np.ndarray:
         n=n,
         full=Means(fit.mu, n - fit.rank, lambda: fit.deviance),
         base=Means(flat, n - 1, lambda: null_deviance),
-        loglik=cache(lambda: family.log_likelihood(y, fit.mu, deviance=fit.deviance)),
+        loglik=cache(lambda: family._log_likelihood(y, fit.mu, deviance=fit.deviance)),
     )
     values = [measure(pair) for measure in MEASURES.values()]
     return np.array([(value, adjusted(value, pair)) for value in values])

@@ -102,6 +102,13 @@ def test_more_restrictions_than_the_clusters_allow_are_refused(epilepsy):
         fit.wald_test("factor(period)")
 
 
+@pytest.mark.parametrize("method", ["tidy", "confint"])
+def test_a_singular_sandwich_warns_outside_the_summary_too(epilepsy, method):
+    fit = pg.gee("y ~ factor(period)", "subject", epilepsy.query("subject <= 3"))
+    with pytest.warns(pg.PygeeselWarning, match="3 clusters for 4 coefficients"):
+        getattr(fit, method)()
+
+
 def test_wald_intervals_and_their_headings_equal_rs(fit, in_r):
     ours = fit.confint(0.999, "wald")
     assert_allclose(ours, in_r("confint.default(fit, level = 0.999)"), rtol=1e-8)

@@ -15,6 +15,7 @@ from tests.porting.generate import generate
 from tests.porting.printouts import differ_in_last_digit_only, without_call
 
 EQUAL = "equal numbers, iterations and printout"
+HANGS = "no answer within the time limit"
 TOLERANCES = {"glm": 1e-8, "gee": 1e-8, "geeglm": 1e-6}
 R_PARTS = {
     "glm": """list(covariance = vcov(fit), scale = summary(fit)$dispersion, iterations = fit$iter,
@@ -50,11 +51,11 @@ def compare(model, r):
             fit = getattr(pg, model.function)(model.formula, data=model.data, **arguments)
         except pg.PygeeselError as error:
             refusal = str(error)
-    if refusal is not None and "not positive definite" in refusal:
-        return explain_indefinite(model, r)
     complaint = fit_in_r(model, r)
     if complaint is not None:
         return explain_r_refusal(complaint, fit, refusal)
+    if refusal is not None and "not positive definite" in refusal:
+        return explain_indefinite(model, r)
     if refusal is not None:
         raise Unexplained(f"only pygeesel refuses: {refusal}")
     try:
@@ -69,9 +70,24 @@ def compare(model, r):
 
 
 def fit_in_r(model, r):
-    """Leave the fit in R as ``fit``; return R's error message, if any."""
-    attempt = f"tryCatch({{ fit <- {model.r_call()}; NULL }}, error = conditionMessage)"
-    return r(f"library(gee); library(geepack); options(digits = 7); {attempt}", d=model.data)
+    """Leave the fit in R as ``fit``; return R's error message, if any.
+
+    gee and geeglm can loop for ever in compiled code, so they run in a child with a time limit.
+    """
+    attempt = f"tryCatch({model.r_call()}, error = conditionMessage)"
+    if model.function != "glm":
+        attempt = f"""{{
+            child <- parallel::mcparallel({attempt}, silent = TRUE)
+            answer <- parallel::mccollect(child, wait = FALSE, timeout = 15)[[1]]
+            if (is.null(answer) && tools::pskill(child$pid, 9)) parallel::mccollect(child)
+            if (is.null(answer)) "{HANGS}" else answer
+        }}"""
+    return r(
+        f"""library(gee); library(geepack); options(digits = 7)
+        fit <- {attempt}
+        if (is.character(fit)) fit""",
+        d=model.data,
+    )
 
 
 def geepack_workaround(model):
@@ -152,6 +168,8 @@ def compare_printouts(model, fit, r):
 
 
 def explain_r_refusal(complaint, fit, refusal):
+    if complaint == HANGS and (refusal is not None or not fit.converged):
+        return "R does not return; pygeesel refuses, or reports that it did not converge"
     if refusal is not None:
         return "both refuse"
     if "rank" in complaint and fit.coefficients.isna().any():
@@ -164,35 +182,19 @@ def explain_r_refusal(complaint, fit, refusal):
 
 
 def explain_indefinite(model, r):
-    """From such a correlation R can loop for ever, so it runs in a child with a time limit."""
-    outcome = r(
-        f"""library(gee); library(geepack)
-        child <- parallel::mcparallel(silent = TRUE, {{
-            fit <- {model.r_call()}
-            R <- fit$working.correlation
-            if (is.null(R)) {{
-                R <- diag(max(fit$geese$clusz))
-                R[lower.tri(R)] <- if ("{model.constants["corstr"]}" == "ar1")
-                    fit$geese$alpha^dist(seq_len(nrow(R))) else fit$geese$alpha
-            }}
-            c(failed = max(fit[["error"]], fit$geese$error) != 0,
-              indefinite = min(eigen(R, symmetric = TRUE)$values) <= 0)
-        }})
-        answer <- parallel::mccollect(child, wait = FALSE, timeout = 20)[[1]]
-        if (is.null(answer) && tools::pskill(child$pid, tools::SIGKILL)) parallel::mccollect(child)
-        if (is.null(answer)) "hangs" else if (!is.logical(answer)) "refuses" else
-            if (answer[["failed"]]) "fails" else if (answer[["indefinite"]]) "goes on" else "fits"
-        """,
-        d=model.data,
-    )
-    if outcome == "fits":
-        raise Unexplained("only pygeesel finds the correlation indefinite")
-    return {
-        "hangs": "pygeesel refuses an indefinite correlation; R does not return",
-        "refuses": "both refuse",
-        "fails": "pygeesel refuses an indefinite correlation; R reports an error code",
-        "goes on": "pygeesel refuses an indefinite correlation; R goes on with it",
-    }[outcome]
+    if r('max(fit[["error"]], fit$geese$error) != 0'):
+        return "pygeesel refuses an indefinite correlation; R reports an error code"
+    if r(
+        """R <- fit$working.correlation
+        if (is.null(R)) {
+            R <- diag(max(fit$geese$clusz))
+            R[lower.tri(R)] <- fit$geese$alpha^(if (is_ar1) dist(seq_len(nrow(R))) else 1)
+        }
+        min(eigen(R, symmetric = TRUE)$values) <= 0""",
+        is_ar1=model.constants["corstr"] == "ar1",
+    ):
+        return "pygeesel refuses an indefinite correlation; R goes on with it"
+    raise Unexplained("only pygeesel finds the correlation indefinite")
 
 
 def main():

@@ -15,7 +15,7 @@ from pygeesel.regression.sparse_columns import split_sparse_columns
 
 
 def dense_irls(x, y, family, weights, offset, iterations):
-    eta = family.link.linkfun(family.start(y, weights))
+    eta = family.link.linkfun(family._start(y, weights))
     for _ in range(iterations):
         mu, slope = family.link.linkinv(eta), family.link.mu_eta(eta)
         root = np.sqrt(weights * slope**2 / family.variance(mu))

@@ -1,5 +1,6 @@
 import _thread
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -63,8 +64,11 @@ def test_ctrl_c_stops_the_remaining_chunks():
             _thread.interrupt_main()
         time.sleep(0.01)
 
+    # A shell starts its background jobs with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         run_chunks(task, 5000)
+    signal.signal(signal.SIGINT, inherited)
     assert len(seen) < 5000
 
 

@@ -104,7 +104,7 @@ class Profile:
 
     def _cold_start(self, base: np.ndarray) -> np.ndarray:
         family = self.rows.family
-        target = family.link.linkfun(family.start(self.rows.y, self.rows.weights))
+        target = family.link.linkfun(family._start(self.rows.y, self.rows.weights))
         return np.asarray(self._nuisance.T @ (self._weights * (target - base)))
 
     def _maximise(self, base: np.ndarray, starts: list[np.ndarray]) -> Maximum | None:

@@ -65,7 +65,7 @@ class Rows:
         self.bounded = self.low > -np.inf or self.high < np.inf
         self.scale_free = family.link.name in (*_UNIT_INTERVAL_LINKS, "log")
         self._canonical = (family.link.name, family.variance.name) in _CANONICAL
-        self._tails = _TAILS.get(family.link.name) if family.is_binomial else None
+        self._tails = _TAILS.get(family.link.name) if family._is_binomial else None
         if self._tails:
             self._successes, self._failures = weights * y, weights * (1 - y)
             self._saturated = -float(weights @ (special.entr(y) + special.entr(1 - y)))

@@ -147,7 +147,7 @@ def _labels(fits: Sequence[Fit]) -> list[str]:
 
 def _caution(fits: Sequence[Fit], pairs: Sequence[Comparison], nagelkerke: Sequence[float]) -> None:
     if any(
-        pair.family.dispersion_in_likelihood and (value < -1e-12 or value > 1)
+        pair.family._dispersion_in_likelihood and (value < -1e-12 or value > 1)
         for pair, value in zip(pairs, nagelkerke, strict=False)
     ):
         warn(

@@ -9,6 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
+from pygeesel.families.variances import times_log
+
 _A = np.ndarray
 LogLikelihood = Callable[[_A, _A, _A, _A | None, float, float], float]
 
@@ -29,9 +31,14 @@ def binomial(y: _A, mu: _A, weights: _A, trials: _A | None, deviance: float, the
 
 
 def poisson(y: _A, mu: _A, weights: _A, trials: _A | None, deviance: float, theta: float) -> float:
-    if np.any(np.abs(y - np.round(y)) > 1e-7 * np.maximum(1, y)):
+    counts = np.round(y)
+    if (counts != y).any() and np.any(np.abs(y - counts) > 1e-7 * np.maximum(1, y)):
         return -np.inf
-    return float(np.sum(weights * (xlogy(y, mu) - mu - gammaln(y + 1))))
+    if (largest := counts.max()) < len(y):  # Counts repeat, and the log-gamma function is slow.
+        log_factorials = gammaln(np.arange(largest + 1) + 1)[counts.astype(np.intp)]
+    else:
+        log_factorials = gammaln(counts + 1)
+    return float(np.sum(weights * (times_log(y, mu) - mu - log_factorials)))
 
 
 def gamma(y: _A, mu: _A, weights: _A, trials: _A | None, deviance: float, theta: float) -> float:

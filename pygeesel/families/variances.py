@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import xlog1py, xlogy
+from scipy.special import xlog1py
 
 from pygeesel.errors import choose
 
@@ -53,6 +53,12 @@ def _horner(polynomial: Sequence[float], mu: np.ndarray) -> np.ndarray:
     return value
 
 
+def times_log(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return y log(x), and 0 where y is 0. SciPy's xlogy does this without vector instructions."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return y * np.log(np.where(y == 0, 1.0, x))
+
+
 def _gamma_deviance(y: np.ndarray, mu: np.ndarray) -> np.ndarray:
     # A zero has infinite deviance. R's quasi() counts it as a 1 in the log, and so do we.
     return np.maximum(2 * ((y - mu) / mu - np.log(np.where(y == 0, 1, y) / mu)), 0)
@@ -73,7 +79,7 @@ VARIANCES = {
             "mu(1-mu)",
             1,
             (0.0, 1.0, -1.0),
-            lambda y, mu: 2 * (xlogy(y, y / mu) + xlogy(1 - y, (1 - y) / (1 - mu))),
+            lambda y, mu: 2 * (times_log(y, y / mu) + times_log(1 - y, (1 - y) / (1 - mu))),
             lambda y, mu: y * np.log(mu) + (1 - y) * np.log(1 - mu),
             bounds=(0.0, 1.0),
         ),
@@ -81,7 +87,7 @@ VARIANCES = {
             "mu",
             2,
             (0.0, 1.0),
-            lambda y, mu: 2 * (xlogy(y, y / mu) - (y - mu)),
+            lambda y, mu: 2 * (times_log(y, y / mu) - (y - mu)),
             lambda y, mu: y * np.log(mu) - mu,
         ),
         Variance("mu^2", 3, (0.0, 0.0, 1.0), _gamma_deviance, lambda y, mu: -y / mu - np.log(mu)),
@@ -102,7 +108,7 @@ def negative_binomial_variance(theta: float) -> Variance:
         "mu+mu^2/theta",
         5,
         (0.0, 1.0, 1 / theta),
-        lambda y, mu: 2 * (xlogy(y, y / mu) - xlog1py(y + theta, (y - mu) / (mu + theta))),
+        lambda y, mu: 2 * (times_log(y, y / mu) - xlog1py(y + theta, (y - mu) / (mu + theta))),
         lambda y, mu: y * np.log(mu / (mu + theta)) - theta * np.log1p(mu / theta),
         theta=theta,
     )

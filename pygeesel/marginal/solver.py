@@ -3,7 +3,6 @@
 import math
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from pygeesel.marginal.problem import Equations, GeeProblem, mirrored
 from pygeesel.marginal.structures import Structure
 from pygeesel.marginal.whitening import INDEPENDENT, Whitening
 from pygeesel.runtime import serial_blas
+from pygeesel.runtime.caching import computed_once
 
 __all__ = ["GeeProblem", "GeeSolution", "solve"]
 
@@ -53,7 +53,7 @@ class GeeSolution:
     def n_correlation_parameters(self) -> int:
         return sum(map(math.isfinite, self.alpha.tolist()))
 
-    @cached_property
+    @computed_once
     def lag_correlations(self) -> np.ndarray | None:
         """The working correlation at lags 1 to n_visits - 1, if the lag alone decides it."""
         clusters = self.problem.clusters
@@ -61,34 +61,34 @@ class GeeSolution:
             return None
         return self.structure.lags(self.alpha, clusters.n_visits - 1)
 
-    @cached_property
+    @computed_once
     def working_correlation(self) -> np.ndarray:
         clusters = self.problem.clusters
         clusters.require_matrix(clusters.n_visits)
         return self.structure.matrix(self.alpha, clusters, clusters.n_visits)
 
-    @cached_property
+    @computed_once
     def information(self) -> np.ndarray:
         """The sum of D'V^-1 D."""
         return mirrored(self.equations.information) / self.scale
 
-    @cached_property
+    @computed_once
     def rotated_meat(self) -> np.ndarray:
         """The meat where the information is the identity: similar to their quotient."""
         assert self.equations.rotated_meat is not None
         return self.equations.rotated_meat / self.scale
 
-    @cached_property
+    @computed_once
     def meat(self) -> np.ndarray:
         """The sum of D'V^-1 SS'V^-1 D."""
         factor = np.linalg.inv(self.equations.root)
         return factor.T @ self.rotated_meat @ factor / self.scale
 
-    @cached_property
+    @computed_once
     def naive_variance(self) -> np.ndarray:
         return self.scale * (self.equations.root @ self.equations.root.T)
 
-    @cached_property
+    @computed_once
     def robust_variance(self) -> np.ndarray:
         variance = self.equations.root @ self.equations.rotated_meat @ self.equations.root.T
         return (variance + variance.T) / 2
@@ -98,12 +98,12 @@ class GeeSolution:
         """The sum of e'R^-1 e, for the Pearson residuals e."""
         return self.equations.quadratic_form
 
-    @cached_property
+    @computed_once
     def log_determinant(self) -> float:
         """The sum of log det R."""
         return self.whitening.log_determinant(self.problem.clusters)
 
-    @cached_property
+    @computed_once
     def independence_information(self) -> np.ndarray:
         """The sum of D'A^-1 D, without the scale."""
         return mirrored(self.problem.accumulate(self.evaluated, INDEPENDENT)[0][:-1, :-1])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pygeesel._ext import selection as kernels
 from pygeesel.errors import FitError
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.runtime import chunk_bounds, run_chunks, vector_level
+from pygeesel.runtime.caching import computed_once
 from pygeesel.selection.empirical import log_ratio
 
 MOST_VISITS = 1000
@@ -31,17 +32,6 @@ class CovarianceRatio(NamedTuple):
     determinant: float
 
 
-class _kept(Generic[_T]):
-    """``cached_property`` without Python 3.11's lock, which costs as much as a small fit's sums."""
-
-    def __init__(self, compute: Callable[[Any], _T]) -> None:
-        self.compute = compute
-
-    def __get__(self, evidence: Any, owner: type) -> _T:
-        value = evidence.__dict__[self.compute.__name__] = self.compute(evidence)
-        return value
-
-
 class Evidence:
     """The notation is Patarini's (2024): V = scale A^1/2 R A^1/2, and S = y - mu."""
 
@@ -54,7 +44,7 @@ class Evidence:
         self.p = len(solution.beta)
         self.dimension = self.p + solution.n_correlation_parameters
 
-    @_kept
+    @computed_once
     def _row_terms(self) -> tuple[float, float, np.ndarray]:
         """Return the sums of the quasi-likelihood and of log A, and the diagonal of A^1/2."""
         problem, n = self.problem, self.clusters.n_rows
@@ -80,19 +70,19 @@ class Evidence:
         """The sum of S'V^-1 S."""
         return self.solution.quadratic_form / self.scale
 
-    @_kept
+    @computed_once
     def gaussian_deviance(self) -> float:
         """Minus twice the Gaussian pseudo-likelihood."""
         per_row = math.log(self.scale * (2 * math.pi if self.constant else 1))
         log_det = self.solution.log_determinant + self._row_terms[1]
         return self.weighted_squares + log_det + self.clusters.n_rows * per_row
 
-    @_kept
+    @computed_once
     def psi_eigenvalues(self) -> list[float]:
         """Those of (sum D'V^-1 D)^-1 (sum D'V^-1 SS'V^-1 D), in rising order."""
         return self._eigenvalues(None)
 
-    @_kept
+    @computed_once
     def omega_eigenvalues(self) -> list[float]:
         """Those of Omega W: the information under independence, times the sandwich."""
         solution, x, root = self.solution, self.problem.x, self.solution.equations.root
@@ -105,12 +95,12 @@ class Evidence:
         kernels.add_rotated_gram(vector_level(), x, solution.evaluated[1], root, rotated)
         return self._eigenvalues(rotated)
 
-    @_kept
+    @computed_once
     def kappa(self) -> list[float]:
         """The eigenvalues of W (W + Omega^-1)^-1."""
         return [value / (1 + value) for value in self.omega_eigenvalues]
 
-    @_kept
+    @computed_once
     def covariance_ratio(self) -> CovarianceRatio:
         """Each cell of the two means is averaged over the clusters that have it."""
         solution, clusters, visits = self.solution, self.clusters, self._visits()
@@ -133,7 +123,7 @@ class Evidence:
             raise Undefined("the mean working covariance is singular")
         return CovarianceRatio(*ratio)
 
-    @_kept
+    @computed_once
     def empirical_deviance(self) -> float:
         """-2 log R for the estimating functions (2.4) of Zhu & Zhu (2013)."""
         solution, clusters, p = self.solution, self.clusters, self.p

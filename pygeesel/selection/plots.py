@@ -29,7 +29,8 @@ def criteria_plot(table: pd.DataFrame, criterion: str, ax: Axes | None) -> Figur
     for number, label in enumerate(table):
         # Each candidate has its own height in the band, so that ties stay visible.
         shift = 0.66 * ((number + 0.5) / count - 0.5)
-        style = figures.series_style(number) | {"linestyle": "none"}
+        style = figures.series_style(number)
+        style["linestyle"] = "none"
         axes.plot(places[label], rows + shift, label=figures.plain(label), markersize=6, **style)
     ticks = {0.0: "best", 1.0: "worst"}
     if np.isinf(table.to_numpy()).any():

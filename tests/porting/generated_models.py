@@ -130,11 +130,17 @@ def compare_fits(model, fit, r):
         parts["covariance"] = np.atleast_2d(parts["covariance"])[np.ix_(kept, kept)]
     errors = np.sqrt(np.diag(theirs["covariance"]))
     sizes = {"beta": np.abs(theirs["beta"]) + errors, "covariance": np.outer(errors, errors)}
+    is_zero = np.abs(theirs["beta"]) < 1e-10 * errors
+    stalls = model.function == "gee" and is_zero.any() and ours["iterations"] < theirs["iterations"]
+    if stalls:
+        del ours["iterations"]
     for name, value in ours.items():
         size = sizes.get(name, np.abs(theirs[name]).max() or 1)
         gap = np.max(np.abs(np.asarray(value, dtype=float) - theirs[name]) / size)
         if not gap <= TOLERANCES[model.function]:
             raise Unexplained(f"{name} differs by {gap:.2g}")
+    if stalls:
+        return "equal numbers; R iterates longer on a coefficient that is zero but for rounding"
     return compare_printouts(model, fit, r) or verdict
 
 

@@ -1,8 +1,19 @@
 """A live R session for the tests, through rpy2, with plain Python values on both sides."""
 
+import os
+
 import numpy as np
 import pandas as pd
-from rpy2 import rinterface, robjects
+
+# rpy2 puts the system's library folder on LD_LIBRARY_PATH, where a child Python may then find
+# another build's libpython.
+_library_path = os.environ.get("LD_LIBRARY_PATH")
+try:
+    from rpy2 import rinterface, robjects
+finally:
+    os.environ.pop("LD_LIBRARY_PATH", None)
+    if _library_path is not None:
+        os.environ["LD_LIBRARY_PATH"] = _library_path
 
 
 def to_r(value):

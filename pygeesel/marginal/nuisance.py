@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from pygeesel._ext import gee as kernels
+from pygeesel.marginal.covariance import Influence
 from pygeesel.marginal.moments import GeepackMoments
-from pygeesel.marginal.sandwiches import Influence
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.marginal.structures import Ar1, Exchangeable
 from pygeesel.runtime import require_memory

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from pygeesel.marginal.fit import GeeFit
+    from pygeesel.marginal.result import GeeFit
 
 _MOST_POINTS = 5000
 _MOST_LAGS = 40

@@ -10,12 +10,12 @@ from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.families import Family, FamilyLike, as_family
 from pygeesel.formula import Design, build_design
 from pygeesel.inference.outcome import Outcome, prepare_outcome
+from pygeesel.marginal.covariance import weighted_clusters
 from pygeesel.marginal.grouping import Grouping, group_rows
 from pygeesel.marginal.problem import GeeProblem
-from pygeesel.marginal.sandwiches import weighted_clusters
-from pygeesel.regression.fitting import starting_values
-from pygeesel.regression.irls import fit_irls
+from pygeesel.regression.api import starting_values
 from pygeesel.regression.separation import find_separation
+from pygeesel.regression.solver import fit_irls
 from pygeesel.runtime import require_memory, run_chunks
 
 _FEWEST_CELLS_FOR_THREADS = 200_000

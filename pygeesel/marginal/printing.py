@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.inference.covariance import Covariance
-from pygeesel.marginal.sandwiches import weighted_clusters
+from pygeesel.marginal.covariance import weighted_clusters
 from pygeesel.report import tables
 from pygeesel.report.numbers import format_number
 from pygeesel.report.printout import AnovaTable, Block, Printout, Table, Text
 
 if TYPE_CHECKING:
-    from pygeesel.marginal.fit import GeeFit, GeeglmFit
+    from pygeesel.marginal.result import GeeFit, GeeglmFit
 
 FEW_CLUSTERS = 30
 _MOST_CELLS_PRINTED = 99_999  # R's max.print

@@ -9,11 +9,11 @@ from scipy.linalg import lapack, qr
 
 from pygeesel._ext import gee as kernels
 from pygeesel._ext.irls import solve_normal_equations
+from pygeesel.algebra.columns import SplitDesign, split_sparse_columns
 from pygeesel.errors import FitError
 from pygeesel.families import Family
 from pygeesel.marginal.clusters import Clusters
 from pygeesel.marginal.whitening import Whitening
-from pygeesel.regression.sparse_columns import SplitDesign, split_sparse_columns
 from pygeesel.runtime import chunk_bounds, require_memory, run_chunks, vector_level
 
 _CELLS_PER_CHUNK = 300_000

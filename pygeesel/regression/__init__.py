@@ -1,6 +1,6 @@
 """Generalised linear models."""
 
-from pygeesel.regression.fit import GlmFit
-from pygeesel.regression.fitting import glm
+from pygeesel.regression.api import glm
+from pygeesel.regression.result import GlmFit
 
 __all__ = ["GlmFit", "glm"]

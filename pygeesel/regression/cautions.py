@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pygeesel.errors import FitError
-from pygeesel.regression.irls import IrlsSolution
 from pygeesel.regression.problem import GlmProblem
+from pygeesel.regression.solver import IrlsSolution
 
 _EDGE = 1e-6
 _HELD = 10 * np.finfo(float).eps

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pygeesel._ext.irls import TOTALS, Reduction, Sweep, solve_normal_equations
+from pygeesel.algebra.aliasing import suspected_relations
+from pygeesel.algebra.columns import SplitDesign, split_sparse_columns
 from pygeesel.errors import FitError
-from pygeesel.regression.aliasing import suspected_relations
-from pygeesel.regression.sparse_columns import SplitDesign, split_sparse_columns
 from pygeesel.runtime import chunk_bounds, run_chunks, vector_level
 
 Floats = NDArray[np.float64]

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from pygeesel.regression.fit import GlmFit
+    from pygeesel.regression.result import GlmFit
 
 _MOST_POINTS = 4000
 _EXTREME_POINTS = 300

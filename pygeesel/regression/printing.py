@@ -20,7 +20,7 @@ from pygeesel.report.numbers import (
 from pygeesel.report.printout import Block, Printout, Table, Text
 
 if TYPE_CHECKING:
-    from pygeesel.regression.fit import GlmFit
+    from pygeesel.regression.result import GlmFit
 
 _DIGITS = 4
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from pygeesel.errors import FitError
 from pygeesel.families import Family, gaussian
-from pygeesel.regression.irls import IrlsSolution, fit_irls
 from pygeesel.regression.least_squares import Floats
+from pygeesel.regression.solver import IrlsSolution, fit_irls
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import special
 
 from pygeesel.errors import FitError, warn
-from pygeesel.regression.irls import IrlsSolution
 from pygeesel.regression.least_squares import Floats
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.separation import Separation
+from pygeesel.regression.solver import IrlsSolution
 
 _GRID_STEPS = 9
 _CLOSE_ENOUGH = 0.02  # In the signed root: a tenth of a point of coverage at the 95% level.

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pygeesel.families import Family, as_family
-from pygeesel.regression.irls import IrlsSolution
 from pygeesel.regression.least_squares import STILL, Floats, Indices, WorkingProblem
+from pygeesel.regression.solver import IrlsSolution
 from pygeesel.runtime import serial_blas
 
 _UNIT_INTERVAL_LINKS = ("logit", "probit", "cloglog", "cauchit")

@@ -9,7 +9,7 @@ import numpy as np
 from pygeesel.errors import FitError
 from pygeesel.marginal.solver import GeeProblem
 from pygeesel.marginal.structures import Structure
-from pygeesel.regression.irls import fit_irls
+from pygeesel.regression.solver import fit_irls
 from pygeesel.selection.comparison import compare
 
 

@@ -7,7 +7,7 @@ from pygeesel.errors import DataError, choose, warn
 from pygeesel.marginal import GeeFit
 from pygeesel.marginal.solver import GeeSolution, solve
 from pygeesel.marginal.structures import structure
-from pygeesel.regression.irls import fit_irls
+from pygeesel.regression.solver import fit_irls
 from pygeesel.runtime import serial_blas
 from pygeesel.selection.definitions import NAMES, evaluate
 from pygeesel.selection.evidence import Evidence

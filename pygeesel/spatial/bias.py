@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pygeesel.spatial.covariance import ResponseCovariance
-from pygeesel.spatial.likelihood import PairwiseLikelihood
 from pygeesel.spatial.maximise import maximise, solve_for_beta
+from pygeesel.spatial.problem import PairwiseLikelihood
+from pygeesel.spatial.responses import ResponseCovariance
 from pygeesel.spatial.solver import Root
 
 Floats = NDArray[np.float64]

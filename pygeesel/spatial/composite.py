@@ -19,7 +19,7 @@ from pygeesel.errors import DataError, FitError
 from pygeesel.inference.covariance import critical_value
 from pygeesel.inference.wald import wald_statistic
 from pygeesel.runtime import serial_blas
-from pygeesel.spatial.godambe import Uncertainty, invert_sensitivity, sensitivity_at
+from pygeesel.spatial.covariance import Uncertainty, invert_sensitivity, sensitivity_at
 from pygeesel.spatial.maximise import invert_where_informative
 from pygeesel.spatial.solver import Root, find_root
 

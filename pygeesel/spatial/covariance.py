@@ -1,97 +1,264 @@
-"""The covariance matrix of the responses under a lorelogram, as products and solutions."""
+"""The Godambe covariance H^-1 J H^-1, and the degrees of freedom that go with it.
+
+The score for beta is linear in the responses, so its variance follows exactly from the lorelogram
+and needs no draws. The score for alpha is quadratic, and its variance must be estimated.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
-from pygeesel.errors import FitError
-from pygeesel.spatial.likelihood import VANISHED, PairwiseLikelihood, decay_distance
-from pygeesel.spatial.pair_sums import Margins, covariance_product
-from pygeesel.spatial.sites import SitePairs
+from pygeesel.inference.covariance import critical_value
+from pygeesel.runtime import serial_blas
+from pygeesel.spatial.bias import Adjustment, adjust_alpha
+from pygeesel.spatial.maximise import invert_where_informative
+from pygeesel.spatial.problem import Evaluation, PairwiseLikelihood, moved
+from pygeesel.spatial.solver import (
+    Root,
+    SpatialSolution,
+    chosen_likelihood,
+    on_boundary,
+    starting_alpha,
+)
+from pygeesel.spatial.survey import Survey
+from pygeesel.spatial.variability import (
+    block_variability,
+    grid_blocks,
+    kernel_variability,
+    simulated_variability,
+)
 
 Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
 
-# Dependence is followed past dmax, over this many entries or this multiple of the fit's own.
-_ENTRIES_ALWAYS_AFFORDED = 4_000_000
-_MULTIPLE_AFFORDED = 6
-_MOST_GRADIENT_STEPS = 2000
+ESTIMATORS = ("simulation", "sparse", "hac", "blocks")
+_MOST_GROUPS_SIMULATED = 2500
+_MOST_PEOPLE_SIMULATED = 100_000
+_FEWEST_DEGREES = 3.0  # Below this the delta method behind Satterthwaite's rule has broken down.
+_DIFFERENCE = 0.01
 
 
-class ResponseCovariance:
-    """V, over a list of pairs that grows when a longer range calls for it."""
+def default_estimator(survey: Survey) -> str:
+    """Simulation while its dense latent matrix is cheap, and the sparse estimator beyond."""
+    cheap = len(survey.cases) <= _MOST_GROUPS_SIMULATED
+    return "simulation" if cheap and survey.trials.sum() <= _MOST_PEOPLE_SIMULATED else "sparse"
 
-    def __init__(self, likelihood: PairwiseLikelihood) -> None:
-        self._survey, self._pairs = likelihood.survey, likelihood.pairs
-        self._model = likelihood.model
-        self._reach = float(self._pairs.distance.max())
-        sites = self._survey.sites
-        entries = max(_ENTRIES_ALWAYS_AFFORDED, _MULTIPLE_AFFORDED * len(self._pairs.distance))
-        afforded = entries / len(sites)
-        self._limit = np.inf if afforded >= len(sites) else max(sites.reach(afforded), self._reach)
 
-    def cuts_off(self, alpha: Floats) -> float | None:
-        """The distance past which dependence that still matters is left out, if there is one."""
-        matters = alpha[1] > 0 and alpha[2] * decay_distance(self._model, 0.01) > self._limit
-        return float(self._limit) if matters else None
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """H and J in the order (nugget, sill, log range, b), where ``beta = solution.basis @ b``.
 
-    def times(self, alpha: Floats, margins: Margins, columns: Floats) -> Floats:
-        """V times ``columns``, whose rows stand for each person of a group."""
-        pairs, log_odds_ratio = self._dependence(alpha)
-        return covariance_product(self._survey, pairs, margins, log_odds_ratio, columns)
+    Attributes
+    ----------
+    alpha, tilt
+        Where they were evaluated, and the term in the score that moved alpha there.
+    degrees
+        Those of the estimate of J. They hold for alpha, and for beta too unless there is a drift.
+    drift
+        How beta's covariance moves with independent errors in alpha.
+    stand_in
+        The exponential lorelogram that gave beta's covariance in place of the chosen model.
+    cut_off
+        The distance past which dependence was left out, though it had not died away.
+    """
 
-    def solve(
-        self, alpha: Floats, margins: Margins, right: Floats, guess: Floats, accuracy: float
-    ) -> Floats:
-        """Solve ``V b = right`` by conjugate gradients, for all columns at once."""
-        survey, (pairs, log_odds_ratio) = self._survey, self._dependence(alpha)
-        variance = margins.variance[:, None]
-        # Precondition as if dependence were weak and stayed inside sites, where V has an inverse.
-        own = min(float(alpha[0] + alpha[1]), 2.0)
-        shrink = own / (1 + own * survey.by_site(survey.trials[:, None] * variance))
+    solution: SpatialSolution
+    estimator: str
+    alpha: Floats
+    sensitivity: Floats
+    variability: Floats
+    tilt: Floats | None = None
+    degrees: float = np.inf
+    drift: Floats | None = None
+    stand_in: Floats | None = None
+    cut_off: float | None = None
+    n_blocks: int = 0
 
-        def precondition(residual: Floats) -> Floats:
-            totals = survey.by_site(survey.trials[:, None] * residual)
-            return np.asarray(residual / variance - (shrink * totals)[survey.site])
+    @property
+    def inverse_sensitivity(self) -> Floats:
+        """H^-1, with zero for the parameters that are fixed or cannot be told."""
+        return invert_sensitivity(self.sensitivity)
 
-        def inner(first: Floats, second: Floats) -> Floats:
-            return np.asarray(survey.trials @ (first * second))
+    @property
+    def covariance(self) -> Floats:
+        """The inverse of the Godambe information."""
+        inverse = self.inverse_sensitivity
+        return inverse @ self.variability @ inverse
 
-        solution = guess.copy()
-        residual = right - covariance_product(survey, pairs, margins, log_odds_ratio, solution)
-        direction = precondition(residual)
-        size, goal = inner(residual, direction), accuracy**2 * inner(right, precondition(right))
-        for _ in range(_MOST_GRADIENT_STEPS):
-            unsolved = size > goal
-            if not unsolved.any():
-                return solution
-            image = covariance_product(survey, pairs, margins, log_odds_ratio, direction)
-            curvature = np.where(unsolved, inner(direction, image), np.inf)
-            if (curvature <= 0).any():
-                break
-            solution += size / curvature * direction
-            residual -= size / curvature * image
-            descent, before = precondition(residual), np.where(unsolved, size, np.inf)
-            size = inner(residual, descent)
-            direction = descent + size / before * direction
-        raise FitError(
-            f"The {self._model.name} lorelogram gives the responses no valid covariance matrix, "
-            "and the hybrid method has to invert it. "
-            "Use model='exponential', or method='pairwise'."
-        )
+    @property
+    def beta_covariance(self) -> Floats:
+        """The covariance of the coefficients of the user's columns."""
+        matrix = self.solution.basis @ self.covariance[3:, 3:] @ self.solution.basis.T
+        return 0.5 * (matrix + matrix.T)
 
-    def _dependence(self, alpha: Floats) -> tuple[SitePairs, Floats]:
-        model, needed = self._model, 0.0
-        if alpha[1] > 0:
-            needed = np.inf if model.name == "wave" else alpha[2] * decay_distance(model, VANISHED)
-        if min(needed, self._limit) > self._reach:
-            self._reach = min(1.2 * needed, self._limit)
-            if self._reach >= self._survey.sites.extent:
-                self._reach = np.inf
-            self._pairs = self._survey.sites.pairs(self._reach)
-        distance = self._pairs.distance
-        log_odds_ratio = model.log_odds_ratio(distance, alpha)
-        if model.name == "wave" and np.isfinite(self._reach):
-            # Waves never die out, and a sum cut off sharply would swing with the last one.
-            log_odds_ratio *= np.cos(np.pi * np.maximum(distance / self._reach - 0.5, 0.0)) ** 2
-        return self._pairs, log_odds_ratio
+    @property
+    def beta_errors(self) -> Floats:
+        """Their standard errors."""
+        return np.sqrt(np.diag(self.beta_covariance))
+
+    @property
+    def alpha_errors(self) -> Floats:
+        """Standard errors of (nugget, sill, log range): infinite if unknowable, NaN if fixed."""
+        information = self.sensitivity[:3, :3]
+        known = np.diag(self.inverse_sensitivity[:3, :3] @ information) > 1 - 1e-4
+        errors = np.where(known, np.sqrt(np.maximum(np.diag(self.covariance)[:3], 0)), np.inf)
+        return np.where(self.solution.likelihood.free, errors, np.nan)
+
+    def beta_degrees(self, contrasts: Floats) -> Floats:
+        """Satterthwaite's 2 / var(log se^2) for each row, by the delta method through alpha."""
+        if self.drift is None:
+            return np.full(len(contrasts), self.degrees)
+        rows = contrasts @ self.solution.basis
+        variances = ((rows @ self.covariance[3:, 3:]) * rows).sum(axis=1)
+        wobble = ((((rows @ self.drift) * rows).sum(axis=2) / variances) ** 2).sum(axis=0)
+        return np.maximum(2 / np.maximum(wobble, 2e-6), _FEWEST_DEGREES)
+
+    def beta_intervals(self, level: float = 0.95) -> Floats:
+        """Wald intervals, a row for each coefficient."""
+        beta = self.solution.beta
+        half = critical_value(level, self.beta_degrees(np.eye(len(beta)))) * self.beta_errors
+        return np.column_stack([beta - half, beta + half])
+
+    def alpha_intervals(self, level: float = 0.95) -> Floats:
+        """Wald intervals for (nugget, sill, range) about ``alpha``, the last on the log scale."""
+        half = critical_value(level, self.degrees) * self.alpha_errors
+        with np.errstate(over="ignore"):
+            ends = np.column_stack([moved(self.alpha, -half), moved(self.alpha, half)])
+        # A range on its bound could as well lie beyond it.
+        side = on_boundary(self.solution.likelihood, self.alpha)[2]
+        if side:
+            ends[2, int(side > 0)] = np.inf if side > 0 else 0.0
+        return np.maximum(ends, 0.0)
+
+
+def sensitivity_at(likelihood: PairwiseLikelihood, point: Evaluation, root: Root) -> Floats:
+    """The expected H: alpha's block from ``point``, and beta's from the equations solved."""
+    for_alpha = point.alpha_information * np.outer(likelihood.free, likelihood.free)
+    return np.asarray(block_diag(for_alpha, root.equations.information))
+
+
+def invert_sensitivity(sensitivity: Floats) -> Floats:
+    """Invert H block by block."""
+    blocks = invert_where_informative(sensitivity[:3, :3]), np.linalg.inv(sensitivity[3:, 3:])
+    return np.asarray(block_diag(*blocks))
+
+
+def uncertainty(
+    solution: SpatialSolution,
+    se: str = "auto",
+    *,
+    rng: np.random.Generator | None = None,
+    blocks: int | tuple[int, int] | Integers = 9,
+) -> Uncertainty:
+    """Estimate H and J. ``blocks`` is a grid's size or shape, or a block number for each site."""
+    likelihood, root = solution.likelihood, solution.root
+    se = default_estimator(likelihood.survey) if se == "auto" else se
+    with serial_blas():
+        if se in ("simulation", "sparse"):
+            return _from_lorelogram(solution, se, np.random.default_rng(rng))
+        sensitivity = sensitivity_at(likelihood, root.point, root)
+        if se == "hac":
+            total, degrees = kernel_variability(likelihood, root.point, root.equations.weights)
+            return Uncertainty(solution, se, solution.alpha, sensitivity, total, degrees=degrees)
+        if not isinstance(blocks, np.ndarray):
+            blocks = grid_blocks(likelihood.survey.sites, blocks)
+        total, count = block_variability(likelihood, root, solution.method, blocks)
+        return Uncertainty(solution, se, solution.alpha, sensitivity, total, n_blocks=count)
+
+
+class _BetaSpread(NamedTuple):
+    """All that does not depend on how the score for alpha is estimated."""
+
+    alpha: Floats
+    tilt: Floats
+    variability: Floats
+    slopes: Floats  # of that matrix, in the parameters of the lorelogram that gave it
+    stand_in: Floats | None
+    stand_in_errors: Floats | None
+    cut_off: float | None
+
+
+_spreads: WeakKeyDictionary[SpatialSolution, _BetaSpread] = WeakKeyDictionary()
+
+
+def _from_lorelogram(solution: SpatialSolution, se: str, rng: np.random.Generator) -> Uncertainty:
+    likelihood, root = solution.likelihood, solution.root
+    if (spread := _spreads.get(solution)) is None:
+        spread = _spreads[solution] = _beta_spread(solution)
+    point = likelihood.at(spread.alpha, root.point.beta, with_linear=se == "simulation")
+    if se == "simulation":
+        estimated = simulated_variability(likelihood, point, root.equations.weights, rng)
+        degrees = np.inf
+    else:
+        estimated, degrees = kernel_variability(likelihood, point, root.equations.weights)
+    sensitivity, errors = sensitivity_at(likelihood, point, root), spread.stand_in_errors
+    if errors is None:
+        errors = _alpha_error_axes(sensitivity, estimated)
+    inverse = np.linalg.inv(root.equations.information)
+    return Uncertainty(
+        solution,
+        se,
+        spread.alpha,
+        sensitivity,
+        _with_beta_block(estimated, spread.variability),
+        tilt=spread.tilt,
+        degrees=degrees,
+        drift=inverse @ np.tensordot(errors, spread.slopes, axes=(0, 0)) @ inverse,
+        stand_in=spread.stand_in,
+        cut_off=spread.cut_off,
+    )
+
+
+def _beta_spread(solution: SpatialSolution) -> _BetaSpread:
+    likelihood, root = solution.likelihood, solution.root
+    used = own = adjust_alpha(likelihood, root, solution.alpha)
+    exact, errors = _beta_variability(own, root, own.alpha), None
+    if solution.choice.fallback is not None:
+        # Curves that agree inside dmax differ in their tails, where the variance of beta is made.
+        # Trusting the one that AICc happened to prefer costs two or three points of coverage.
+        other = chosen_likelihood(likelihood.survey, solution.choice.fallback, 0.0)
+        rival = adjust_alpha(other, root, starting_alpha(other, root.point.beta))
+        wider = _beta_variability(rival, root, rival.alpha)
+        if np.trace(np.linalg.solve(root.equations.information, wider - exact)) > 0:
+            used, exact, point = rival, wider, other.at(rival.alpha, root.point.beta)
+            estimated = kernel_variability(other, point, root.equations.weights)[0]
+            errors = _alpha_error_axes(sensitivity_at(other, point, root), estimated)
+    slopes = np.zeros((3, *exact.shape))
+    for parameter in np.flatnonzero(used.likelihood.free):
+        nudged = moved(used.alpha, _DIFFERENCE * np.eye(3)[parameter])
+        slopes[parameter] = (_beta_variability(used, root, nudged) - exact) / _DIFFERENCE
+    stand_in, cut_off = None if used is own else used.alpha, used.covariance.cuts_off(used.alpha)
+    return _BetaSpread(own.alpha, own.tilt, exact, slopes, stand_in, errors, cut_off)
+
+
+def _beta_variability(adjusted: Adjustment, root: Root, alpha: Floats) -> Floats:
+    """The variance of ``weights' (y - prob)`` under the lorelogram: ``weights' V weights``."""
+    weights, trials = root.equations.weights, adjusted.likelihood.survey.trials[:, None]
+    matrix = (trials * weights).T @ adjusted.covariance.times(alpha, root.point.margins, weights)
+    return 0.5 * (matrix + matrix.T)
+
+
+def _alpha_error_axes(sensitivity: Floats, variability: Floats) -> Floats:
+    """A root of alpha's covariance: its columns are independent errors of one standard size."""
+    return invert_where_informative(sensitivity[:3, :3]) @ _power(variability[:3, :3], 0.5)
+
+
+def _with_beta_block(estimated: Floats, exact: Floats) -> Floats:
+    """Rescale the scores for beta to their exact covariance, which keeps J positive."""
+    rescale = block_diag(np.eye(3), _power(exact, 0.5) @ _power(estimated[3:, 3:], -0.5))
+    variability = np.asarray(rescale @ estimated @ rescale.T)
+    variability[3:, 3:] = exact
+    return variability
+
+
+def _power(matrix: Floats, exponent: float) -> Floats:
+    """A power of a positive semi-definite matrix, over its range."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-14 * values.max(initial=0)
+    return np.asarray((vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T)

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pygeesel.errors import DataError
-from pygeesel.spatial.likelihood import LARGEST_LOG_ODDS_RATIO
 from pygeesel.spatial.pair_sums import Margins, pair_sums
+from pygeesel.spatial.problem import LARGEST_LOG_ODDS_RATIO
 from pygeesel.spatial.sites import SitePairs, Sites
 from pygeesel.spatial.survey import Survey
 

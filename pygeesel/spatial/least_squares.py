@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pygeesel.simulate.lorelogram_models import MODELS, LorelogramModel
 from pygeesel.spatial.empirical import Bins
-from pygeesel.spatial.likelihood import range_limits
+from pygeesel.spatial.problem import range_limits
 
 Floats = NDArray[np.float64]
 

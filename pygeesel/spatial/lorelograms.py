@@ -17,8 +17,8 @@ from pygeesel.runtime import serial_blas
 from pygeesel.simulate.lorelogram_models import PARAMETERS, lorelogram_model
 from pygeesel.spatial import plots
 from pygeesel.spatial.empirical import BINS, Bins, default_reach, empirical_lorelogram
-from pygeesel.spatial.intake import check_flag, check_length, is_count, read_survey
 from pygeesel.spatial.least_squares import Curve, akaike_weights, fit_curve, rank_curves, usable
+from pygeesel.spatial.preparation import check_flag, check_length, is_count, read_survey
 from pygeesel.spatial.solver import fit_independence
 
 if TYPE_CHECKING:

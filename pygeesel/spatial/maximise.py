@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pygeesel.errors import FitError
-from pygeesel.spatial.likelihood import Evaluation, PairwiseLikelihood, moved, working_slopes
+from pygeesel.spatial.problem import Evaluation, PairwiseLikelihood, moved, working_slopes
 
 Floats = NDArray[np.float64]
 

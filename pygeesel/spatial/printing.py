@@ -13,13 +13,13 @@ from pygeesel.report import tables
 from pygeesel.report.numbers import format_number
 from pygeesel.report.printout import Block, Printout, Table, Text
 from pygeesel.simulate.lorelogram_models import PARAMETERS
-from pygeesel.spatial.godambe import Uncertainty
+from pygeesel.spatial.cautions import notes
+from pygeesel.spatial.covariance import Uncertainty
 from pygeesel.spatial.least_squares import akaike_weights, model_label
-from pygeesel.spatial.remarks import notes
 from pygeesel.spatial.variability import DRAWS
 
 if TYPE_CHECKING:
-    from pygeesel.spatial.fit import SpatialFit
+    from pygeesel.spatial.result import SpatialFit
 
 _SOURCES = {
     "simulation": f"from the bias-adjusted lorelogram and {DRAWS} simulated surveys",

@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 
 from pygeesel.errors import FitError
 from pygeesel.families import as_family
-from pygeesel.regression.irls import IrlsSolution, fit_irls
 from pygeesel.regression.separation import Separation, find_separation
+from pygeesel.regression.solver import IrlsSolution, fit_irls
 from pygeesel.runtime import serial_blas
 from pygeesel.spatial.choice import Choice, choose_dependence
-from pygeesel.spatial.covariance import ResponseCovariance
 from pygeesel.spatial.empirical import no_pairs, one_step_lorelogram
 from pygeesel.spatial.hybrid import BetaEquations, optimal_equations, solve_hybrid
 from pygeesel.spatial.least_squares import fit_curve
-from pygeesel.spatial.likelihood import Evaluation, PairwiseLikelihood
 from pygeesel.spatial.maximise import maximise
+from pygeesel.spatial.problem import Evaluation, PairwiseLikelihood
+from pygeesel.spatial.responses import ResponseCovariance
 from pygeesel.spatial.survey import Survey
 
 Floats = NDArray[np.float64]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pygeesel.errors import DataError
 from pygeesel.simulate.fields import spatial_sampler
-from pygeesel.spatial.likelihood import Evaluation, PairwiseLikelihood
+from pygeesel.spatial.problem import Evaluation, PairwiseLikelihood
 from pygeesel.spatial.sites import Sites
 from pygeesel.spatial.solver import Root
 

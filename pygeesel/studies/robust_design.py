@@ -11,10 +11,10 @@ import pandas as pd
 
 from pygeesel import families
 from pygeesel.errors import DataError, FitError, choose
-from pygeesel.regression.irls import fit_irls
 from pygeesel.regression.robust.adjusted import TYPES, Adjusted
 from pygeesel.regression.robust.sample import Sample, adjust
 from pygeesel.regression.separation import find_separation
+from pygeesel.regression.solver import fit_irls
 from pygeesel.runtime import require_memory
 from pygeesel.studies import robust_plots
 from pygeesel.studies.family_panels import labelled

@@ -13,8 +13,8 @@ from scipy.special import expit
 
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.families import Family, as_family
-from pygeesel.regression.irls import fit_irls
 from pygeesel.regression.rsquared.measures import MEASURES, Comparison, Means, adjusted
+from pygeesel.regression.solver import fit_irls
 from pygeesel.runtime import require_memory
 from pygeesel.studies import rsq_plots
 from pygeesel.studies.family_panels import labelled

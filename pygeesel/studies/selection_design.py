@@ -13,8 +13,8 @@ from pygeesel.errors import DataError, FitError, choose
 from pygeesel.families import as_family
 from pygeesel.marginal.problem import GeeProblem
 from pygeesel.marginal.structures import structure
-from pygeesel.regression.irls import fit_irls
 from pygeesel.regression.separation import find_separation
+from pygeesel.regression.solver import fit_irls
 from pygeesel.runtime import require_memory
 from pygeesel.selection.comparison import TOLERANCE, Comparison, compare_samples
 from pygeesel.selection.definitions import NAMES, criterion_name

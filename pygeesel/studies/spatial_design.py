@@ -12,7 +12,7 @@ import pandas as pd
 from pygeesel.errors import DataError, FitError, PygeeselError, choose
 from pygeesel.simulate.lorelogram_models import MODELS
 from pygeesel.simulate.sampler import require_dense_memory
-from pygeesel.spatial.godambe import ESTIMATORS, uncertainty
+from pygeesel.spatial.covariance import ESTIMATORS, uncertainty
 from pygeesel.spatial.solver import METHODS, SpatialSolution, solve_spatial
 from pygeesel.spatial.survey import collapse
 from pygeesel.spatial.thesis_designs import BETA, LAYOUTS, NAMES, ThesisDesign, thesis_sites

@@ -11,7 +11,7 @@ from pygeesel._ext import gee as kernels
 from pygeesel.marginal.clusters import Clusters, offsets_of
 from pygeesel.marginal.solver import GeeProblem, solve
 from pygeesel.marginal.structures import structure
-from pygeesel.regression.irls import fit_irls
+from pygeesel.regression.solver import fit_irls
 from tests.marginal.samples import dense_clusters, information, scores
 
 STRUCTURES = [

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pygeesel as pg
+from pygeesel.algebra.columns import split_sparse_columns
 from pygeesel.families import as_family
-from pygeesel.regression.irls import fit_irls
-from pygeesel.regression.sparse_columns import split_sparse_columns
+from pygeesel.regression.solver import fit_irls
 
 
 def dense_irls(x, y, family, weights, offset, iterations):

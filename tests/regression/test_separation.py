@@ -8,8 +8,8 @@ from scipy.optimize import linprog
 
 import pygeesel as pg
 from pygeesel.families import as_family
-from pygeesel.regression.irls import fit_irls
 from pygeesel.regression.separation import find_separation
+from pygeesel.regression.solver import fit_irls
 
 
 def separation(x, y, family="binomial", weights=None, **control):

@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist
 
 import pygeesel as pg
 from pygeesel.simulate.lorelogram_models import lorelogram_model
-from pygeesel.spatial.likelihood import PairwiseLikelihood
 from pygeesel.spatial.pair_sums import Margins, covariance_product
+from pygeesel.spatial.problem import PairwiseLikelihood
 from pygeesel.spatial.sites import Sites
 from pygeesel.spatial.survey import collapse
 from pygeesel.spatial.variability import scores_of_draws

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import pygeesel as pg
-from pygeesel.spatial import bias, covariance, godambe, variability
+from pygeesel.spatial import bias, covariance, responses, variability
 from tests.spatial.dense import Dense, derivative, log_odds_ratio, theta_of, villages
 
 
@@ -182,13 +182,13 @@ def test_an_automatic_model_gets_the_exponentials_errors_where_those_are_larger(
 
 
 def test_large_data_get_the_sparse_estimator(fit, monkeypatch):
-    monkeypatch.setattr(godambe, "_MOST_GROUPS_SIMULATED", 10)
+    monkeypatch.setattr(covariance, "_MOST_GROUPS_SIMULATED", 10)
     assert (fit.vcov_type, fit.update().vcov_type) == ("simulation", "sparse")
 
 
 def test_dependence_past_the_affordable_pairs_gets_a_warning(fit, monkeypatch):
-    monkeypatch.setattr(covariance, "_ENTRIES_ALWAYS_AFFORDED", 10)
-    monkeypatch.setattr(covariance, "_MULTIPLE_AFFORDED", 1)
+    monkeypatch.setattr(responses, "_ENTRIES_ALWAYS_AFFORDED", 10)
+    monkeypatch.setattr(responses, "_MULTIPLE_AFFORDED", 1)
     with pytest.warns(pg.PygeeselWarning, match="standard errors are too small"):
         fit.update(dmax=15)
 
@@ -219,4 +219,4 @@ def test_a_covariance_matrix_that_is_not_positive_is_refused(frame):
     likelihood, margins = fit._solution.likelihood, fit._solution.root.point.margins
     x = likelihood.survey.x
     with pytest.raises(pg.FitError, match="no valid covariance matrix"):
-        covariance.ResponseCovariance(likelihood).solve(theta[:3], margins, x, 0 * x, 1e-8)
+        responses.ResponseCovariance(likelihood).solve(theta[:3], margins, x, 0 * x, 1e-8)

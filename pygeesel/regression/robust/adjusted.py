@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from pygeesel.algebra.roots import Limit, find_limit
 from pygeesel.errors import FitError
-from pygeesel.regression.robust.limits import Limit, find_limit
 from pygeesel.regression.robust.profile import Profile, Section
 from pygeesel.runtime import serial_blas
 

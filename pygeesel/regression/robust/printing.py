@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pygeesel.algebra.roots import Limit
 from pygeesel.errors import FitError
 from pygeesel.regression.robust.adjusted import TYPES, Adjusted
-from pygeesel.regression.robust.evidence import misleading_evidence
-from pygeesel.regression.robust.limits import Limit
+from pygeesel.regression.robust.misleading import misleading_evidence
 from pygeesel.report import tables
 from pygeesel.report.numbers import format_number, format_numbers, format_pvalues
 from pygeesel.report.printout import Block, Printout, Table, Text

@@ -8,9 +8,9 @@ import numpy as np
 from pygeesel.errors import FitError
 from pygeesel.families import Family
 from pygeesel.regression.robust.adjusted import Adjusted
+from pygeesel.regression.robust.covariance import ScoreVariance, score_variance
 from pygeesel.regression.robust.profile import Profile
 from pygeesel.regression.robust.rows import Rows
-from pygeesel.regression.robust.sandwich import ScoreVariance, score_variance
 from pygeesel.regression.separation import Separation
 
 

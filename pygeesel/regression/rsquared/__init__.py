@@ -1,5 +1,5 @@
 """Coefficients of determination for generalised linear models."""
 
-from pygeesel.regression.rsquared.functions import rsq, rsq_table
+from pygeesel.regression.rsquared.api import rsq, rsq_table
 
 __all__ = ["rsq", "rsq_table"]

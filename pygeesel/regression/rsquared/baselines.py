@@ -4,10 +4,10 @@ import numpy as np
 
 from pygeesel.errors import DataError, FitError
 from pygeesel.inference import Fit
-from pygeesel.inference.nesting import require_same_data
-from pygeesel.regression.fit import GlmFit
-from pygeesel.regression.irls import fit_irls
+from pygeesel.inference.term_tests import require_same_data
+from pygeesel.regression.result import GlmFit
 from pygeesel.regression.rsquared.measures import Comparison, Means
+from pygeesel.regression.solver import fit_irls
 from pygeesel.runtime import serial_blas
 
 _GLANCE = 256  # Rows that nearly always show that a model is not exact.

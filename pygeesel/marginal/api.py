@@ -9,12 +9,12 @@ import numpy as np
 from pygeesel.errors import DataError, warn
 from pygeesel.families import FamilyLike
 from pygeesel.inference.call import Call
-from pygeesel.marginal.fit import GeeFit, GeeglmFit
+from pygeesel.marginal.covariance import covariance_name
 from pygeesel.marginal.preparation import Prepared, prepare, require_flag
-from pygeesel.marginal.sandwiches import covariance_name
+from pygeesel.marginal.result import GeeFit, GeeglmFit
 from pygeesel.marginal.solver import GeeSolution, solve
 from pygeesel.marginal.structures import Structure, structure
-from pygeesel.regression.fitting import starting_values
+from pygeesel.regression.api import starting_values
 
 _MOST_VISITS_PER_ROW = 3
 

@@ -14,14 +14,14 @@ from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.formula import Design
 from pygeesel.inference import Call, Covariance, Fit, Outcome
 from pygeesel.inference.fit import CovarianceChoice
-from pygeesel.regression import deviance_tables, printing
+from pygeesel.regression import printing, term_tests
+from pygeesel.regression.covariance import LEVERAGE_POWERS, sandwich
 from pygeesel.regression.influence import leverages
-from pygeesel.regression.irls import IrlsSolution
 from pygeesel.regression.least_squares import Floats
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.profile import Profile
-from pygeesel.regression.sandwich import LEVERAGE_POWERS, sandwich
 from pygeesel.regression.separation import Separation
+from pygeesel.regression.solver import IrlsSolution
 from pygeesel.report.printout import AnovaTable, Block
 
 if TYPE_CHECKING:
@@ -279,8 +279,8 @@ class GlmFit(Fit):
         [nan, 2.0]
         """
         if others:
-            return deviance_tables.nested((self, *others), test, dispersion)
-        return deviance_tables.sequential(self, test, dispersion)
+            return term_tests.nested((self, *others), test, dispersion)
+        return term_tests.sequential(self, test, dispersion)
 
     def drop1(
         self, scope: str | Sequence[str] | None = None, test: str | None = None, *, k: float = 2
@@ -295,7 +295,7 @@ class GlmFit(Fit):
         k : float
             The AIC column's penalty for each coefficient; ``log(nobs)`` gives BIC's.
         """
-        return deviance_tables.single_deletions(self, scope, test, k)
+        return term_tests.single_deletions(self, scope, test, k)
 
     def glance(self) -> pd.DataFrame:
         """Return one row that sums up the fit, with the columns of R's ``broom::glance``."""

@@ -11,10 +11,10 @@ from pygeesel.errors import DataError, choose, warn
 from pygeesel.inference import Call
 from pygeesel.simulate.lorelogram_models import MODELS, full_alpha
 from pygeesel.simulate.seeds import Seed, as_generator
-from pygeesel.spatial.fit import SpatialFit
-from pygeesel.spatial.godambe import ESTIMATORS
-from pygeesel.spatial.intake import check_flag, check_length, read_blocks, read_survey
-from pygeesel.spatial.remarks import cautions
+from pygeesel.spatial.cautions import cautions
+from pygeesel.spatial.covariance import ESTIMATORS
+from pygeesel.spatial.preparation import check_flag, check_length, read_blocks, read_survey
+from pygeesel.spatial.result import SpatialFit
 from pygeesel.spatial.solver import METHODS, solve_spatial
 
 

@@ -15,14 +15,14 @@ from scipy import special
 from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.families import gaussian
 from pygeesel.formula.terms import uses_dot
-from pygeesel.inference.nesting import droppable_terms, require_same_data
-from pygeesel.regression.irls import IrlsSolution, fit_irls
+from pygeesel.inference.term_tests import droppable_terms, require_same_data
 from pygeesel.regression.least_squares import Floats
 from pygeesel.regression.problem import GlmProblem
+from pygeesel.regression.solver import IrlsSolution, fit_irls
 from pygeesel.report.printout import AnovaTable
 
 if TYPE_CHECKING:
-    from pygeesel.regression.fit import GlmFit
+    from pygeesel.regression.result import GlmFit
 
 _TESTS = {"Chisq": "LRT", "LRT": "LRT", "Rao": "Rao", "F": "F", "Cp": "Cp", "none": None}
 _SPELLINGS = {"Chi": "Chisq", "LR": "LRT", "score": "Rao"}

@@ -8,8 +8,8 @@ import pandas as pd
 
 from pygeesel.errors import DataError, choose, warn
 from pygeesel.inference import Fit
-from pygeesel.inference.nesting import require_same_data
-from pygeesel.regression.fit import GlmFit
+from pygeesel.inference.term_tests import require_same_data
+from pygeesel.regression.result import GlmFit
 from pygeesel.regression.rsquared.baselines import compare
 from pygeesel.regression.rsquared.measures import MEASURES, Comparison, adjusted
 

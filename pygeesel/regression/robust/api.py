@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pygeesel.errors import DataError, FitError, warn
-from pygeesel.regression.fit import GlmFit
+from pygeesel.regression.covariance import groupings
+from pygeesel.regression.result import GlmFit
 from pygeesel.regression.robust.arguments import term_columns
 from pygeesel.regression.robust.printing import BORROWED
 from pygeesel.regression.robust.result import RobustLikelihood
 from pygeesel.regression.robust.sample import Sample
 from pygeesel.regression.robust.subject import Subject
-from pygeesel.regression.sandwich import groupings
 from pygeesel.report.text import printable
 
 _WITH_LIKELIHOOD = {

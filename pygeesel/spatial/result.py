@@ -24,19 +24,19 @@ from pygeesel.simulate.generators import warn_of_repair
 from pygeesel.simulate.lorelogram_models import PARAMETERS
 from pygeesel.simulate.responses import simulation_frame
 from pygeesel.simulate.seeds import Seed, as_generator
-from pygeesel.spatial import comparison, plots, printing
+from pygeesel.spatial import plots, printing, term_tests
 from pygeesel.spatial.choice import default_lorelogram
 from pygeesel.spatial.composite import Tester
-from pygeesel.spatial.godambe import (
+from pygeesel.spatial.covariance import (
     ESTIMATORS,
     Uncertainty,
     default_estimator,
     sensitivity_at,
     uncertainty,
 )
-from pygeesel.spatial.intake import Intake
 from pygeesel.spatial.least_squares import model_label
 from pygeesel.spatial.lorelograms import Lorelogram
+from pygeesel.spatial.preparation import Intake
 from pygeesel.spatial.solver import SpatialSolution, fit_independence
 
 if TYPE_CHECKING:
@@ -199,7 +199,7 @@ class SpatialFit(Fit):
         *,
         adjust: str = "pss",
         vcov: str | None = None,
-    ) -> comparison.CompositeTest:
+    ) -> term_tests.CompositeTest:
         """Make a composite likelihood-ratio, score or Wald test (Panizza 2019, section 1.8).
 
         Parameters
@@ -215,7 +215,7 @@ class SpatialFit(Fit):
         vcov : str, optional
             A type of :meth:`vcov`.
         """
-        return comparison.hypothesis_test(self, hypothesis, type, adjust, vcov)
+        return term_tests.hypothesis_test(self, hypothesis, type, adjust, vcov)
 
     def anova(
         self, *others: SpatialFit, test: str | None = None, vcov: str | None = None
@@ -226,8 +226,8 @@ class SpatialFit(Fit):
         larger, with the larger's pairs and lorelogram model.
         """
         if others:
-            return comparison.between_fits([self, *others], test, vcov)
-        return comparison.sequential(self, test, vcov)
+            return term_tests.between_fits([self, *others], test, vcov)
+        return term_tests.sequential(self, test, vcov)
 
     def drop1(
         self,
@@ -237,7 +237,7 @@ class SpatialFit(Fit):
         vcov: str | None = None,
     ) -> AnovaTable:
         """Test each term that the model can lose; ``test`` is a type of :meth:`test`."""
-        return comparison.single_deletions(self, scope, test, vcov)
+        return term_tests.single_deletions(self, scope, test, vcov)
 
     def residuals(self, type: str = "pearson") -> pd.Series:
         """Return ``"pearson"``, ``"response"``, ``"working"`` or ``"deviance"`` residuals."""
@@ -333,8 +333,8 @@ class SpatialFit(Fit):
         """The test that an interval of this type inverts, or None for Wald's."""
         if type is None:
             return None
-        choose("type of interval", type, (*comparison.SPELLINGS, *ESTIMATORS))
-        test = comparison.SPELLINGS.get(type, "wald")
+        choose("type of interval", type, (*term_tests.SPELLINGS, *ESTIMATORS))
+        test = term_tests.SPELLINGS.get(type, "wald")
         return None if test == "wald" else test
 
     def _intervals(

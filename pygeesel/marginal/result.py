@@ -14,7 +14,8 @@ from pygeesel.errors import DataError, FitError, choose
 from pygeesel.inference.call import Call
 from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.fit import CovarianceChoice, Fit
-from pygeesel.marginal import comparison, plots, printing, sandwiches
+from pygeesel.marginal import covariance as covariances
+from pygeesel.marginal import plots, printing, term_tests
 from pygeesel.marginal.preparation import Prepared
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.report.printout import AnovaTable, Block
@@ -77,8 +78,8 @@ class GeeFit(Fit):
         return self._prepared.grouping.unsorted(self._solution.mu)
 
     @cached_property
-    def _influence(self) -> sandwiches.Influence:
-        return sandwiches.Influence(self._solution, self._prepared.grouping.name)
+    def _influence(self) -> covariances.Influence:
+        return covariances.Influence(self._solution, self._prepared.grouping.name)
 
     @cached_property
     def _dispersion(self) -> float:
@@ -240,8 +241,8 @@ class GeeFit(Fit):
         [1, 1]
         """
         if others:
-            return comparison.nested([self, *others], test, vcov)
-        return comparison.sequential(self, test, vcov)
+            return term_tests.nested([self, *others], test, vcov)
+        return term_tests.sequential(self, test, vcov)
 
     def drop1(
         self,
@@ -254,7 +255,7 @@ class GeeFit(Fit):
 
         ``scope`` lists the terms to test. By default, they are those inside no interaction.
         """
-        return comparison.single_deletions(self, scope, test, vcov)
+        return term_tests.single_deletions(self, scope, test, vcov)
 
     def glance(self) -> pd.DataFrame:
         """Return the row of R's ``broom::glance``; ``alpha`` is NaN unless there is just one."""
@@ -338,13 +339,13 @@ class GeeFit(Fit):
             raise DataError(
                 "A GEE's clusters are those of its id. To change them, use update(id=)."
             )
-        name = self._std_err if type is None else sandwiches.covariance_name(type)
+        name = self._std_err if type is None else covariances.covariance_name(type)
         # A jackknife that is the fit's std_err keeps geepack's chi-squared tests.
-        t_tests = type is not None or name not in sandwiches.JACKKNIVES
+        t_tests = type is not None or name not in covariances.JACKKNIVES
         choice = (name, t_tests)
         if choice not in self._covariances:
-            covariance = sandwiches.covariance(self._influence, name, t_tests=t_tests)
-            count, p = sandwiches.weighted_clusters(self._problem), len(self._solution.beta)
+            covariance = covariances.covariance(self._influence, name, t_tests=t_tests)
+            count, p = covariances.weighted_clusters(self._problem), len(self._solution.beta)
             if name == "robust" and count <= p:
                 caveat = (
                     f"With {count} clusters for {p} coefficients, the robust covariance is "
@@ -368,7 +369,7 @@ class GeeglmFit(GeeFit):
 
     def summary(self, *, vcov: CovarianceChoice = None) -> printing.GeeglmSummary:
         """Return R's summary or, with ``vcov``, one with that covariance and its tests."""
-        if vcov is None and self._std_err not in ("robust", *sandwiches.JACKKNIVES):
+        if vcov is None and self._std_err not in ("robust", *covariances.JACKKNIVES):
             vcov = self._std_err
         return printing.GeeglmSummary(self, None if vcov is None else self._chosen_covariance(vcov))
 

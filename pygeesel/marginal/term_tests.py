@@ -13,22 +13,22 @@ from scipy import special
 from scipy.linalg import qr
 
 from pygeesel.errors import DataError, choose, warn
-from pygeesel.inference.nesting import droppable_terms, require_same_data
+from pygeesel.inference.term_tests import droppable_terms, require_same_data
 from pygeesel.inference.wald import wald_statistic
-from pygeesel.marginal.printing import GeepackAnova
-from pygeesel.marginal.sandwiches import (
+from pygeesel.marginal.covariance import (
     JACKKNIVES,
     LARGE_SAMPLE,
     Influence,
     covariance,
     covariance_name,
 )
+from pygeesel.marginal.printing import GeepackAnova
 from pygeesel.marginal.solver import GeeSolution, solve
-from pygeesel.regression.irls import fit_irls
+from pygeesel.regression.solver import fit_irls
 from pygeesel.report.printout import AnovaTable
 
 if TYPE_CHECKING:
-    from pygeesel.marginal.fit import GeeFit
+    from pygeesel.marginal.result import GeeFit
 
 _TESTS = {"Wald": "Wald", "wald": "Wald", "Chisq": "Wald", "score": "Score", "Rao": "Score"}
 _IN_SPAN = 1e-7

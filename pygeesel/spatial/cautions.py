@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pygeesel.report.numbers import format_number
-from pygeesel.spatial.godambe import Uncertainty
+from pygeesel.spatial.covariance import Uncertainty
 from pygeesel.spatial.solver import SpatialSolution
 from pygeesel.spatial.survey import Survey
 

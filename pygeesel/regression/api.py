@@ -13,11 +13,11 @@ from pygeesel.formula import Design, build_design
 from pygeesel.inference import Call, Outcome, prepare_outcome
 from pygeesel.inference.covariance import numeric_array
 from pygeesel.regression.cautions import caution_about
-from pygeesel.regression.fit import GlmFit
-from pygeesel.regression.irls import IrlsSolution
 from pygeesel.regression.least_squares import Floats
 from pygeesel.regression.problem import GlmProblem
+from pygeesel.regression.result import GlmFit
 from pygeesel.regression.separation import find_separation
+from pygeesel.regression.solver import IrlsSolution
 
 
 def glm(

@@ -8,7 +8,7 @@ import numpy as np
 from pygeesel.errors import DataError, FitError, warn
 from pygeesel.families import FamilyLike
 from pygeesel.marginal import GeeFit
-from pygeesel.marginal.functions import fit_gee
+from pygeesel.marginal.api import fit_gee
 from pygeesel.marginal.preparation import prepare
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.marginal.structures import structure

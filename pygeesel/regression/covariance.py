@@ -14,8 +14,8 @@ from pygeesel.errors import DataError, warn
 from pygeesel.formula import Design
 from pygeesel.formula.terms import expand
 from pygeesel.regression.influence import FULL_LEVERAGE, leverages, whitened, whitened_cross_product
-from pygeesel.regression.irls import IrlsSolution
 from pygeesel.regression.least_squares import Floats, Indices
+from pygeesel.regression.solver import IrlsSolution
 from pygeesel.runtime import serial_blas
 
 # The power of 1 - leverage that divides each residual.

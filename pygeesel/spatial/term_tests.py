@@ -14,17 +14,17 @@ from numpy.typing import NDArray
 
 from pygeesel.errors import DataError, choose, warn
 from pygeesel.inference import wald
-from pygeesel.inference.nesting import droppable_terms, require_same_data
+from pygeesel.inference.term_tests import droppable_terms, require_same_data
 from pygeesel.report import tables
 from pygeesel.report.printout import AnovaTable, Block, Printout, Table, Text
 from pygeesel.runtime import serial_blas
 from pygeesel.simulate.lorelogram_models import PARAMETERS
 from pygeesel.spatial.composite import ADJUSTMENTS, Restriction, Tester, Verdict
-from pygeesel.spatial.likelihood import LARGEST_LOG_ODDS_RATIO
+from pygeesel.spatial.problem import LARGEST_LOG_ODDS_RATIO
 from pygeesel.spatial.solver import find_root
 
 if TYPE_CHECKING:
-    from pygeesel.spatial.fit import SpatialFit
+    from pygeesel.spatial.result import SpatialFit
 
 Floats = NDArray[np.float64]
 

@@ -1,12 +1,12 @@
 """The errors and warnings that pygeesel raises, and the wording they share."""
 
 import difflib
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Collection, Iterable
 from importlib import import_module
-from types import FrameType, ModuleType
+from types import ModuleType
 from typing import TypeVar
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
@@ -40,7 +40,7 @@ class PygeeselWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a PygeeselWarning that points at the first caller outside the package."""
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1

@@ -1,9 +1,8 @@
 """Find aliased columns from the normal equations, where a QR of all the rows would be slow."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from pygeesel.arrays import Floats
 
 _SUSPECT = 1e-9  # Of a column's sum of squares. A Gram matrix cannot tell a smaller share from 0.
 

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats, Integers
 from pygeesel.runtime import run_chunks
-
-Floats = NDArray[np.float64]
 
 _FEWEST_COLUMNS = 16
 _FEWEST_ROWS = 2000
@@ -20,7 +19,7 @@ class SplitDesign(NamedTuple):
     """The dense columns, the others compressed by rows, and the columns' positions in turn."""
 
     dense: Floats
-    sparse: tuple[NDArray[np.int64], NDArray[np.intc], Floats, int]
+    sparse: tuple[Integers, NDArray[np.intc], Floats, int]
     order: NDArray[np.intp]
 
     def times(self, beta: Floats) -> Floats:

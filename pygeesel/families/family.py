@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
-from pygeesel.errors import DataError
+from pygeesel.arguments import positive
+from pygeesel.arrays import Floats
 from pygeesel.families import likelihoods
-from pygeesel.families.links import Link, as_link
+from pygeesel.families.links import UNIT_INTERVAL_LINKS, Link, as_link
 from pygeesel.families.variances import Variance, as_variance, negative_binomial_variance
 
 
@@ -17,31 +17,36 @@ def _binomial_start(y: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
     return (weights * y + 0.5) / (weights + 1)
 
 
-class _Traits(NamedTuple):
+class Traits(NamedTuple):
+    """What R attaches to a family's name."""
+
     start: Callable[[np.ndarray, np.ndarray | float], np.ndarray]
     log_likelihood: likelihoods.LogLikelihood | None = None
     fixed_dispersion: bool = False
     dispersion_in_likelihood: bool = False
     positive_response: bool = False
+    is_binomial: bool = False
 
 
 _TRAITS = {
-    "gaussian": _Traits(lambda y, w: y, likelihoods.gaussian, dispersion_in_likelihood=True),
-    "binomial": _Traits(_binomial_start, likelihoods.binomial, fixed_dispersion=True),
-    "poisson": _Traits(lambda y, w: y + 0.1, likelihoods.poisson, fixed_dispersion=True),
-    "Gamma": _Traits(
+    "gaussian": Traits(lambda y, w: y, likelihoods.gaussian, dispersion_in_likelihood=True),
+    "binomial": Traits(
+        _binomial_start, likelihoods.binomial, fixed_dispersion=True, is_binomial=True
+    ),
+    "poisson": Traits(lambda y, w: y + 0.1, likelihoods.poisson, fixed_dispersion=True),
+    "Gamma": Traits(
         lambda y, w: y, likelihoods.gamma, dispersion_in_likelihood=True, positive_response=True
     ),
-    "inverse.gaussian": _Traits(
+    "inverse.gaussian": Traits(
         lambda y, w: y,
         likelihoods.inverse_gaussian,
         dispersion_in_likelihood=True,
         positive_response=True,
     ),
-    "quasibinomial": _Traits(_binomial_start),
-    "quasipoisson": _Traits(lambda y, w: y + 0.1),
-    "quasi": _Traits(lambda y, w: y + 0.1 * (y == 0)),
-    "negative.binomial": _Traits(lambda y, w: y + (y == 0) / 6, likelihoods.negative_binomial),
+    "quasibinomial": Traits(_binomial_start, is_binomial=True),
+    "quasipoisson": Traits(lambda y, w: y + 0.1),
+    "quasi": Traits(lambda y, w: y + 0.1 * (y == 0)),
+    "negative.binomial": Traits(lambda y, w: y + (y == 0) / 6, likelihoods.negative_binomial),
 }
 
 
@@ -79,51 +84,6 @@ class Family:
         """False for the quasi families."""
         return _TRAITS[self._kind].log_likelihood is not None
 
-    @property
-    def _dispersion_in_likelihood(self) -> bool:
-        return _TRAITS[self._kind].dispersion_in_likelihood
-
-    @property
-    def _positive_response(self) -> bool:
-        return _TRAITS[self._kind].positive_response or self.variance.name == "mu^3"
-
-    @property
-    def _is_binomial(self) -> bool:
-        return self._kind in ("binomial", "quasibinomial")
-
-    @property
-    def _kernel(self) -> tuple[int, int, float, float]:
-        return self.link.code, self.variance.code, self.link.power, self.variance.theta
-
-    def _start(self, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        # The means from which R starts to iterate.
-        if self._kind == "quasi" and self.variance.name == "constant":
-            return y
-        if self._kind == "quasi" and self.variance.name == "mu(1-mu)":
-            return np.clip(y, 0.001, 0.999)
-        return _TRAITS[self._kind].start(y, 1.0 if weights is None else weights)
-
-    def _log_likelihood(
-        self,
-        y: np.ndarray,
-        mu: np.ndarray,
-        weights: np.ndarray | None = None,
-        trials: np.ndarray | None = None,
-        deviance: float | None = None,
-    ) -> float:
-        # R's logLik at the means mu; NaN for a quasi family.
-        function = _TRAITS[self._kind].log_likelihood
-        if function is None:
-            return np.nan
-        weights = np.ones_like(y) if weights is None else weights
-        if not np.all(used := weights > 0):
-            y, mu, weights = y[used], mu[used], weights[used]
-            trials = None if trials is None else trials[used]
-        if deviance is None:
-            deviance = float(np.sum(weights * self.variance.unit_deviance(y, mu)))
-        with np.errstate(divide="ignore"):  # A perfect fit has an infinite likelihood.
-            return function(y, mu, weights, trials, deviance, self.variance.theta)
-
     def __repr__(self) -> str:
         link = self.link.name
         if link.startswith("mu^"):
@@ -137,6 +97,59 @@ class Family:
 
     def __str__(self) -> str:
         return f"\nFamily: {self.name} \nLink function: {self.link.name} \n"
+
+
+def traits(family: Family) -> Traits:
+    """Return the facts about a family that are not public."""
+    return _TRAITS.get(family.name, _TRAITS["negative.binomial"])  # Its name holds theta.
+
+
+def kernel_codes(family: Family) -> tuple[int, int, float, float]:
+    """Return the family as the kernels take it."""
+    return family.link.code, family.variance.code, family.link.power, family.variance.theta
+
+
+def starting_means(family: Family, y: Floats, weights: Floats | None = None) -> Floats:
+    """Return the means from which R starts to iterate."""
+    if family.name == "quasi" and family.variance.name == "constant":
+        return y
+    if family.name == "quasi" and family.variance.name == "mu(1-mu)":
+        return np.clip(y, 0.001, 0.999)
+    return traits(family).start(y, 1.0 if weights is None else weights)
+
+
+def predictor_range(family: Family) -> tuple[float, float]:
+    """Return the bounds of the linear predictors that give the family valid means."""
+    link, (low, high) = family.link, family.variance.bounds
+    if link.name == "identity":
+        return low, high
+    if link.name in UNIT_INTERVAL_LINKS or (link.name == "inverse" and low < 0):
+        return -np.inf, np.inf
+    with np.errstate(divide="ignore"):
+        low, high = sorted(link.linkfun(np.array([0.0, high])).tolist())
+    return low, high
+
+
+def log_likelihood(
+    family: Family,
+    y: Floats,
+    mu: Floats,
+    weights: Floats | None = None,
+    trials: Floats | None = None,
+    deviance: float | None = None,
+) -> float:
+    """Return R's ``logLik`` at the means ``mu``; NaN for a quasi family."""
+    function = traits(family).log_likelihood
+    if function is None:
+        return np.nan
+    weights = np.ones_like(y) if weights is None else weights
+    if not np.all(used := weights > 0):
+        y, mu, weights = y[used], mu[used], weights[used]
+        trials = None if trials is None else trials[used]
+    if deviance is None:
+        deviance = float(np.sum(weights * family.variance.unit_deviance(y, mu)))
+    with np.errstate(divide="ignore"):  # A perfect fit has an infinite likelihood.
+        return function(y, mu, weights, trials, deviance, family.variance.theta)
 
 
 def gaussian(link: str = "identity") -> Family:
@@ -204,9 +217,5 @@ def quasi(link: str = "identity", variance: str = "constant") -> Family:
 
 def negative_binomial(theta: float, link: str = "log") -> Family:
     """Return MASS's ``negative.binomial`` family: variance ``mu + mu^2/theta``, theta known."""
-    if isinstance(theta, bool) or not isinstance(theta, Real) or not 0 < float(theta) < np.inf:
-        raise DataError(
-            f"theta must be a positive, finite number, not {theta!r}. "
-            "Without overdispersion, use the poisson family."
-        )
+    positive("theta", theta, "Without overdispersion, use the poisson family.")
     return Family("negative.binomial", as_link(link), negative_binomial_variance(float(theta)))

@@ -11,6 +11,7 @@ from scipy import special
 
 from pygeesel.errors import DataError, choose
 
+UNIT_INTERVAL_LINKS = ("logit", "probit", "cloglog", "cauchit")
 _EPS = float(np.finfo(float).eps)
 _PROBIT_BOUND = -float(special.ndtri(_EPS))
 _Curve = Callable[[np.ndarray], np.ndarray]

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from pygeesel.arguments import check_level, numeric_array
 from pygeesel.errors import DataError
 
 
@@ -61,14 +61,6 @@ def given_covariance(matrix: ArrayLike, names: Sequence[str], kept: np.ndarray) 
     return Covariance("given", values)
 
 
-def numeric_array(values: object, name: str) -> np.ndarray:
-    """Return a user's argument as floats."""
-    try:
-        return np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        raise DataError(f"{name} must hold numbers only, in rows of equal length.") from None
-
-
 def two_sided_p(statistic: np.ndarray, df: np.ndarray | float = np.inf) -> np.ndarray:
     """Return two-sided p-values from the t distribution, or the normal where df is infinite."""
     tail = -np.abs(statistic)
@@ -79,10 +71,3 @@ def critical_value(level: float, df: np.ndarray | float = np.inf) -> np.ndarray:
     """Return the half-width, in standard errors, of an interval of that level."""
     tail = (1 - check_level(level)) / 2
     return -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail))
-
-
-def check_level(level: float) -> float:
-    """Return a confidence level that lies strictly between 0 and 1."""
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise DataError(f"The level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(level)

@@ -11,18 +11,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pygeesel.arguments import check_level
 from pygeesel.errors import DataError, choose, warn
 from pygeesel.families import Family
 from pygeesel.formula import Design
 from pygeesel.inference import prediction, wald
 from pygeesel.inference.call import Call
-from pygeesel.inference.covariance import (
-    Covariance,
-    check_level,
-    critical_value,
-    given_covariance,
-    two_sided_p,
-)
+from pygeesel.inference.covariance import Covariance, critical_value, given_covariance, two_sided_p
 from pygeesel.inference.outcome import Outcome
 from pygeesel.inference.plots import coefficient_plot
 from pygeesel.inference.table_protocol import TableColumn, TableProtocol

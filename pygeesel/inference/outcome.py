@@ -6,6 +6,9 @@ import numpy as np
 
 from pygeesel.errors import DataError, warn
 from pygeesel.families import Family
+from pygeesel.families.family import (
+    traits,
+)
 from pygeesel.formula import Design
 
 _COUNT_TOLERANCE = 1e-3  # R's, for counts of successes.
@@ -37,7 +40,7 @@ def prepare_outcome(design: Design, family: Family) -> Outcome:
     if response.kind in ("factor", "text"):
         return _from_levels(design, family)
     y = response.values
-    if family._is_binomial and design.weights is not None:
+    if traits(family).is_binomial and design.weights is not None:
         y = np.where(design.weights == 0, 0.0, y)
     _check_range(design, family, y)
     return Outcome(y, design.weights, event="TRUE" if response.kind == "logical" else None)
@@ -45,7 +48,7 @@ def prepare_outcome(design: Design, family: Family) -> Outcome:
 
 def _from_counts(design: Design, family: Family) -> Outcome:
     name, counts = design.response.name, design.response.values
-    if not family._is_binomial or counts.shape[1] != 2:
+    if not traits(family).is_binomial or counts.shape[1] != 2:
         raise DataError(
             f"The response {name} has {counts.shape[1]} columns. Only the binomial and "
             "quasibinomial families take a matrix, as cbind(successes, failures)."
@@ -101,7 +104,7 @@ def _check_range(design: Design, family: Family, y: np.ndarray) -> None:
             f"the {family.name} family needs values from 0 to 1. For counts, use "
             "cbind(successes, failures); for other codes, use factor()",
         )
-    if family._positive_response and y.min() <= 0:
+    if (traits(family).positive_response or family.variance.name == "mu^3") and y.min() <= 0:
         _refuse(
             design,
             y,
@@ -118,9 +121,11 @@ def _check_range(design: Design, family: Family, y: np.ndarray) -> None:
             "code, or use the gaussian family",
         )
     if family.fixed_dispersion:
-        counts = y * design.weights if family._is_binomial and design.weights is not None else y
+        counts = (
+            y * design.weights if traits(family).is_binomial and design.weights is not None else y
+        )
         if _fractional(counts):
-            hint = "Give the trials as weights, or use" if family._is_binomial else "Use"
+            hint = "Give the trials as weights, or use" if traits(family).is_binomial else "Use"
             warn(
                 f"The response {name} gives counts that are not whole numbers. "
                 f"{hint} quasi{family.name}."

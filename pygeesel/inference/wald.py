@@ -8,9 +8,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from pygeesel.arguments import numeric_array
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.formula import Design, parse_linear_hypothesis
-from pygeesel.inference.covariance import Covariance, numeric_array
+from pygeesel.inference.covariance import Covariance
 from pygeesel.report import tables
 from pygeesel.report.printout import Block, Printout, Table, Text
 

@@ -1,20 +1,19 @@
 """``gee`` and ``geeglm``: one solver, with the estimators and arguments of either R package."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from pygeesel.arguments import flag, positive, starting_values, whole
 from pygeesel.errors import DataError, warn
 from pygeesel.families import FamilyLike
 from pygeesel.inference.call import Call
 from pygeesel.marginal.covariance import covariance_name
-from pygeesel.marginal.preparation import Prepared, prepare, require_flag
+from pygeesel.marginal.preparation import Prepared, prepare
 from pygeesel.marginal.result import GeeFit, GeeglmFit
 from pygeesel.marginal.solver import GeeSolution, solve
 from pygeesel.marginal.structures import Structure, structure
-from pygeesel.regression.api import starting_values
 
 _MOST_VISITS_PER_ROW = 3
 
@@ -281,13 +280,11 @@ def _solved(
     scale_value: float | None,
 ) -> GeeSolution:
     tol_name, limit_name = ("tol", "maxiter") if estimator == "gee" else ("epsilon", "maxit")
-    require_flag("scale_fix", scale_fix)
-    _require_positive(tol_name, tol)
-    _require_positive(limit_name, maxiter)
-    if maxiter % 1:
-        raise DataError(f"{limit_name} must be a whole number, not {maxiter!r}.")
+    flag("scale_fix", scale_fix)
+    positive(tol_name, tol)
+    whole(limit_name, maxiter)
     if scale_value is not None:
-        _require_positive("scale_value", scale_value)
+        positive("scale_value", scale_value)
     clusters = prepared.problem.clusters
     is_matrix = chosen.name == "fixed" and not chosen.by_pair
     size = len(chosen.given) if is_matrix and chosen.given is not None else 0
@@ -332,8 +329,3 @@ def _fits_exactly(solution: GeeSolution) -> bool:
     y, mu = solution.problem.y, solution.mu
     rounding = 1e-12 * max(y.max(), -y.min())
     return bool(abs(y[0] - mu[0]) <= rounding and np.abs(y - mu).max() <= rounding)
-
-
-def _require_positive(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise DataError(f"{name} must be a positive number, not {value!r}.")

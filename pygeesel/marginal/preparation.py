@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from pygeesel.arguments import flag, starting_values
 from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.families import Family, FamilyLike, as_family
+from pygeesel.families.family import (
+    starting_means,
+)
 from pygeesel.formula import Design, build_design
 from pygeesel.inference.outcome import Outcome, prepare_outcome
 from pygeesel.marginal.covariance import weighted_clusters
 from pygeesel.marginal.grouping import Grouping, group_rows
 from pygeesel.marginal.problem import GeeProblem
-from pygeesel.regression.api import starting_values
 from pygeesel.regression.separation import find_separation
 from pygeesel.regression.solver import fit_irls
 from pygeesel.runtime import require_memory, run_chunks
@@ -63,7 +66,7 @@ def prepare(
     if isinstance(data, str) and hasattr(id, "columns"):
         raise DataError(f"id and data are swapped. Name them: id={data!r}, data=...")
     chosen = as_family(family)
-    require_flag("id_runs", id_runs)
+    flag("id_runs", id_runs)
     choose("spacing", spacing, ("rank", "distance"))
     arguments = {
         "weights": weights,
@@ -99,19 +102,13 @@ def prepare(
     return Prepared(design, chosen, outcome, grouping, problem, kept, beta, separation, arguments)
 
 
-def require_flag(name: str, value: object) -> None:
-    """Refuse text such as ``"FALSE"``, which Python would take for true."""
-    if not isinstance(value, int | np.bool_ | np.integer):
-        raise DataError(f"{name} must be True or False, not {value!r}.")
-
-
 def _starting_glm(
     design: Design, family: Family, outcome: Outcome, start: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, str | None]:
     n, y, weights = len(design.x), outcome.y, outcome.weights
     eta = None
     if outcome.trials is not None and design.weights is not None:  # R starts from the trials alone.
-        eta = family.link.linkfun(family._start(y, outcome.trials))
+        eta = family.link.linkfun(starting_means(family, y, outcome.trials))
     glm = fit_irls(
         design.x, y, family, weights=weights, offset=design.offset, start=start, eta_start=eta
     )

@@ -12,6 +12,9 @@ from pygeesel._ext.irls import solve_normal_equations
 from pygeesel.algebra.columns import SplitDesign, split_sparse_columns
 from pygeesel.errors import FitError
 from pygeesel.families import Family
+from pygeesel.families.family import (
+    kernel_codes,
+)
 from pygeesel.marginal.clusters import Clusters
 from pygeesel.marginal.whitening import Whitening
 from pygeesel.runtime import chunk_bounds, require_memory, run_chunks, vector_level
@@ -67,14 +70,14 @@ class GeeProblem:
         x, offset = self.x, self.offset
         if self.is_small:
             rows = (x, self.y, offset, self.weights, beta, 0, len(x), out)
-            return not kernels.evaluate(vector_level(), self.family._kernel, *rows)
+            return not kernels.evaluate(vector_level(), kernel_codes(self.family), *rows)
         if self._split is not None:
             from scipy.sparse import csr_array
 
             x, (starts, columns, values, width), order = self._split
             rest = csr_array((values, columns, starts), (len(x), width)) @ beta[order[-width:]]
             beta, offset = beta[order[:-width]], rest if offset is None else rest + offset
-        model = (vector_level(), self.family._kernel, x, self.y, offset, self.weights, beta)
+        model = (vector_level(), kernel_codes(self.family), x, self.y, offset, self.weights, beta)
         edges, invalid = self._row_edges, []
         run_chunks(
             lambda i: invalid.append(kernels.evaluate(*model, edges[i], edges[i + 1], out)),

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from pygeesel.arguments import whole
 from pygeesel.errors import DataError, choose
 from pygeesel.marginal import whitening
 from pygeesel.marginal.clusters import Clusters, ranges_of
@@ -320,8 +321,7 @@ def structure(corstr: str, Mv: int = 1, *, R: object = None, zcor: object = None
         matches = [name for name in STRUCTURES if name.startswith(corstr)]
         corstr = matches[0] if len(matches) == 1 else corstr
     kind = STRUCTURES[choose("working correlation", corstr, STRUCTURES)]
-    if isinstance(Mv, bool) or not isinstance(Mv, int | float | np.number) or Mv % 1 or Mv < 1:
-        raise DataError(f"Mv must be a whole number of at least 1, not {Mv!r}.")
+    whole("Mv", Mv)
     if R is not None and (kind is not Fixed or zcor is not None):
         raise DataError("R is used only with corstr='fixed', and in place of zcor.")
     if kind is Fixed and R is not None:

@@ -1,19 +1,21 @@
 """``glm``: from a formula and data to a fitted generalised linear model."""
 
 from collections.abc import Mapping
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pygeesel.errors import DataError, FitError, warn
+from pygeesel.arguments import positive, starting_values, whole
+from pygeesel.arrays import Floats
+from pygeesel.errors import FitError, warn
 from pygeesel.families import FamilyLike, as_family
+from pygeesel.families.family import (
+    starting_means,
+)
 from pygeesel.formula import Design, build_design
 from pygeesel.inference import Call, Outcome, prepare_outcome
-from pygeesel.inference.covariance import numeric_array
 from pygeesel.regression.cautions import caution_about
-from pygeesel.regression.least_squares import Floats
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.result import GlmFit
 from pygeesel.regression.separation import find_separation
@@ -82,14 +84,12 @@ def glm(
     {'(Intercept)': 1.7676, 'lbase': 1.1765, 'trtprogabide': -0.1032}
     """
     resolved = as_family(family)
-    _check_control(epsilon, maxit)
+    controls = positive("epsilon", epsilon), whole("maxit", maxit)
     design = build_design(
         formula, data, weights=weights, offset=offset, subset=subset, contrasts=contrasts, env=env
     )
     outcome = prepare_outcome(design, resolved)
-    problem = GlmProblem(
-        design.x, outcome.y, resolved, outcome.weights, design.offset, float(epsilon), int(maxit)
-    )
+    problem = GlmProblem(design.x, outcome.y, resolved, outcome.weights, design.offset, *controls)
     solution = _solve(problem, design, outcome, starting_values(start, design.names))
     separation = find_separation(design.x, outcome.y, resolved, solution, outcome.weights)
     if separation is not None:
@@ -117,7 +117,7 @@ def _solve(
 ) -> IrlsSolution:
     family, eta = problem.family, None
     if outcome.trials is not None:  # R's starting means count the trials, but not the weights.
-        eta = family.link.linkfun(family._start(outcome.y, outcome.trials))
+        eta = family.link.linkfun(starting_means(family, outcome.y, outcome.trials))
     try:
         return problem.solve(start, eta)
     except FitError as error:
@@ -128,28 +128,3 @@ def _solve(
             raise
         suggestion = f"start=[{level:.3g}] + [0] * {len(design.names) - 1}"
         raise FitError(f"{error} To start from the overall mean, pass {suggestion}.") from None
-
-
-def _check_control(epsilon: object, maxit: object) -> None:
-    if (
-        isinstance(epsilon, bool)
-        or not isinstance(epsilon, Real)
-        or not 0 < float(epsilon) < np.inf
-    ):
-        raise DataError(f"epsilon must be a positive number, such as 1e-8, not {epsilon!r}.")
-    whole = isinstance(maxit, Integral) or (isinstance(maxit, float) and maxit.is_integer())
-    if isinstance(maxit, bool) or not whole or maxit < 1:  # type: ignore[operator]
-        raise DataError(f"maxit must be a whole number of at least 1, not {maxit!r}.")
-
-
-def starting_values(start: Any, names: tuple[str, ...], argument: str = "start") -> Floats | None:
-    """Read starting coefficients: by name if they carry the design's names, else in order."""
-    if start is None:
-        return None
-    if hasattr(start, "keys") and set(start.keys()) == set(names):
-        start = [start[name] for name in names]
-    values = numeric_array(start, argument).ravel()
-    if values.shape != (len(names),) or np.isinf(values).any():
-        listed = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
-        raise DataError(f"{argument} needs {len(names)} finite numbers, one for each of: {listed}.")
-    return np.nan_to_num(values)  # Another fit's coefficients are NaN where aliased.

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, warn
 from pygeesel.formula import Design
 from pygeesel.formula.terms import expand
 from pygeesel.regression.influence import FULL_LEVERAGE, leverages, whitened, whitened_cross_product
-from pygeesel.regression.least_squares import Floats, Indices
 from pygeesel.regression.solver import IrlsSolution
 from pygeesel.runtime import serial_blas
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pygeesel.regression.least_squares import Floats, Indices
+from pygeesel.arrays import Floats, Indices
 from pygeesel.regression.solver import IrlsSolution
 from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas
 

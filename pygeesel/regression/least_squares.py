@@ -8,16 +8,13 @@ ignores a large factor's zeros, so there the normal equations get to name the al
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pygeesel._ext.irls import TOTALS, Reduction, Sweep, solve_normal_equations
 from pygeesel.algebra.aliasing import suspected_relations
 from pygeesel.algebra.columns import SplitDesign, split_sparse_columns
+from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import FitError
 from pygeesel.runtime import chunk_bounds, run_chunks, vector_level
-
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
 
 ALIAS_TOLERANCE = 1e-11  # R's, at glm's default epsilon.
 STILL = 0.01  # A row whose linear predictor changes by less than this has not moved.

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError
-from pygeesel.regression.least_squares import Floats
 from pygeesel.report import figures
 
 if TYPE_CHECKING:

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import FitError
 from pygeesel.families import Family, gaussian
-from pygeesel.regression.least_squares import Floats
 from pygeesel.regression.solver import IrlsSolution, fit_irls
 
 

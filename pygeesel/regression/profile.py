@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import FitError, warn
-from pygeesel.regression.least_squares import Floats
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.separation import Separation
 from pygeesel.regression.solver import IrlsSolution

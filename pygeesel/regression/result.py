@@ -4,20 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from pygeesel.arguments import positive
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FitError, choose, warn
+from pygeesel.families.family import (
+    log_likelihood,
+    traits,
+)
 from pygeesel.formula import Design
 from pygeesel.inference import Call, Covariance, Fit, Outcome
 from pygeesel.inference.fit import CovarianceChoice
 from pygeesel.regression import printing, term_tests
 from pygeesel.regression.covariance import LEVERAGE_POWERS, sandwich
 from pygeesel.regression.influence import leverages
-from pygeesel.regression.least_squares import Floats
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.profile import Profile
 from pygeesel.regression.separation import Separation
@@ -131,8 +135,8 @@ class GlmFit(Fit):
         """R's ``logLik``; NaN for a quasi family."""
         outcome = self._outcome
         with np.errstate(invalid="ignore"):
-            return self.family._log_likelihood(
-                outcome.y, self._mu, outcome.weights, outcome.trials, self.deviance
+            return log_likelihood(
+                self.family, outcome.y, self._mu, outcome.weights, outcome.trials, self.deviance
             )
 
     @property
@@ -146,7 +150,7 @@ class GlmFit(Fit):
         return self._penalised(float(np.log(self.nobs)))
 
     def _penalised(self, each: float) -> float:
-        return -2 * self.loglik + each * (self.rank + self.family._dispersion_in_likelihood)
+        return -2 * self.loglik + each * (self.rank + traits(self.family).dispersion_in_likelihood)
 
     @property
     def y(self) -> pd.Series:
@@ -366,9 +370,7 @@ class GlmFit(Fit):
         """The dispersion, and the degrees of freedom of its estimate."""
         if known is None:
             return self.dispersion, np.inf if self.family.fixed_dispersion else self.df_residual
-        if isinstance(known, bool) or not isinstance(known, Real) or not 0 < known < np.inf:
-            raise DataError(f"dispersion must be a positive number, not {known!r}.")
-        return float(known), np.inf
+        return positive("dispersion", known), np.inf
 
     def _covariance(self, type: str | None, cluster: Any) -> Covariance:
         if type is None:

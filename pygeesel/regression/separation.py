@@ -7,14 +7,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.families import Family, as_family
-from pygeesel.regression.least_squares import STILL, Floats, Indices, WorkingProblem
+from pygeesel.families.family import (
+    kernel_codes,
+)
+from pygeesel.families.links import UNIT_INTERVAL_LINKS
+from pygeesel.regression.least_squares import STILL, WorkingProblem
 from pygeesel.regression.solver import IrlsSolution
 from pygeesel.runtime import serial_blas
 
-_UNIT_INTERVAL_LINKS = ("logit", "probit", "cloglog", "cauchit")
 _NEGLIGIBLE = 1e-8  # On scales where the largest entry of a row or direction is 1.
 _MOST_NAMES = 8
 
@@ -123,19 +126,19 @@ def find_separation(
 
 def open_sides(y: Floats, family: Family) -> Floats:
     """Return 1 or -1 where a row's fit improves for ever as eta rises or falls, and 0 elsewhere."""
-    if family.link.name in _UNIT_INTERVAL_LINKS:
+    if family.link.name in UNIT_INTERVAL_LINKS:
         return (y >= 1).astype(float) - (y <= 0)
     if family.link.name == "log":
         return -(y <= 0).astype(float)
     return np.zeros(len(y))
 
 
-def _unseen_directions(x: Floats, rows: NDArray[np.bool_], scale: Floats) -> Floats:
+def _unseen_directions(x: Floats, rows: Mask, scale: Floats) -> Floats:
     """Return a basis of the directions, in columns over ``scale``, that leave ``rows`` in place."""
     if not rows.any():
         return np.eye(x.shape[1])
     zeros = np.zeros(len(x))
-    kernel = as_family("gaussian")._kernel
+    kernel = kernel_codes(as_family("gaussian"))
     problem = WorkingProblem(x, zeros, kernel, rows.astype(float), None, zeros.copy())
     problem.evaluate(None)
     problem.solve()
@@ -145,7 +148,7 @@ def _unseen_directions(x: Floats, rows: NDArray[np.bool_], scale: Floats) -> Flo
     return basis
 
 
-def separable_rows(pulls: Floats) -> NDArray[np.bool_]:
+def separable_rows(pulls: Floats) -> Mask:
     """Mark each row that some direction d with ``pulls @ d >= 0`` makes positive."""
     lengths = np.abs(pulls).max(axis=1)
     undecided = lengths > _NEGLIGIBLE
@@ -186,7 +189,7 @@ def _best_margins(pulls: Floats) -> Floats:
 
 
 def _threshold_column(
-    x: Floats, slopes: Indices, sides: Floats, separated: Indices, rest: NDArray[np.bool_]
+    x: Floats, slopes: Indices, sides: Floats, separated: Indices, rest: Mask
 ) -> Indices | None:
     """Find one column whose threshold does all the separating."""
     high, low = separated[sides[separated] > 0], separated[sides[separated] < 0]

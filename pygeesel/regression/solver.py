@@ -3,11 +3,15 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats, Mask
 from pygeesel.errors import FitError
 from pygeesel.families import Family, gaussian
-from pygeesel.regression.least_squares import ALIAS_TOLERANCE, Floats, WorkingProblem
+from pygeesel.families.family import (
+    kernel_codes,
+    starting_means,
+)
+from pygeesel.regression.least_squares import ALIAS_TOLERANCE, WorkingProblem
 from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas
 
 _START_ROWS = 15_000
@@ -45,7 +49,7 @@ class IrlsSolution:
     """
 
     beta: Floats
-    aliased: NDArray[np.bool_]
+    aliased: Mask
     inverse_factor: Floats
     eta: Floats
     mu: Floats
@@ -143,7 +147,9 @@ class _Scoring:
             rows = slice(bounds[chunk], bounds[chunk + 1])
             weights = None if self.weights is None else self.weights[rows]
             with np.errstate(all="ignore"):  # A mean outside the link's domain is reported later.
-                eta[rows] = self.family.link.linkfun(self.family._start(self.y[rows], weights))
+                eta[rows] = self.family.link.linkfun(
+                    starting_means(self.family, self.y[rows], weights)
+                )
 
         run_chunks(fill, len(bounds) - 1)
         return eta
@@ -213,7 +219,9 @@ class _Scoring:
     def restart(self, astray: IrlsSolution) -> IrlsSolution:
         """Descend from the overall mean; if that fails too, mark ``astray`` as not converged."""
         with np.errstate(all="ignore"):
-            mean = np.average(self.family._start(self.y, self.weights), weights=self.weights)
+            mean = np.average(
+                starting_means(self.family, self.y, self.weights), weights=self.weights
+            )
             target = self.family.link.linkfun(np.full(len(self.y), mean))
         try:
             flat = fit_irls(self.x, target, gaussian(), weights=self.weights, offset=self.offset)
@@ -248,7 +256,7 @@ class _Scoring:
     def _problem(self, eta: Floats) -> WorkingProblem:
         # R's tolerance goes on shrinking with epsilon, until it no longer finds aliased columns.
         tolerance = min(1e-7, max(self.epsilon / 1000, ALIAS_TOLERANCE))
-        kernel = self.family._kernel
+        kernel = kernel_codes(self.family)
         return WorkingProblem(self.x, self.y, kernel, self.weights, self.offset, eta, tolerance)
 
     def _levels_off(self) -> bool:

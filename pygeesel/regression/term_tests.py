@@ -5,18 +5,18 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from itertools import pairwise
-from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from pygeesel.arguments import positive
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.families import gaussian
 from pygeesel.formula.terms import uses_dot
 from pygeesel.inference.term_tests import droppable_terms, require_same_data
-from pygeesel.regression.least_squares import Floats
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.solver import IrlsSolution, fit_irls
 from pygeesel.report.printout import AnovaTable
@@ -114,8 +114,7 @@ def single_deletions(
     """Drop each term in turn. The AIC column holds the dispersion at the full model's, as in R."""
     if test == "Cp":
         raise DataError("drop1 has no Cp test. Its AIC column does that job; or use anova.")
-    if not isinstance(k, Real) or not 0 <= float(k) < np.inf:
-        raise DataError(f"k, the penalty for each coefficient, must be 0 or more, not {k!r}.")
+    positive("k", k, "It is the penalty for each coefficient.", or_zero=True)
     test, design = _read_test(test, fit), fit._design
     terms = droppable_terms(design, scope)
     labels = [design.spec.term_labels[term - 1] for term in terms]

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pygeesel._ext import selection as kernels
+from pygeesel.arguments import numeric_array
 from pygeesel.errors import DataError, FitError
-from pygeesel.inference.covariance import numeric_array
 from pygeesel.report.numbers import format_number, format_pvalues
 from pygeesel.report.printout import Block, Printout, Text
 from pygeesel.runtime import serial_blas, vector_level

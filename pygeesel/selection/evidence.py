@@ -8,6 +8,9 @@ import numpy as np
 
 from pygeesel._ext import selection as kernels
 from pygeesel.errors import FitError
+from pygeesel.families.family import (
+    kernel_codes,
+)
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.runtime import chunk_bounds, run_chunks, vector_level
 from pygeesel.runtime.caching import computed_once
@@ -50,7 +53,7 @@ class Evidence:
         problem, n = self.problem, self.clusters.n_rows
         rows = (
             vector_level(),
-            problem.family._kernel,
+            kernel_codes(problem.family),
             problem.y,
             self.solution.mu,
             problem.weights,

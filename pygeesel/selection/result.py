@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pygeesel.errors import DataError, warn
+from pygeesel.arguments import whole
+from pygeesel.errors import warn
 from pygeesel.marginal import GeeFit
 from pygeesel.marginal.structures import Structure
 from pygeesel.report.printout import Block, Printout, Text
@@ -114,8 +114,7 @@ class Selection(Printout):
         >>> chosen.stability(20, seed=1).index.tolist()
         ['independence', 'exchangeable', 'ar1']
         """
-        if isinstance(reps, bool) or not isinstance(reps, Integral) or reps < 1:
-            raise DataError(f"reps must be a whole number of at least 1, not {reps!r}.")
+        reps = whole("reps", reps)
         several = isinstance(criterion, list | tuple | pd.Index)
         wanted: Any = criterion if several else [criterion or self._criterion]
         names, solution = [criterion_name(name) for name in wanted], self.fit._solution

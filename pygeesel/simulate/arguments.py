@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from numbers import Real
-
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from pygeesel.arguments import whole
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError
 from pygeesel.runtime import require_memory
-
-Floats = NDArray[np.float64]
 
 LARGEST_COUNT = 1e15  # Doubles hold every whole number up to nine times this.
 _ROUNDING = 1e-8
@@ -19,15 +17,13 @@ _CELLS_PER_BLOCK = 1 << 18
 
 def as_size(size: object, width: int, name: str = "size") -> int:
     """Return a number of draws, each of ``width`` responses, that fits in memory."""
-    if isinstance(size, bool) or not isinstance(size, Real) or size < 0 or size % 1 != 0:
-        raise DataError(f"{name} must be a whole number of draws, zero or more, not {size!r}.")
-    count = int(size)  # type: ignore[call-overload]
+    count = whole(name, size, 0)
     require_memory(
         24 * min(count, 10**30) * width,
         f"{name}={count:,} draws of {width:,} responses",
         "Draw them in batches, passing one numpy.random.Generator as the seed of all.",
     )
-    return int(count)
+    return count
 
 
 def as_numbers(values: ArrayLike, name: str) -> Floats:
@@ -79,8 +75,8 @@ def per_response(values: ArrayLike, name: str, shape: tuple[int, ...]) -> Floats
 def as_trials(values: ArrayLike, shape: tuple[int, ...]) -> Floats:
     """Return whole numbers of trials, one for each response."""
     trials = per_response(values, "trials", shape)
-    whole = (trials >= 0) & (trials <= LARGEST_COUNT) & (trials == np.floor(trials))
-    require(whole, trials, "trials", f"be whole numbers from 0 to {LARGEST_COUNT:g}")
+    is_count = (trials >= 0) & (trials <= LARGEST_COUNT) & (trials == np.floor(trials))
+    require(is_count, trials, "trials", f"be whole numbers from 0 to {LARGEST_COUNT:g}")
     return np.broadcast_to(trials, shape)
 
 

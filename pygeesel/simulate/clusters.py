@@ -6,8 +6,8 @@ from functools import cache
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats, Integers
 from pygeesel.runtime import serial_blas
 from pygeesel.simulate.dependence import Dependence, Shift, worst
 from pygeesel.simulate.distinct import number_rows
@@ -16,8 +16,7 @@ from pygeesel.simulate.margins import Margins
 from pygeesel.simulate.nearest import nearest_roots
 from pygeesel.simulate.sampler import Sampler
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+Ints = Integers
 
 _ROWS_PER_BLOCK = 1 << 13
 _LARGEST_STACKED = 100

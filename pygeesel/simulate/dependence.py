@@ -6,14 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pygeesel._ext import latent as kernel
+from pygeesel.arrays import Floats, Integers
 from pygeesel.errors import DataError
 from pygeesel.simulate.margins import Margins
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+Ints = Integers
 
 _ROUNDING = 1e-9
 _UNNOTICEABLE = 1e-6

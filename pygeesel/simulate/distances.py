@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, choose, warn
-
-Floats = NDArray[np.float64]
 
 EARTH_RADIUS_KM = 6371.0088
 METRICS = ("euclidean", "great_circle")

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import special
 
-Floats = NDArray[np.float64]
+from pygeesel.arrays import Floats, Integers, Mask
+
 _TINY = np.finfo(np.float64).tiny
 
 
@@ -25,7 +26,7 @@ class Distribution(ABC):
     def __len__(self) -> int:
         return int(self.parameters.shape[1])
 
-    def take(self, rows: slice | NDArray[np.int64] | NDArray[np.bool_]) -> Self:
+    def take(self, rows: slice | Integers | Mask) -> Self:
         """Return the distributions of some of the responses."""
         return type(self)(*self.parameters[:, rows])
 

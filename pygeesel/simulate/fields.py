@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats, Integers
 from pygeesel.simulate.dependence import Dependence, odds_ratio_to_correlation
 from pygeesel.simulate.distances import embed, from_chord
 from pygeesel.simulate.distinct import number_rows
@@ -13,8 +13,7 @@ from pygeesel.simulate.lorelogram_models import Alpha, LorelogramModel
 from pygeesel.simulate.margins import Margins
 from pygeesel.simulate.sampler import Sampler
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+Ints = Integers
 
 _MOST_SITES_TABULATED = 512
 

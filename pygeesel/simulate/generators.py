@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from pygeesel.arrays import Floats, Integers
 from pygeesel.errors import DataError, warn
 from pygeesel.simulate import arguments
 from pygeesel.simulate.clusters import draw_clusters, exchangeable_groups
@@ -20,8 +21,7 @@ from pygeesel.simulate.margins import Margins
 from pygeesel.simulate.sampler import Sampler
 from pygeesel.simulate.seeds import Seed, as_generator
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+Ints = Integers
 
 
 def binary(

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from pygeesel.arrays import Floats, Mask
 from pygeesel.errors import DataError, choose
 
-Floats = NDArray[np.float64]
 Alpha: TypeAlias = "Sequence[float] | Floats"
 
 PARAMETERS = ("nugget", "sill", "range")
@@ -36,7 +36,7 @@ class LorelogramModel:
         """Whether the model has a sill and a range."""
         return self.first_zero > 0
 
-    def free(self, nugget: bool) -> NDArray[np.bool_]:
+    def free(self, nugget: bool) -> Mask:
         """Mark which of (nugget, sill, range) are parameters."""
         return np.array([nugget or not self.is_spatial, self.is_spatial, self.is_spatial])
 

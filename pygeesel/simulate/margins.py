@@ -6,16 +6,15 @@ import math
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from pygeesel._ext import latent as kernel
+from pygeesel.arrays import Floats, Integers, Mask
 from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas, vector_level
 from pygeesel.simulate.distinct import number_rows
 from pygeesel.simulate.distributions import Counts, Distribution
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+Ints = Integers
 
 _CUTS_IN_ALL = 5e6
 _CUTS_AT_LEAST = 2048
@@ -87,7 +86,7 @@ class Margins:
         """Return the Pearson correlations that these latent ones give to the pairs of responses."""
         return self._convert(first, second, np.clip(latent, -1, 1), to_latent=False)[1]
 
-    def vary(self, first: Ints, second: Ints) -> NDArray[np.bool_]:
+    def vary(self, first: Ints, second: Ints) -> Mask:
         """Mark the pairs that have a correlation, as neither response is a constant."""
         return ~(self._constant[self.codes[first]] | self._constant[self.codes[second]])
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats, Mask
 from pygeesel.errors import DataError
 from pygeesel.families import Family
 from pygeesel.simulate.distributions import (
@@ -18,8 +18,6 @@ from pygeesel.simulate.distributions import (
     InverseGaussian,
     Normal,
 )
-
-Floats = NDArray[np.float64]
 
 _NOTABLE_VARIANCE_GAP = 0.05
 
@@ -66,7 +64,7 @@ def _spread_of_trials(share: Floats, trials: Floats, inflation: Floats | float) 
     return np.where(trials > 1, np.maximum(rho / (1 - rho), least), 0.0)
 
 
-def _variance_note(counts: Counts, asked: Floats, rows: NDArray[np.bool_]) -> tuple[str, ...]:
+def _variance_note(counts: Counts, asked: Floats, rows: Mask) -> tuple[str, ...]:
     rows = rows & (asked > 0)
     ratio = float(np.mean(counts.variance()[rows] / asked[rows])) if rows.any() else 1.0
     if abs(ratio - 1) <= _NOTABLE_VARIANCE_GAP:

@@ -8,10 +8,9 @@ gives it a unit diagonal. After any round, rescaling that part gives a valid cor
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import blas, eigh
 
-Floats = NDArray[np.float64]
+from pygeesel.arrays import Floats
 
 _HISTORY = 6
 

@@ -8,8 +8,8 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats, Integers
 from pygeesel.errors import DataError, warn
 from pygeesel.families import Family
 from pygeesel.simulate.arguments import as_size
@@ -24,8 +24,7 @@ from pygeesel.simulate.seeds import Seed, as_generator
 if TYPE_CHECKING:
     import pandas as pd
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+Ints = Integers
 Correlation: TypeAlias = "float | Floats | Callable[[int], Floats] | None"
 
 _NOTABLE_SHIFT = 0.005

@@ -5,16 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from pygeesel.arrays import Floats, Integers
 from pygeesel.runtime import require_memory, serial_blas
 from pygeesel.simulate.dependence import Dependence, Shift, worst
 from pygeesel.simulate.margins import Margins
 from pygeesel.simulate.nearest import nearest_correlation
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+Ints = Integers
 
 _PAIRS_PER_BLOCK = 1 << 16
 _VALUES_PER_BLOCK = 1 << 18

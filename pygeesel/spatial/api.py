@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from pygeesel.arguments import flag, positive
 from pygeesel.errors import DataError, choose, warn
 from pygeesel.inference import Call
 from pygeesel.simulate.lorelogram_models import MODELS, full_alpha
 from pygeesel.simulate.seeds import Seed, as_generator
 from pygeesel.spatial.cautions import cautions
 from pygeesel.spatial.covariance import ESTIMATORS
-from pygeesel.spatial.preparation import check_flag, check_length, read_blocks, read_survey
+from pygeesel.spatial.preparation import read_blocks, read_survey
 from pygeesel.spatial.result import SpatialFit
 from pygeesel.spatial.solver import METHODS, solve_spatial
 
@@ -103,10 +104,10 @@ def spatial_logit(
     choose("lorelogram model", model, ("auto", *MODELS))
     choose("method", method, METHODS)
     choose("type of standard error", se, ("auto", *ESTIMATORS, "none"))
-    nugget = check_flag(nugget, "nugget")
+    nugget = flag("nugget", nugget)
     if dmax is not None:
-        dmax = check_length(dmax, "dmax", may_be_zero=model == "nonspatial")
-    if check_length(p00_offset, "p00_offset", may_be_zero=True) >= 1:
+        dmax = positive("dmax", dmax, or_zero=model == "nonspatial", or_infinite=True)
+    if positive("p00_offset", p00_offset, or_zero=True) >= 1:
         raise DataError(f"p00_offset must be below 1 (the thesis has 0.001), not {p00_offset!r}.")
     if alpha_start is not None:
         if model == "auto":

@@ -11,14 +11,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats
 from pygeesel.spatial.maximise import maximise, solve_for_beta
 from pygeesel.spatial.problem import PairwiseLikelihood
 from pygeesel.spatial.responses import ResponseCovariance
 from pygeesel.spatial.solver import Root
-
-Floats = NDArray[np.float64]
 
 # The rounds need not converge: where the range rivals the region, each one lengthens it.
 _MOST_ROUNDS = 6

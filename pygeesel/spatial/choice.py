@@ -4,16 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-from numpy.typing import NDArray
-
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError
 from pygeesel.simulate.lorelogram_models import MODELS, LorelogramModel
 from pygeesel.spatial.empirical import Bins, default_reach, empirical_lorelogram, no_pairs
 from pygeesel.spatial.least_squares import Curve, fit_curve, rank_curves, usable
 from pygeesel.spatial.survey import Survey
-
-Floats = NDArray[np.float64]
 
 _FEWEST_NEIGHBOURS = 4
 

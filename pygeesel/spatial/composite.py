@@ -12,9 +12,9 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg, special
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FitError
 from pygeesel.inference.covariance import critical_value
 from pygeesel.inference.wald import wald_statistic
@@ -22,8 +22,6 @@ from pygeesel.runtime import serial_blas
 from pygeesel.spatial.covariance import Uncertainty, invert_sensitivity, sensitivity_at
 from pygeesel.spatial.maximise import invert_where_informative
 from pygeesel.spatial.solver import Root, find_root
-
-Floats = NDArray[np.float64]
 
 _MOST_DOUBLINGS = 7
 _MOST_MIXTURE_TERMS = 5000

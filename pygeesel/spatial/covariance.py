@@ -11,9 +11,9 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
+from pygeesel.arrays import Floats, Integers
 from pygeesel.inference.covariance import critical_value
 from pygeesel.runtime import serial_blas
 from pygeesel.spatial.bias import Adjustment, adjust_alpha
@@ -33,9 +33,6 @@ from pygeesel.spatial.variability import (
     kernel_variability,
     simulated_variability,
 )
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 
 ESTIMATORS = ("simulation", "sparse", "hac", "blocks")
 _MOST_GROUPS_SIMULATED = 2500

@@ -5,15 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError
 from pygeesel.spatial.pair_sums import Margins, pair_sums
 from pygeesel.spatial.problem import LARGEST_LOG_ODDS_RATIO
 from pygeesel.spatial.sites import SitePairs, Sites
 from pygeesel.spatial.survey import Survey
-
-Floats = NDArray[np.float64]
 
 BINS = 13
 _MOST_ITERATIONS = 60

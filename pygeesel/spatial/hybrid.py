@@ -6,14 +6,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats
 from pygeesel.spatial.maximise import maximise, solve_for_beta
 from pygeesel.spatial.pair_sums import Margins
 from pygeesel.spatial.problem import PairwiseLikelihood
 from pygeesel.spatial.responses import ResponseCovariance
-
-Floats = NDArray[np.float64]
 
 _MOST_CYCLES = 100
 _TOLERANCE = 1e-7

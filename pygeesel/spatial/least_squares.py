@@ -6,13 +6,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats
 from pygeesel.simulate.lorelogram_models import MODELS, LorelogramModel
 from pygeesel.spatial.empirical import Bins
 from pygeesel.spatial.problem import range_limits
-
-Floats = NDArray[np.float64]
 
 _GRID = np.linspace(0.0, 1.0, 201)
 _ZOOMS = 3

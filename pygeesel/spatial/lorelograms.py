@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pygeesel.arguments import flag, is_whole, positive
 from pygeesel.errors import DataError
 from pygeesel.report import tables
 from pygeesel.report.numbers import format_number
@@ -18,7 +19,7 @@ from pygeesel.simulate.lorelogram_models import PARAMETERS, lorelogram_model
 from pygeesel.spatial import plots
 from pygeesel.spatial.empirical import BINS, Bins, default_reach, empirical_lorelogram
 from pygeesel.spatial.least_squares import Curve, akaike_weights, fit_curve, rank_curves, usable
-from pygeesel.spatial.preparation import check_flag, check_length, is_count, read_survey
+from pygeesel.spatial.preparation import read_survey
 from pygeesel.spatial.solver import fit_independence
 
 if TYPE_CHECKING:
@@ -80,10 +81,10 @@ def lorelogram(
     >>> empirical.fit("exponential").alpha.index.tolist()
     ['nugget', 'sill', 'range']
     """
-    if not is_count(bins) or bins > _MOST_BINS:
+    if not is_whole(bins, 1) or bins > _MOST_BINS:
         raise DataError(f"bins must be a whole number from 1 to {_MOST_BINS}, not {bins!r}.")
-    dmax = None if dmax is None else check_length(dmax, "dmax")
-    radius = None if radius is None else check_length(radius, "radius")
+    dmax = None if dmax is None else positive("dmax", dmax, or_infinite=True)
+    radius = None if radius is None else positive("radius", radius, or_infinite=True)
     intake = read_survey(
         formula,
         data,
@@ -172,7 +173,7 @@ class Lorelogram(Printout):
             Allow extra dependence at distance zero. The nonspatial model is a nugget alone.
         """
         shape, bins = lorelogram_model(model), usable(self._bins)
-        free = shape.free(check_flag(nugget, "nugget"))
+        free = shape.free(flag("nugget", nugget))
         if free[0] and not (bins.distance == 0).any():
             raise DataError(
                 "A nugget needs an estimate at distance zero, from rows that share a site, and "

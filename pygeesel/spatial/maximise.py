@@ -5,12 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import FitError
 from pygeesel.spatial.problem import Evaluation, PairwiseLikelihood, moved, working_slopes
-
-Floats = NDArray[np.float64]
 
 _MOST_ITERATIONS = 100
 _MOST_HALVINGS = 30

@@ -5,15 +5,13 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import expit
 
 from pygeesel._ext.pairwise import BLOCK, add_pair_sums
+from pygeesel.arrays import Floats
 from pygeesel.runtime import chunk_bounds, run_chunks, vector_level
 from pygeesel.spatial.sites import SitePairs
 from pygeesel.spatial.survey import Survey
-
-Floats = NDArray[np.float64]
 
 _LARGEST_LOGIT = 30.0  # As in R's logit link.
 _TERMS_PER_CHUNK = 100_000

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats
 from pygeesel.report import figures
 from pygeesel.simulate.lorelogram_models import LorelogramModel
 from pygeesel.spatial.empirical import Bins
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Floats = NDArray[np.float64]
 
 _LARGEST_MARKER = 150.0  # In points squared.
 

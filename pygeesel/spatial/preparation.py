@@ -4,21 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arguments import is_whole
+from pygeesel.arrays import Floats, Integers
 from pygeesel.errors import DataError
 from pygeesel.families import as_family
 from pygeesel.formula import Design, build_design
 from pygeesel.inference import Outcome, prepare_outcome
 from pygeesel.simulate.distances import as_metric, check_coordinates, warn_if_degrees
 from pygeesel.spatial.survey import Survey, collapse
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 
 _WHOLE = 1e-3  # R's tolerance for counts of successes.
 _MOST_BLOCKS = 1_000_000
@@ -118,33 +116,16 @@ def _require_binary(design: Design) -> None:
         )
 
 
-def check_length(value: Any, name: str, *, may_be_zero: bool = False) -> float:
-    """Return a positive number."""
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not is_number or not (value > 0 or (may_be_zero and value == 0)):
-        wanted = "zero or a positive number" if may_be_zero else "a positive number"
-        raise DataError(f"{name} must be {wanted}, not {value!r}.")
-    return float(value)
-
-
-def check_flag(value: Any, name: str) -> bool:
-    """Return True or False."""
-    if not isinstance(value, bool | np.bool_):
-        raise DataError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def is_count(value: Any) -> bool:
-    """Whether ``value`` is a positive integer."""
-    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) > 0
-
-
 def read_blocks(blocks: Any, intake: Intake) -> int | tuple[int, int] | Integers:
     """Return a grid's size or shape, or each site's block from a column of labels."""
-    if isinstance(blocks, list | tuple) and len(blocks) == 2 and all(map(is_count, blocks)):
+    if (
+        isinstance(blocks, list | tuple)
+        and len(blocks) == 2
+        and all(is_whole(n, 1) for n in blocks)
+    ):
         if int(blocks[0]) * int(blocks[1]) <= _MOST_BLOCKS:
             return int(blocks[0]), int(blocks[1])
-    elif is_count(blocks) and 1 < blocks <= _MOST_BLOCKS:
+    elif is_whole(blocks, 2) and blocks <= _MOST_BLOCKS:
         return int(blocks)
     elif not isinstance(blocks, Real):
         column, site = intake.design.column(blocks, "blocks"), intake.survey.site_of_row

@@ -9,14 +9,12 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats, Mask
 from pygeesel.simulate.lorelogram_models import LorelogramModel
 from pygeesel.spatial.pair_sums import Margins, PairSums, pair_sums
 from pygeesel.spatial.sites import SitePairs
 from pygeesel.spatial.survey import Survey
-
-Floats = NDArray[np.float64]
 
 LARGEST_LOG_ODDS_RATIO = 12.0
 VANISHED = 1e-4  # A share of the sill that counts as no dependence.
@@ -100,7 +98,7 @@ class PairwiseLikelihood:
         return cls(survey, pairs, model, lower, upper, p00_offset)
 
     @property
-    def free(self) -> NDArray[np.bool_]:
+    def free(self) -> Mask:
         """Which of (nugget, sill, range) are estimated."""
         return self.lower < self.upper
 

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import FitError
 from pygeesel.spatial.pair_sums import Margins, covariance_product
 from pygeesel.spatial.problem import VANISHED, PairwiseLikelihood, decay_distance
 from pygeesel.spatial.sites import SitePairs
-
-Floats = NDArray[np.float64]
 
 # Dependence is followed past dmax, over this many entries or this multiple of the fit's own.
 _ENTRIES_ALWAYS_AFFORDED = 4_000_000

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from pygeesel.arguments import check_level
 from pygeesel.errors import DataError, choose
 from pygeesel.families import as_family
 from pygeesel.inference import Call, Covariance, Fit
-from pygeesel.inference.covariance import check_level
 from pygeesel.inference.fit import CovarianceChoice
 from pygeesel.report.numbers import format_numbers
 from pygeesel.report.printout import AnovaTable, Block

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats, Integers, Mask
 from pygeesel.runtime import require_memory
 from pygeesel.simulate.distances import embed, from_chord, to_chord
-
-Floats = NDArray[np.float64]
 
 _BYTES_PER_PAIR = 160  # The list itself, and the arrays that a pass of the likelihood makes.
 _SAMPLED_SITES = (256, 16_384)
@@ -25,7 +24,7 @@ class SitePairs:
     Two sites stand in each other's lists, and a site stands in its own at distance zero.
     """
 
-    starts: NDArray[np.int64]
+    starts: Integers
     neighbour: NDArray[np.int32]
     distance: Floats
 
@@ -34,7 +33,7 @@ class SitePairs:
         """The site whose list each entry belongs to."""
         return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), np.diff(self.starts))
 
-    def where(self, keep: NDArray[np.bool_]) -> SitePairs:
+    def where(self, keep: Mask) -> SitePairs:
         """The entries marked in ``keep``, which must treat both ends of a pair alike."""
         kept = np.flatnonzero(keep)
         starts = np.searchsorted(kept, self.starts).astype(np.int64)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats, Integers, Mask
 from pygeesel.errors import FitError
 from pygeesel.families import as_family
 from pygeesel.regression.separation import Separation, find_separation
@@ -20,8 +20,6 @@ from pygeesel.spatial.maximise import maximise
 from pygeesel.spatial.problem import Evaluation, PairwiseLikelihood
 from pygeesel.spatial.responses import ResponseCovariance
 from pygeesel.spatial.survey import Survey
-
-Floats = NDArray[np.float64]
 
 METHODS = ("pairwise", "hybrid")
 
@@ -58,7 +56,7 @@ class SpatialSolution:
     likelihood: PairwiseLikelihood
     root: Root
     basis: Floats
-    aliased: NDArray[np.bool_]
+    aliased: Mask
 
     @property
     def beta(self) -> Floats:
@@ -76,12 +74,12 @@ class SpatialSolution:
         return self.root.converged
 
     @property
-    def boundary(self) -> NDArray[np.int64]:
+    def boundary(self) -> Integers:
         """For (nugget, sill, range): -1 on the lower bound, 1 on the upper, else 0."""
         return on_boundary(self.likelihood, self.alpha)
 
 
-def on_boundary(likelihood: PairwiseLikelihood, alpha: Floats) -> NDArray[np.int64]:
+def on_boundary(likelihood: PairwiseLikelihood, alpha: Floats) -> Integers:
     """For (nugget, sill, range): -1 on the lower bound, 1 on the upper, else 0."""
     low, high = alpha <= likelihood.lower * (1 + 1e-9), alpha >= likelihood.upper * (1 - 1e-9)
     return np.where(likelihood.free, high.astype(np.int64) - low, 0)

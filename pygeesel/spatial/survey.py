@@ -5,14 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats, Integers
 from pygeesel.errors import DataError
 from pygeesel.simulate.distances import embed
 from pygeesel.spatial.sites import Sites
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, choose, warn
 from pygeesel.inference import wald
 from pygeesel.inference.term_tests import droppable_terms, require_same_data
@@ -26,7 +26,6 @@ from pygeesel.spatial.solver import find_root
 if TYPE_CHECKING:
     from pygeesel.spatial.result import SpatialFit
 
-Floats = NDArray[np.float64]
 
 SPELLINGS = {
     "lr": "lr",

@@ -5,14 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import expit
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import choose
 from pygeesel.simulate.fields import spatial_sampler
 from pygeesel.simulate.lorelogram_models import MODELS
-
-Floats = NDArray[np.float64]
 
 LAYOUTS = ("regular", "irregular")
 NAMES = ("(Intercept)", "trend", "x2")

@@ -6,16 +6,13 @@ from dataclasses import replace
 from math import isqrt
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats, Integers
 from pygeesel.errors import DataError
 from pygeesel.simulate.fields import spatial_sampler
 from pygeesel.spatial.problem import Evaluation, PairwiseLikelihood
 from pygeesel.spatial.sites import Sites
 from pygeesel.spatial.solver import Root
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 
 DRAWS = 200
 _MOST_KERNEL_NEIGHBOURS = 400

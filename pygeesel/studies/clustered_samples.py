@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, choose
 from pygeesel.families import Family
 from pygeesel.marginal.clusters import Clusters
@@ -18,7 +18,6 @@ from pygeesel.simulate.matching import MATCHES, Moments
 from pygeesel.simulate.responses import draw_responses
 from pygeesel.studies.settings import real
 
-Floats = NDArray[np.float64]
 Terms = tuple[tuple[str, float], ...]
 
 # Each gives values that broadcast to (clusters, visits).

@@ -12,10 +12,10 @@ from contextlib import contextmanager
 from typing import Any
 
 from pygeesel import runtime
+from pygeesel.arguments import whole
 from pygeesel.errors import DataError, FitError, PygeeselError, import_extra, warn
 from pygeesel.studies.batch import Batch, run_batch
 from pygeesel.studies.processes import LocalProcesses
-from pygeesel.studies.settings import whole
 from pygeesel.studies.tally import Tally
 
 CONNECT_SECONDS = 4.0

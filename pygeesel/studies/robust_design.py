@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pygeesel import families
+from pygeesel.arguments import whole
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.regression.robust.adjusted import TYPES, Adjusted
 from pygeesel.regression.robust.sample import Sample, adjust
@@ -21,7 +22,7 @@ from pygeesel.studies.family_panels import labelled
 from pygeesel.studies.result import Study
 from pygeesel.studies.runner import run_study
 from pygeesel.studies.scenario import Preset, Replicate, Scenario
-from pygeesel.studies.settings import grid, real, whole
+from pygeesel.studies.settings import grid, real
 from pygeesel.studies.tally import Tally
 
 if TYPE_CHECKING:

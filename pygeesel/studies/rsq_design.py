@@ -11,8 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from pygeesel.arguments import whole
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.families import Family, as_family
+from pygeesel.families.family import (
+    log_likelihood,
+)
 from pygeesel.regression.rsquared.measures import MEASURES, Comparison, Means, adjusted
 from pygeesel.regression.solver import fit_irls
 from pygeesel.runtime import require_memory
@@ -21,7 +25,7 @@ from pygeesel.studies.family_panels import labelled
 from pygeesel.studies.result import Study
 from pygeesel.studies.runner import run_study
 from pygeesel.studies.scenario import Preset, Replicate, Scenario
-from pygeesel.studies.settings import grid, real, whole
+from pygeesel.studies.settings import grid, real
 from pygeesel.studies.tally import Tally
 
 if TYPE_CHECKING:
@@ -130,7 +134,7 @@ def r_squared(x: np.ndarray, y: np.ndarray, family: Family) -> np.ndarray:
         n=n,
         full=Means(fit.mu, n - fit.rank, lambda: fit.deviance),
         base=Means(flat, n - 1, lambda: null_deviance),
-        loglik=cache(lambda: family._log_likelihood(y, fit.mu, deviance=fit.deviance)),
+        loglik=cache(lambda: log_likelihood(family, y, fit.mu, deviance=fit.deviance)),
     )
     values = [measure(pair) for measure in MEASURES.values()]
     return np.array([(value, adjusted(value, pair)) for value in values])

@@ -12,13 +12,13 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from pygeesel.arguments import whole
 from pygeesel.errors import DataError, FitError, PygeeselError, warn
 from pygeesel.studies.batch import Batch, prepared, shared_rng
 from pygeesel.studies.checkpoint import Ledger, read_checkpoint, write_checkpoint
 from pygeesel.studies.executors import Dispatch, check_executor, dispatcher
 from pygeesel.studies.result import Study
 from pygeesel.studies.scenario import Scenario
-from pygeesel.studies.settings import whole
 from pygeesel.studies.tally import missing_batches, with_batch
 
 SAVE_SECONDS = 1.0

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
+from pygeesel.arguments import flag, whole
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.families import as_family
 from pygeesel.marginal.problem import GeeProblem
@@ -23,7 +24,7 @@ from pygeesel.studies.result import Study
 from pygeesel.studies.runner import CheckpointPath, run_study
 from pygeesel.studies.scenario import Outcome, Preset, Replicates, Scenario, attempt
 from pygeesel.studies.selection_views import digest_selection, plot_selection
-from pygeesel.studies.settings import flag, grid, listed, real, whole
+from pygeesel.studies.settings import grid, listed, real
 from pygeesel.studies.tally import Tally
 
 if TYPE_CHECKING:

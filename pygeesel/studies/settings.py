@@ -39,15 +39,6 @@ def grid(**settings: object) -> list[dict[str, Any]]:
     return [dict(zip(settings, values, strict=True)) for values in itertools.product(*axes)]
 
 
-def whole(name: str, value: object, least: int) -> int:
-    """``value`` as an int, which must be at least ``least``."""
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise DataError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
 def real(name: str, value: object, above: float = -math.inf, below: float = math.inf) -> float:
     """``value`` as a float, which must lie strictly between the bounds.
 
@@ -61,10 +52,3 @@ def real(name: str, value: object, above: float = -math.inf, below: float = math
         below < math.inf
     )
     raise DataError(f"{name} must be a finite number{' and'.join(bounds)}, not {value!r}.")
-
-
-def flag(name: str, value: object) -> bool:
-    """``value``, which must be True or False."""
-    if not isinstance(value, bool | np.bool_):
-        raise DataError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)

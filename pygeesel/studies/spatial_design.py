@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pygeesel.arguments import whole
 from pygeesel.errors import DataError, FitError, PygeeselError, choose
 from pygeesel.simulate.lorelogram_models import MODELS
 from pygeesel.simulate.sampler import require_dense_memory
@@ -19,7 +20,7 @@ from pygeesel.spatial.thesis_designs import BETA, LAYOUTS, NAMES, ThesisDesign, 
 from pygeesel.studies.result import Study
 from pygeesel.studies.runner import CheckpointPath, run_study
 from pygeesel.studies.scenario import Preset, Replicate, Scenario
-from pygeesel.studies.settings import grid, listed, real, whole
+from pygeesel.studies.settings import grid, listed, real
 from pygeesel.studies.spatial_views import digest_coverage, plot_coverage
 from pygeesel.studies.tally import Tally
 

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
+
+from pygeesel.arrays import Floats, Integers
 
 MAX_REASONS = 20
 OTHER_REASONS = "other reasons"
-
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Tally:
 
     start: int
     stop: int
-    count: NDArray[np.int64]  # Replicates in which the number was finite.
+    count: Integers  # Replicates in which the number was finite.
     total: Floats
     squares: Floats  # About the mean, which keeps a small variance accurate.
     failures: Mapping[str, int]

@@ -10,6 +10,12 @@ from scipy import stats
 import pygeesel as pg
 from pygeesel._ext.cpu import evaluate_family
 from pygeesel.families import as_family
+from pygeesel.families.family import (
+    kernel_codes,
+    log_likelihood,
+    starting_means,
+    traits,
+)
 from pygeesel.families.links import LINKS, as_link
 
 ALL_LINKS = [*LINKS, "power(1/3)"]
@@ -40,7 +46,18 @@ def sample(family):
     mu = np.array([0.2, 0.5, 0.7, 0.9])
     if family.variance.name == "mu(1-mu)":
         return np.array([0, 0.5, 0.8, 1]), mu, weights
-    return np.array([2 if family._positive_response else 0, 1.0, 3, 7]), 5 * mu, weights
+    return (
+        np.array(
+            [
+                2 if traits(family).positive_response or family.variance.name == "mu^3" else 0,
+                1.0,
+                3,
+                7,
+            ]
+        ),
+        5 * mu,
+        weights,
+    )
 
 
 @pytest.mark.parametrize("name", ALL_LINKS)
@@ -82,8 +99,8 @@ def test_a_family_written_as_in_r_is_rs_family(r, call):
     assert (family.name, family.link.name) == (theirs["name"], theirs["link"])
     assert_allclose(family.variance(mu), theirs["variance"])
     assert_allclose(weights * family.variance.unit_deviance(y, mu), theirs["deviance"])
-    assert_allclose(family._start(y, weights), theirs["start"])
-    aic = -2 * family._log_likelihood(y, mu, weights) + 2 * family._dispersion_in_likelihood
+    assert_allclose(starting_means(family, y, weights), theirs["start"])
+    aic = -2 * log_likelihood(family, y, mu, weights) + 2 * traits(family).dispersion_in_likelihood
     assert_allclose(aic, theirs["aic"], rtol=1e-12)
 
 
@@ -106,7 +123,7 @@ def test_the_kernel_equals_the_numpy_family(call, vector_level):
     else:
         eta = family.link.linkfun(mu)
     out, mu = np.empty((4, len(y))), family.link.linkinv(eta)
-    assert evaluate_family(vector_level, family._kernel, eta, y, out) == 0
+    assert evaluate_family(vector_level, kernel_codes(family), eta, y, out) == 0
     twin = [mu, family.link.mu_eta(eta), family.variance(mu), family.variance.unit_deviance(y, mu)]
     assert_allclose(out[:3], twin[:3], rtol=1e-13)
     assert_allclose(out[3], twin[3], rtol=1e-13, atol=1e-15)
@@ -124,7 +141,7 @@ def test_the_kernel_equals_the_numpy_family(call, vector_level):
     ],
 )
 def test_the_kernel_counts_impossible_means(call, eta, vector_level):
-    kernel, rows = as_family(call)._kernel, np.full(11, float(eta))
+    kernel, rows = kernel_codes(as_family(call)), np.full(11, float(eta))
     assert evaluate_family(vector_level, kernel, rows, np.ones(11), np.empty((4, 11))) == 11
 
 
@@ -134,13 +151,13 @@ def test_the_gamma_likelihood_is_the_density_even_for_a_huge_shape():
         y = mu * (1 + spread * np.array([1, -1, 0.5]))
         shape = 3 / pg.Gamma().variance.unit_deviance(y, mu).sum()
         expected = stats.gamma.logpdf(y, shape, scale=mu / shape).sum()
-        assert pg.Gamma()._log_likelihood(y, mu) == pytest.approx(expected, rel=1e-8)
+        assert log_likelihood(pg.Gamma(), y, mu) == pytest.approx(expected, rel=1e-8)
 
 
 def test_rows_of_zero_weight_leave_the_likelihood_alone():
     y, mu, weights = np.array([1.0, 2, 9]), np.array([1.5, 1.5, 0]), np.array([1.0, 1, 0])
     expected = stats.norm.logpdf(y[:2], 1.5, 0.5).sum()
-    assert pg.gaussian()._log_likelihood(y, mu, weights) == pytest.approx(expected)
+    assert log_likelihood(pg.gaussian(), y, mu, weights) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("call", FAMILIES)

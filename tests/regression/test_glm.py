@@ -251,7 +251,7 @@ def test_a_bad_argument_is_named(fit, changes, message):
         (lambda f: f.anova(f.update(subset="age > 20")), "different rows"),
         (lambda f: f.drop1("trtt"), "Did you mean 'trt'"),
         (lambda f: f.drop1(test="Cp"), "no Cp test"),
-        (lambda f: f.drop1(k=-1), "0 or more"),
+        (lambda f: f.drop1(k=-1), "zero or a positive number"),
         (lambda f: f.plot("diagnostic"), "Did you mean 'diagnostics'"),
     ],
 )

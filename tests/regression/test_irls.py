@@ -11,11 +11,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pygeesel as pg
 from pygeesel.algebra.columns import split_sparse_columns
 from pygeesel.families import as_family
+from pygeesel.families.family import (
+    starting_means,
+)
 from pygeesel.regression.solver import fit_irls
 
 
 def dense_irls(x, y, family, weights, offset, iterations):
-    eta = family.link.linkfun(family._start(y, weights))
+    eta = family.link.linkfun(starting_means(family, y, weights))
     for _ in range(iterations):
         mu, slope = family.link.linkinv(eta), family.link.mu_eta(eta)
         root = np.sqrt(weights * slope**2 / family.variance(mu))

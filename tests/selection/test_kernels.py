@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose
 
 import pygeesel as pg
 from pygeesel._ext import selection as kernels
+from pygeesel.families.family import (
+    kernel_codes,
+)
 from pygeesel.marginal.clusters import Clusters
 
 VARIANCES = ("constant", "mu(1-mu)", "mu", "mu^2", "mu^3")
@@ -27,7 +30,7 @@ def test_row_sums_equal_the_familys_own_formulas(family, weighted, vector_level)
     y, mu, w = np.random.default_rng(0).uniform(0.05, 0.95, (3, 1001))
     sd, weights = np.zeros(1001), w if weighted else np.ones(1001)
     found = kernels.row_sums(
-        vector_level, family._kernel, y, mu, w if weighted else None, 1, 1001, sd
+        vector_level, kernel_codes(family), y, mu, w if weighted else None, 1, 1001, sd
     )
     a, q = family.variance(mu) / weights, weights * family.variance.quasi_likelihood(y, mu)
     assert_allclose(found, [q[1:].sum(), np.log(a[1:]).sum()], rtol=1e-12)

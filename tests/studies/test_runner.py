@@ -7,8 +7,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import pygeesel as pg
+from pygeesel.arguments import whole
 from pygeesel.studies.runner import run_study
-from pygeesel.studies.settings import grid, real, whole
+from pygeesel.studies.settings import grid, real
 from tests.studies.toy_design import Toy, Witness, toy_study
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pygeesel.arguments import flag
 from pygeesel.errors import DataError, FitError, warn
 from pygeesel.regression.covariance import groupings
 from pygeesel.regression.result import GlmFit
@@ -68,11 +69,7 @@ def robust_likelihood(
     [-0.64, 0.43]
     """
     _require_likelihood(fit)
-    if not isinstance(small_sample, bool | np.bool_):
-        raise DataError(
-            f"small_sample must be True or False, not {repr(small_sample)[:50]}. "
-            "Name the groups with cluster=."
-        )
+    small_sample = flag("small_sample", small_sample, "Name the groups with cluster=.")
     design = fit._design
     labels = [("(Intercept)", *design.spec.term_labels)[number] for number in design.assign]
     columns = term_columns(term, design.names, labels, ~fit._kept)
@@ -82,8 +79,8 @@ def robust_likelihood(
         sample,
         columns=(np.cumsum(fit._kept) - 1)[columns].tolist(),
         names=tuple(design.names[column] for column in columns),
-        small_sample=bool(small_sample),
-        description=_description(fit, sample, bool(small_sample)),
+        small_sample=small_sample,
+        description=_description(fit, sample, small_sample),
     )
     if subject.joint.robust.open_ends is not None:
         warn(BORROWED)

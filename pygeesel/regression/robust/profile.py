@@ -7,6 +7,9 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pygeesel.errors import FitError
+from pygeesel.families.family import (
+    starting_means,
+)
 from pygeesel.regression.robust.newton import Maximum, Subspace
 from pygeesel.regression.robust.rows import Rows
 
@@ -104,7 +107,7 @@ class Profile:
 
     def _cold_start(self, base: np.ndarray) -> np.ndarray:
         family = self.rows.family
-        target = family.link.linkfun(family._start(self.rows.y, self.rows.weights))
+        target = family.link.linkfun(starting_means(family, self.rows.y, self.rows.weights))
         return np.asarray(self._nuisance.T @ (self._weights * (target - base)))
 
     def _maximise(self, base: np.ndarray, starts: list[np.ndarray]) -> Maximum | None:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pygeesel.arguments import check_level
 from pygeesel.errors import DataError, choose, warn
-from pygeesel.inference.covariance import check_level
 from pygeesel.regression.robust import plots, printing
 from pygeesel.regression.robust.adjusted import TYPES, Adjusted, far_arithmetic
 from pygeesel.regression.robust.arguments import numbers, strength

@@ -11,9 +11,13 @@ import numpy as np
 from scipy import special
 
 from pygeesel.families import Family
+from pygeesel.families.family import (
+    predictor_range,
+    traits,
+)
+from pygeesel.families.links import UNIT_INTERVAL_LINKS
 
 _Tail = tuple[np.ndarray, np.ndarray, np.ndarray]  # A log-probability and two derivatives.
-_UNIT_INTERVAL_LINKS = ("logit", "probit", "cloglog", "cauchit")
 _CANONICAL = (("log", "mu"), ("identity", "constant"))  # Where dmu/deta is the variance.
 _LOG_LINK_RANGE = (-36.0, 100.0)  # From the link's floor to short of overflow in mu^4.
 
@@ -61,11 +65,11 @@ class Rows:
 
     def __init__(self, y: np.ndarray, weights: np.ndarray, family: Family) -> None:
         self.y, self.weights, self.family = y, weights, family
-        self.low, self.high = _valid_predictors(family)
+        self.low, self.high = predictor_range(family)
         self.bounded = self.low > -np.inf or self.high < np.inf
-        self.scale_free = family.link.name in (*_UNIT_INTERVAL_LINKS, "log")
+        self.scale_free = family.link.name in (*UNIT_INTERVAL_LINKS, "log")
         self._canonical = (family.link.name, family.variance.name) in _CANONICAL
-        self._tails = _TAILS.get(family.link.name) if family._is_binomial else None
+        self._tails = _TAILS.get(family.link.name) if traits(family).is_binomial else None
         if self._tails:
             self._successes, self._failures = weights * y, weights * (1 - y)
             self._saturated = -float(weights @ (special.entr(y) + special.entr(1 - y)))
@@ -120,15 +124,3 @@ class Rows:
         """Return the mean square of the response on the Pearson scale, to judge rounding by."""
         variance = self.family.variance(self.family.link.linkinv(eta))
         return float(np.mean(self.weights * self.y**2 / variance))
-
-
-def _valid_predictors(family: Family) -> tuple[float, float]:
-    link = family.link
-    low, high = family.variance.bounds
-    if link.name == "identity":
-        return low, high
-    if link.name in _UNIT_INTERVAL_LINKS or (link.name == "inverse" and low < 0):
-        return -np.inf, np.inf
-    with np.errstate(divide="ignore"):
-        ends = link.linkfun(np.array([0.0, high]))
-    return float(ends.min()), float(ends.max())

@@ -6,7 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from pygeesel.arguments import flag
 from pygeesel.errors import DataError, choose, warn
+from pygeesel.families.family import (
+    traits,
+)
 from pygeesel.inference import Fit
 from pygeesel.inference.term_tests import require_same_data
 from pygeesel.regression.result import GlmFit
@@ -115,8 +119,7 @@ def _check(fit: object, **switches: object) -> None:
             f"Expected a fit from pg.glm, pg.gee or pg.geeglm, not a {type(fit).__name__}."
         )
     for name, value in switches.items():
-        if not isinstance(value, bool | np.bool_):
-            raise DataError(f"{name} must be True or False, not {repr(value)[:50]}.")
+        flag(name, value)
 
 
 def _types(fit: Fit) -> list[str]:
@@ -147,7 +150,7 @@ def _labels(fits: Sequence[Fit]) -> list[str]:
 
 def _caution(fits: Sequence[Fit], pairs: Sequence[Comparison], nagelkerke: Sequence[float]) -> None:
     if any(
-        pair.family._dispersion_in_likelihood and (value < -1e-12 or value > 1)
+        traits(pair.family).dispersion_in_likelihood and (value < -1e-12 or value > 1)
         for pair, value in zip(pairs, nagelkerke, strict=False)
     ):
         warn(

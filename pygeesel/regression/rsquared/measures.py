@@ -7,6 +7,10 @@ import numpy as np
 
 from pygeesel.errors import DataError
 from pygeesel.families import Family
+from pygeesel.families.family import (
+    log_likelihood,
+    traits,
+)
 from pygeesel.regression.rsquared.arcs import total_variation
 
 
@@ -38,13 +42,13 @@ class Comparison:
     def likelihoods(self) -> tuple[float, float]:
         """Return the two log-likelihoods, where they depend on an estimated dispersion."""
         base = self.base
-        smaller = self.family._log_likelihood(self.y, base.mu, self.weights, None, base.deviance())
+        smaller = log_likelihood(self.family, self.y, base.mu, self.weights, None, base.deviance())
         return self.loglik(), smaller
 
 
 def _likelihood_ratio(pair: Comparison) -> float:
     """Magee (1990), after Cox and Snell (1989): (2.3) of Guderzo (2019)."""
-    if pair.family._dispersion_in_likelihood:
+    if traits(pair.family).dispersion_in_likelihood:
         larger, smaller = pair.likelihoods()
         return -float(np.expm1(2 * (smaller - larger) / pair.n))
     return -float(np.expm1((pair.full.deviance() - pair.base.deviance()) / pair.n))
@@ -52,9 +56,9 @@ def _likelihood_ratio(pair: Comparison) -> float:
 
 def _nagelkerke(pair: Comparison) -> float:
     """Nagelkerke (1991): (2.4)."""
-    if pair.family._dispersion_in_likelihood:
+    if traits(pair.family).dispersion_in_likelihood:
         smaller = pair.likelihoods()[1]
-    elif pair.family._is_binomial and not np.any(pair.y * (1 - pair.y)):
+    elif traits(pair.family).is_binomial and not np.any(pair.y * (1 - pair.y)):
         smaller = -pair.base.deviance() / 2  # The saturated model gives these data probability 1.
     else:
         smaller = pair.loglik() - (pair.base.deviance() - pair.full.deviance()) / 2

@@ -63,8 +63,8 @@ def starting_values(start: Any, names: Sequence[str], argument: str = "start") -
         start = [start[name] for name in names]
     values = numeric_array(start, argument).ravel()
     if values.shape != (len(names),) or np.isinf(values).any():
-        listed = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
-        raise DataError(f"{argument} needs {len(names)} finite numbers, one for each of: {listed}.")
+        shown = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
+        raise DataError(f"{argument} needs {len(names)} finite numbers, one for each of: {shown}.")
     return np.nan_to_num(values)  # Another fit's coefficients are NaN where aliased.
 
 

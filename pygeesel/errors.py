@@ -4,7 +4,7 @@ import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from importlib import import_module
 from types import ModuleType
 from typing import TypeVar
@@ -61,10 +61,14 @@ def unknown(kind: str, name: object, valid: Iterable[object]) -> str:
     if (match := nearest(str(name), names)) is not None:
         message += f" Did you mean {match!r}?"
     if names and (match is None or len(names) <= _MOST_NAMES_LISTED):
-        listed = ", ".join(map(repr, names[:_MOST_NAMES_LISTED]))
-        more = len(names) - _MOST_NAMES_LISTED
-        message += f" Choose from {listed}" + (f" and {more} more." if more > 0 else ".")
+        message += f" Choose from {listed(names, _MOST_NAMES_LISTED)}."
     return message
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """Quote the first few names, and count the rest."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
 
 
 def choose(kind: str, value: _T, valid: Collection[str]) -> _T:

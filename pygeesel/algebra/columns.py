@@ -1,15 +1,16 @@
-"""Set the mostly-zero columns of a design apart, so that a large factor costs one cell a row."""
+"""Columns of a design: some of them, or the mostly-zero ones set apart at one cell a row."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pygeesel.arrays import Floats, Integers
-from pygeesel.runtime import run_chunks
+from pygeesel.arrays import Floats, Indices, Integers, Mask
+from pygeesel.runtime import require_memory, run_chunks
 
 _FEWEST_COLUMNS = 16
 _FEWEST_ROWS = 2000
+_FEWEST_CELLS_FOR_THREADS = 200_000
 _MOST_DENSITY = 0.1
 _SAMPLED_ROWS = 500
 _GOLDEN_RATIO = 0.6180339887498949  # Its multiples cannot fall in step with a periodic design.
@@ -30,6 +31,32 @@ class SplitDesign(NamedTuple):
         sparse = csr_array((values, columns, starts), shape=(len(self.dense), width))
         ordered = beta[self.order]
         return self.dense @ ordered[:-width] + sparse @ ordered[-width:]
+
+
+def take_columns(x: Floats, wanted: Mask) -> Floats:
+    """Keep the columns that a mask marks, in column-major order. Leading ones are not copied."""
+    count = np.count_nonzero(wanted)
+    return x[:, :count] if wanted[:count].all() else x.T[wanted].T
+
+
+def sorted_columns(x: Floats, kept: Mask, order: Indices | None) -> Floats:
+    """Return the kept columns in the sorted rows, copied only if that changes them."""
+    if order is None and kept.all():
+        return x
+    columns = np.flatnonzero(kept)
+    require_memory(
+        8 * len(x) * len(columns),
+        "a sorted copy of the design",
+        "Sort the rows by id and waves, and drop collinear terms.",
+    )
+    if order is None:
+        return take_columns(x, kept)
+    if x.size < _FEWEST_CELLS_FOR_THREADS:
+        return x.T[columns].take(order, axis=1).T
+    out = np.empty((len(x), len(columns)), order="F")
+    # Only mode="raise" makes take write to a buffer first.
+    run_chunks(lambda j: x[:, columns[j]].take(order, out=out[:, j], mode="clip"), len(columns))
+    return out
 
 
 def split_sparse_columns(x: Floats) -> SplitDesign | None:

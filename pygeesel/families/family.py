@@ -130,6 +130,16 @@ def predictor_range(family: Family) -> tuple[float, float]:
     return low, high
 
 
+def off_the_edge(family: Family) -> str:
+    """Word the way out for a link that takes means out of range."""
+    if family.variance.bounds[1] == 1:
+        return (
+            "For risk ratios, fit a Poisson model with robust errors (family='poisson', and in a "
+            "glm vcov='HC0'); for risk differences, a gaussian one. Or use the logit link."
+        )
+    return "Choose a link that keeps the means in range, such as the log."
+
+
 def log_likelihood(
     family: Family,
     y: Floats,

@@ -24,13 +24,14 @@ class Call:
     arguments: Mapping[str, Any]
 
     @classmethod
-    def record(cls, function: Callable[..., Any], **arguments: Any) -> "Call":
-        """Keep copies of the arguments that are not at their defaults."""
+    def record(cls, function: Callable[..., Any], arguments: Mapping[str, Any]) -> "Call":
+        """Keep copies of those of the function's arguments that are not at their defaults."""
         parameters = _parameters(function)
         kept = {
             name: _snapshot(value)
             for name, value in arguments.items()
-            if name != "data" and not _is_default(value, parameters[name].default)
+            if name != "data" and name in parameters
+            if not _is_default(value, parameters[name].default)
         }
         return cls(function, kept)
 

@@ -1,45 +1,142 @@
 """A covariance of the coefficients, with the reference distribution that goes with it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
+from scipy.linalg import lapack
 
 from pygeesel.arguments import check_level, numeric_array
-from pygeesel.errors import DataError
+from pygeesel.arrays import Floats, Mask
+from pygeesel.errors import DataError, FitError
+from pygeesel.runtime import serial_blas
+
+CovarianceChoice = str | ArrayLike | None
+
+_ROUNDING = 1e-12  # The smallest eigenvalue of a correlation matrix that is more than rounding.
+_DEGENERATE = 1e-9  # Of a meat's mean eigenvalue: what the normal equations can tell from zero.
+_UNSEEN_SHARE = 1e-4  # Of a contrast's variance under the model.
+
+
+class Degrees(Protocol):
+    """Degrees of freedom that depend on the contrast. Its rows come multiplied by the root."""
+
+    def each(self, rows: Floats) -> Floats: ...
+
+    def joint(self, rows: Floats) -> float: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """``matrix`` covers the coefficients that are not aliased.
+    """The covariance ``root @ core @ root.T`` of the coefficients that are not aliased.
 
-    ``df`` is the t distribution's, infinite for the normal. It may be a function that gives one
-    for each row of a contrast matrix. With ``normal_intervals``, only the coefficients' p-values
-    use it, as with R's ``summary.glm`` and ``confint.default``. A ``caveat`` is given as a
-    warning with the tidy tables and intervals, which have no room for a summary's notes.
+    The root takes up the units and the collinearity of the columns, so the core is well
+    conditioned. A contrast is multiplied by the root first, which keeps the digits that the whole
+    matrix would lose.
+
+    Attributes
+    ----------
+    core
+        For a sandwich, its meat. A number is that multiple of the identity.
+    df
+        The t distribution's, infinite for the normal.
+    normal_intervals
+        Only the coefficients' p-values use ``df``, as with R's ``confint.default``.
+    floor, blind
+        An eigenvalue of the core below ``floor`` is noise. ``blind`` has orthonormal columns for
+        the directions in which a sandwich has no residuals to measure the variance by.
+    clusters
+        The number of them behind a sandwich.
     """
 
     name: str
-    matrix: np.ndarray
-    df: float | Callable[[np.ndarray], np.ndarray] = np.inf
+    root: Floats
+    core: Floats | float
+    df: float | Degrees = np.inf
     normal_intervals: bool = False
-    caveat: str | None = None
+    floor: float = 0.0
+    blind: Floats | None = None
+    clusters: float = np.inf
 
     @property
-    def standard_errors(self) -> np.ndarray:
-        return np.sqrt(np.diag(self.matrix))
+    def matrix(self) -> Floats:
+        with serial_blas():
+            matrix = np.dot(self.root, self.core) @ self.root.T
+        return (matrix + matrix.T) / 2
 
-    def degrees(self, contrasts: np.ndarray | None = None) -> np.ndarray:
-        """Return the degrees of freedom of each contrast; by default, of each coefficient."""
-        if callable(self.df):
-            return self.df(np.eye(len(self.matrix)) if contrasts is None else contrasts)
-        return np.full(len(self.matrix if contrasts is None else contrasts), float(self.df))
+    def errors(self, rotated: Floats) -> Floats:
+        """Return standard errors; NaN for a negative variance, which multiway clusters can give."""
+        with serial_blas():
+            variances = np.sum(np.dot(rotated, self.core) * rotated, axis=1)
+        negative = variances < -self.floor * np.square(rotated).sum(axis=1)
+        return np.sqrt(np.where(negative, np.nan, np.maximum(variances, 0)))
+
+    def degrees(self, rotated: Floats) -> Floats:
+        """Return the degrees of freedom of each contrast."""
+        if isinstance(self.df, int | float):
+            return np.full(len(rotated), float(self.df))
+        return self.df.each(rotated)
+
+    def joint_degrees(self, rotated: Floats) -> float:
+        """Return the residual degrees of freedom of a test of all these contrasts."""
+        return float(self.df if isinstance(self.df, int | float) else self.df.joint(rotated))
+
+    def half_widths(self, level: float) -> Floats:
+        """Return those of the coefficients' Wald intervals."""
+        df = np.inf if self.normal_intervals else self.degrees(self.root)
+        return critical_value(level, df) * self.errors(self.root)
+
+    def unmeasured(self, rotated: Floats) -> Mask:
+        """Mark the contrasts whose variance this covariance misses, in whole or in part."""
+        sizes = np.square(rotated).sum(axis=1)
+        if self.blind is not None:
+            return np.square(rotated @ self.blind).sum(axis=1) > _UNSEEN_SHARE * sizes
+        if self.name == "given":
+            return ~(self.errors(rotated) ** 2 >= self.floor * sizes)
+        return np.zeros(len(rotated), dtype=bool)
+
+    def wald(self, rows: Floats, difference: Floats) -> tuple[float, float]:
+        """Return ``d' (L V L')^-1 d`` for independent rows L, and its residual degrees of freedom.
+
+        A singular ``L V L'``, for which R returns rounding noise, is refused.
+        """
+        axes, triangle = np.linalg.qr((rows @ self.root).T)
+        core = np.dot(axes.T, self.core) @ axes
+        if triangle.diagonal().all() and np.isfinite(core).all():
+            values, vectors = np.linalg.eigh(core)
+            if values[0] > self.floor:
+                gaps = vectors.T @ lapack.dtrtrs(triangle, difference, trans=1)[0]
+                return float(np.sum(gaps**2 / values)), self.joint_degrees(axes.T)
+        raise FitError(
+            f"The covariance of these {len(rows)} restrictions is singular, as a sandwich is with "
+            "too few clusters, or where a level has one cluster. Test fewer at once, or name the "
+            "model-based covariance."
+        )
 
 
-def given_covariance(matrix: ArrayLike, names: Sequence[str], kept: np.ndarray) -> Covariance:
+def blind_spots(meat: Floats, dispersion: float, score: Floats) -> tuple[float, Floats | None]:
+    """Return the ``floor`` and ``blind`` of a sandwich, from its meat and the sum of its scores.
+
+    A direction that one cluster alone decides has the same score in that cluster as in all. That
+    would be zero, had the iteration not stopped a little short.
+    """
+    level = max(dispersion, meat.trace() / max(len(meat), 1))
+    floor = _DEGENERATE * level + min(2 * float(score @ score), 1e-4 * level)
+    if not 0 < floor < np.inf or not len(meat):
+        return 0.0, None
+    shifted = meat.copy(order="F")
+    shifted.flat[:: len(meat) + 1] -= floor
+    if not lapack.dpotrf(shifted, overwrite_a=True, clean=False)[1]:
+        return floor, None
+    values, vectors = np.linalg.eigh(meat)
+    return floor, vectors[:, values <= floor]
+
+
+def given_covariance(matrix: ArrayLike, names: Sequence[str], kept: Mask) -> Covariance:
     """Check a user's matrix, which may leave out the aliased coefficients."""
     wanted = [name for name, keep in zip(names, kept, strict=True) if keep]
     if isinstance(matrix, pd.DataFrame):
@@ -58,7 +155,14 @@ def given_covariance(matrix: ArrayLike, names: Sequence[str], kept: np.ndarray) 
             f"vcov must name a covariance type, or be a finite {len(wanted)} x {len(wanted)} "
             "covariance matrix."
         )
-    return Covariance("given", values)
+    return factored(values)
+
+
+def factored(values: Floats) -> Covariance:
+    """Split a whole matrix into its standard errors and its correlations."""
+    errors = np.sqrt(np.diag(values))
+    units = np.where(errors > 0, errors, 1.0)
+    return Covariance("given", np.diag(errors), values / np.outer(units, units), floor=_ROUNDING)
 
 
 def two_sided_p(statistic: np.ndarray, df: np.ndarray | float = np.inf) -> np.ndarray:

@@ -5,52 +5,36 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from pygeesel.arguments import check_level
-from pygeesel.errors import DataError, choose, warn
+from pygeesel.errors import DataError, FitError, choose
 from pygeesel.families import Family
-from pygeesel.formula import Design
-from pygeesel.inference import prediction, wald
+from pygeesel.inference import wald
+from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.call import Call
-from pygeesel.inference.covariance import Covariance, critical_value, given_covariance, two_sided_p
-from pygeesel.inference.outcome import Outcome
-from pygeesel.inference.plots import coefficient_plot
+from pygeesel.inference.cautions import announce, cautions
+from pygeesel.inference.covariance import CovarianceChoice
+from pygeesel.inference.prediction import predict
 from pygeesel.inference.table_protocol import TableColumn, TableProtocol
 from pygeesel.report.printout import Printout
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-CovarianceChoice = str | ArrayLike | None
+_A = TypeVar("_A", bound=Analysis)
+_STARTS = ("start", "b")
 
 
-class Fit(Printout, TableProtocol):
+class Fit(Printout, TableProtocol, Generic[_A]):
     """A fitted model. It cannot be changed, and every table it returns is a new one."""
 
     _tidy_statistic_is_squared = False  # broom reports geeglm's Wald chi-squared.
 
-    def __init__(
-        self,
-        design: Design,
-        family: Family,
-        outcome: Outcome,
-        beta: np.ndarray,
-        call: Call,
-        converged: bool,
-    ) -> None:
-        self._design = design
-        self._family = family
-        self._outcome = outcome
-        self._beta = beta
-        self._kept = ~np.isnan(beta)
-        self._call = call
-        self._converged = bool(converged)
+    def __init__(self, analysis: _A, call: Call, said: set[str] | None = None) -> None:
+        self._analysis, self._model, self._call = analysis, analysis.model, call
+        announce(cautions(analysis), said)
 
     def __setattr__(self, name: str, value: object) -> None:
         if not name.startswith("_"):
@@ -58,76 +42,53 @@ class Fit(Printout, TableProtocol):
         super().__setattr__(name, value)
 
     @abstractmethod
-    def _covariance(self, type: str | None, cluster: Any) -> Covariance:
-        """The covariance of that type, or the default. Only a glm takes ``cluster``."""
-
-    @abstractmethod
     def glance(self) -> pd.DataFrame:
         """Return the fit's summary figures in one row, as R's ``broom::glance`` does."""
 
     @property
-    def _residual_scale(self) -> float:
-        """The square root of the dispersion."""
-        return 1.0
-
-    @cached_property
-    def _eta(self) -> np.ndarray:
-        return prediction.linear_predictor(self._design.x, self._beta, self._design.offset)
-
-    @cached_property
-    def _mu(self) -> np.ndarray:
-        return self._family.link.linkinv(self._eta)
-
-    @property
-    def _weights(self) -> np.ndarray:
-        weights = self._outcome.weights
-        return np.ones(len(self._outcome.y)) if weights is None else weights
-
-    @property
     def coefficients(self) -> pd.Series:
         """The estimates under R's names; NaN where a column is aliased."""
-        return pd.Series(self._beta, index=list(self._design.names), copy=True)
+        return pd.Series(self._analysis.beta, index=list(self._model.design.names), copy=True)
 
     @property
     def fitted_values(self) -> pd.Series:
         """The fitted means, offsets included, in the order and with the labels of the data."""
-        return self._by_row(self._mu)
+        return self._model.by_row(self._analysis.mu)
 
     @property
     def linear_predictors(self) -> pd.Series:
         """The fitted values on the scale of the link."""
-        return self._by_row(self._eta)
+        return self._model.by_row(self._analysis.eta)
 
     @property
     def formula(self) -> str:
         """The formula, as R prints it."""
-        return self._design.spec.formula
+        return self._model.design.spec.formula
 
     @property
     def family(self) -> Family:
         """The family and its link."""
-        return self._family
+        return self._model.family
 
     @property
     def event(self) -> str | None:
         """The level of a logical, text or factor response whose probability is modelled."""
-        return self._outcome.event
+        return self._model.outcome.event
 
     @property
     def nobs(self) -> int:
         """The number of rows used, those of zero weight aside."""
-        weights = self._outcome.weights
-        return len(self._outcome.y) if weights is None else int(np.count_nonzero(weights))
+        return self._model.nobs
 
     @property
     def n_missing(self) -> int:
         """The number of rows dropped for a missing value."""
-        return self._design.n_missing
+        return self._model.design.n_missing
 
     @property
     def converged(self) -> bool:
         """Whether the iteration met its stopping rule."""
-        return self._converged
+        return bool(self._analysis.iteration.converged)
 
     def vcov(self, type: str | None = None, *, cluster: Any = None) -> pd.DataFrame:
         """Return the covariance of the coefficients; NaN where one is aliased.
@@ -139,7 +100,7 @@ class Fit(Printout, TableProtocol):
         cluster : str or array, optional
             For a glm, the groups of a clustered covariance.
         """
-        return self._square(self._covariance(type, cluster).matrix)
+        return self._analysis.estimates(self._analysis.covariance(type, cluster)).matrix()
 
     def confint(
         self,
@@ -163,7 +124,7 @@ class Fit(Printout, TableProtocol):
         cluster : str or array, optional
             As in :meth:`vcov`.
         """
-        names, tail = list(self._design.names), 100 * (1 - check_level(level)) / 2
+        names, labels = list(self._model.design.names), interval_labels(level)
         if parm is None:
             columns = np.arange(len(names))
         else:
@@ -173,24 +134,10 @@ class Fit(Printout, TableProtocol):
                 [names.index(choose("coefficient", n, names)) for n in wanted], np.intp
             )
         return pd.DataFrame(
-            self._intervals(level, type, columns, cluster),
+            self._analysis.intervals(level, type, columns, cluster),
             index=[names[column] for column in columns],
-            columns=_percent_labels(tail),
+            columns=labels,
         )
-
-    def _intervals(
-        self, level: float, type: str | None, columns: np.ndarray, cluster: Any
-    ) -> np.ndarray:
-        """The ends for those columns of the design. A model adds its own methods here."""
-        covariance = self._covariance(None if type in ("wald", "Wald") else type, cluster)
-        return self._wald_intervals(level, covariance)[columns]
-
-    def _wald_intervals(self, level: float, covariance: Covariance) -> np.ndarray:
-        if covariance.caveat:
-            warn(covariance.caveat)
-        df = np.inf if covariance.normal_intervals else covariance.degrees()
-        half = self._padded(critical_value(level, df) * covariance.standard_errors)
-        return np.column_stack([self._beta - half, self._beta + half])
 
     def predict(
         self,
@@ -229,39 +176,8 @@ class Fit(Printout, TableProtocol):
         [8.58]
         """
         choose("type of prediction", type, ("link", "response", "terms"))
-        design = self._design
-        if newdata is None:
-            if offset is not None:
-                raise DataError("offset goes with newdata. The fitted rows keep their own.")
-            x, shift, rows, index = design.x, design.offset, np.arange(len(design.x)), design.index
-            index = index.view()  # Renaming the result's index must not rename the fit's.
-        else:
-            new = design.spec.apply(newdata, offset=offset)
-            x, shift, rows, index = new.x, new.offset, new.rows, new.index
-            if not self._kept.all():
-                trained = design.x[self._weights > 0]
-                prediction.warn_if_not_estimable(trained, x, self._beta, index[rows])
-        matrix = self._chosen_covariance(vcov, cluster).matrix if se_fit else None
-
-        def labelled(values: np.ndarray) -> Any:
-            full = np.full((len(index), *values.shape[1:]), np.nan)
-            full[rows] = values
-            if type != "terms":
-                return pd.Series(full, index=index)
-            return pd.DataFrame(full, index=index, columns=list(design.spec.term_labels))
-
-        if type == "terms":
-            values, errors, constant = prediction.predict_terms(design, x, self._beta, matrix)
-            result = labelled(values)
-            result.attrs["constant"] = constant
-        else:
-            values, errors = prediction.predict_rows(
-                x, shift, self._beta, self._family, type == "response", matrix
-            )
-            result = labelled(values)
-        if errors is None:
-            return result
-        return prediction.Prediction(result, labelled(errors), self._residual_scale)
+        estimates = self._analysis.estimates(vcov, cluster) if se_fit else None
+        return predict(self._analysis, newdata, offset, type, estimates)
 
     def wald_test(
         self,
@@ -293,8 +209,8 @@ class Fit(Printout, TableProtocol):
         >>> fit.wald_test(["factor(period)", "lbase = 1"]).df
         4
         """
-        covariance = self._chosen_covariance(vcov, cluster)
-        return wald.wald_test(self._design, self._beta, covariance, hypothesis, rhs, test)
+        estimates = self._analysis.estimates(vcov, cluster)
+        return estimates.wald_test(*wald.read_hypothesis(self._model, hypothesis, rhs), test)
 
     def tidy(
         self,
@@ -310,30 +226,21 @@ class Fit(Printout, TableProtocol):
         As in broom, ``exponentiate`` changes the estimates and intervals, not the standard
         errors. With ``vcov`` or ``cluster``, the intervals are Wald's from that covariance.
         """
-        covariance = self._chosen_covariance(vcov, cluster)
-        if covariance.caveat and not conf_int:
-            warn(covariance.caveat)
-        estimate, error, statistic, p_value = self._tests(covariance).T
-        scale = np.exp if exponentiate else np.asarray
-        with np.errstate(over="ignore"):
-            table = {
-                "term": list(self._design.names),
-                "estimate": scale(estimate),
-                "std.error": error,
-                "statistic": statistic**2 if self._tidy_statistic_is_squared else statistic,
-                "p.value": p_value,
-            }
-            if conf_int and vcov is None and cluster is None:
-                table["conf.low"], table["conf.high"] = scale(self.confint(conf_level).to_numpy().T)
-            elif conf_int:
-                ends = self._wald_intervals(conf_level, covariance)
-                table["conf.low"], table["conf.high"] = scale(ends.T)
-        return pd.DataFrame(table)
+        estimates, ends = self._analysis.estimates(vcov, cluster), None
+        if conf_int and vcov is None and cluster is None:
+            ends = self.confint(conf_level).to_numpy()
+        elif conf_int:
+            ends = estimates.intervals(conf_level)
+        table = estimates.tidy(ends, exponentiate)
+        if self._tidy_statistic_is_squared:
+            table["statistic"] **= 2
+        return table
 
     def update(self, formula: str | None = None, **changes: Any) -> Self:
         """Refit with another formula or other arguments, as R's ``update`` does.
 
-        The data are those of the fit as they were then, unless ``data`` is given.
+        The data are those of the fit as they were then, unless ``data`` is given. Starting
+        values that do not suit the new model are left out.
 
         Examples
         --------
@@ -343,68 +250,61 @@ class Fit(Printout, TableProtocol):
         'y ~ trt + lbase'
         """
         if formula is not None:
-            changes["formula"] = self._design.spec.updated(formula)
-        return self._call.repeat(**{"data": self._design.data, **changes})
+            changes["formula"] = self._model.design.spec.updated(formula)
+        changes.setdefault("data", self._model.design.data)
+        stale = {name: None for name in _STARTS if name in self._call.arguments.keys() - changes}
+        try:
+            return self._call.repeat(**changes)
+        except (DataError, FitError):
+            if not stale:
+                raise
+        return self._call.repeat(**changes, **stale)
 
     @cached_property
     def _table_column(self) -> TableColumn:
-        return self._column(None, None, exponentiate=False)
-
-    def _column(self, vcov: CovarianceChoice, cluster: Any, exponentiate: bool) -> TableColumn:
-        covariance = self._chosen_covariance(vcov, cluster)
-        values = np.column_stack([self._tests(covariance), self._wald_intervals(0.95, covariance)])
-        if exponentiate:
-            with np.errstate(over="ignore"):
-                values[:, [0, 4, 5]] = np.exp(values[:, [0, 4, 5]])
-            values[:, 1] *= values[:, 0]
-        columns = ["b", "se", "t", "p", "ci95l", "ci95u"]
-        frame = pd.DataFrame(values, index=list(self._design.names), columns=columns)
-        statistics = {
-            **{str(key): column.iloc[0] for key, column in self.glance().items()},
-            "N": self.nobs,
-            "family": f"{self._family.name} ({self._family.link.name})",
-            "corstr": getattr(self, "corstr", None),
-            "se_type": covariance.name,
-            "converged": None if self._converged else "NO",
-        }
-        return TableColumn(self._design.response.name, frame[self._kept], statistics)
-
-    def _chosen_covariance(self, vcov: CovarianceChoice, cluster: Any = None) -> Covariance:
-        if vcov is None or isinstance(vcov, str):
-            return self._covariance(vcov, cluster)
-        if cluster is not None:
-            raise DataError("cluster goes with a covariance type, not with a matrix. Give one.")
-        return given_covariance(vcov, self._design.names, self._kept)
-
-    def _tests(self, covariance: Covariance) -> np.ndarray:
-        """Estimate, standard error, z or t, and p-value: a row for each column of the design."""
-        error = self._padded(covariance.standard_errors)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = self._beta / error
-        p_value = two_sided_p(statistic, self._padded(covariance.degrees()))
-        return np.column_stack([self._beta, error, statistic, p_value])
-
-    def _padded(self, values: np.ndarray) -> np.ndarray:
-        full = np.full(len(self._beta), np.nan)
-        full[self._kept] = values
-        return full
-
-    def _square(self, matrix: np.ndarray) -> pd.DataFrame:
-        names = pd.Index(self._design.names)
-        full = np.full((len(names), len(names)), np.nan)
-        full[np.ix_(self._kept, self._kept)] = matrix
-        return pd.DataFrame(full, index=names, columns=names, copy=False)
-
-    def _by_row(self, values: np.ndarray) -> pd.Series:
-        return pd.Series(values, index=self._design.index.view(), copy=True)
-
-    def _coefficient_plot(self, ax: Axes | None = None, level: float = 0.95) -> Figure | Axes:
-        label = f"Estimate and {100 * level:g}% Wald interval ({self._family.link.name} scale)"
-        return coefficient_plot(self.coefficients, self.confint(level, "wald"), label, ax)
+        return table_column(self, None, None, exponentiate=False)
 
 
-def _percent_labels(tail: float) -> list[str]:
+def any_analysis(fit: object) -> Analysis:
+    """Return the inside of a fit of any kind."""
+    wanted = "Expected a fit, such as one from pg.glm, pg.gee or pg.geeglm, not a {}."
+    return analysis_of(fit, Analysis, wanted)  # type: ignore[type-abstract]
+
+
+def analysis_of(fit: object, kind: type[_A], wanted: str) -> _A:
+    """Return the inside of a fit of that kind. ``wanted`` words the error for anything else."""
+    analysis = fit._analysis if isinstance(fit, Fit) else None  # noqa: SLF001
+    if not isinstance(analysis, kind):
+        raise DataError(wanted.format(type(fit).__name__))
+    return analysis
+
+
+def table_column(
+    fit: Fit[Any], vcov: CovarianceChoice, cluster: Any, exponentiate: bool
+) -> TableColumn:
+    """Return a fit's column of a model table."""
+    analysis = any_analysis(fit)
+    estimates = analysis.estimates(vcov, cluster)
+    values = np.column_stack([estimates.tests(), estimates.intervals(0.95)])
+    if exponentiate:
+        with np.errstate(over="ignore"):
+            values[:, [0, 4, 5]] = np.exp(values[:, [0, 4, 5]])
+        values[:, 1] *= values[:, 0]
+    frame = pd.DataFrame(values, list(estimates.names), ["b", "se", "t", "p", "ci95l", "ci95u"])
+    statistics = {
+        **{str(key): column.iloc[0] for key, column in fit.glance().items()},
+        "N": fit.nobs,
+        "family": f"{fit.family.name} ({fit.family.link.name})",
+        "corstr": getattr(fit, "corstr", None),
+        "se_type": estimates.covariance.name,
+        "converged": None if fit.converged else "NO",
+    }
+    return TableColumn(analysis.model.design.response.name, frame[estimates.kept], statistics)
+
+
+def interval_labels(level: float) -> list[str]:
     """Head the ends as R does: with the decimals that give the lower one three digits."""
+    tail = 100 * (1 - check_level(level)) / 2
     lower = np.format_float_positional(tail, precision=3, fractional=False, trim="-")
     decimals = len(lower.partition(".")[2])
     return [f"{lower} %", f"{100 - tail:.{decimals}f} %"]

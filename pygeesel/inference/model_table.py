@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from pygeesel.errors import DataError, choose, import_extra
-from pygeesel.inference.fit import Fit
+from pygeesel.inference.fit import Fit, table_column
 from pygeesel.inference.table_protocol import TableColumn, TableProtocol
 from pygeesel.io.atomic import write_atomic
 from pygeesel.report import tables
@@ -125,7 +125,7 @@ def model_table(
     if len(types) != len(models):
         raise DataError(f"vcov lists {len(types)} types for {len(models)} fits. Give one for each.")
     columns = [
-        _Verbatim(model._column(type, cluster, exponentiate))
+        _Verbatim(table_column(model, type, cluster, exponentiate))
         for model, type in zip(models, types, strict=True)
     ]
     # maketables would otherwise read brackets and :: in R's names as another package's syntax.

@@ -6,9 +6,7 @@ import numpy as np
 
 from pygeesel.errors import DataError, warn
 from pygeesel.families import Family
-from pygeesel.families.family import (
-    traits,
-)
+from pygeesel.families.family import traits
 from pygeesel.formula import Design
 
 _COUNT_TOLERANCE = 1e-3  # R's, for counts of successes.
@@ -125,11 +123,15 @@ def _check_range(design: Design, family: Family, y: np.ndarray) -> None:
             y * design.weights if traits(family).is_binomial and design.weights is not None else y
         )
         if _fractional(counts):
-            hint = "Give the trials as weights, or use" if traits(family).is_binomial else "Use"
-            warn(
-                f"The response {name} gives counts that are not whole numbers. "
-                f"{hint} quasi{family.name}."
-            )
+            hint = f"Use quasi{family.name}."
+            if counts is not y and not _fractional(y):
+                hint = (
+                    "It is 0 or 1, so the weights are not trials. Sampling and inverse-probability "
+                    "weights need quasibinomial, with robust standard errors."
+                )
+            elif traits(family).is_binomial:
+                hint = "Give the trials as weights, or use quasibinomial."
+            warn(f"The response {name} gives counts that are not whole numbers. {hint}")
 
 
 def _fractional(counts: np.ndarray) -> bool:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
+from pygeesel.inference.analysis import Analysis
 from pygeesel.report import figures
 
 if TYPE_CHECKING:
@@ -16,20 +16,19 @@ if TYPE_CHECKING:
 _TALLEST_INCHES = 40
 
 
-def coefficient_plot(
-    estimates: pd.Series, intervals: pd.DataFrame, label: str, ax: Axes | None
-) -> Figure | Axes:
+def coefficient_plot(analysis: Analysis, ax: Axes | None) -> Figure | Axes:
     """Draw each estimate with its interval. The intercept is left out unless it stands alone."""
-    shown = estimates.notna().to_numpy() & (
-        (estimates.index != "(Intercept)") | (len(estimates) == 1)
-    )
-    values, (low, high) = estimates.to_numpy()[shown], intervals.to_numpy()[shown].T
+    estimates = analysis.estimates()
+    names = np.array(estimates.names)
+    shown = np.flatnonzero(estimates.kept & ((names != "(Intercept)") | (len(names) == 1)))
+    values, (low, high) = estimates.values[shown], estimates.intervals(0.95, shown).T
+    label = f"Estimate and 95% Wald interval ({analysis.model.family.link.name} scale)"
     axes = figures.axes_or_new(ax, (6.0, min(1.4 + 0.35 * len(values), _TALLEST_INCHES)))
     places = np.arange(len(values))
     axes.axvline(0, color=figures.GUIDE_COLOUR, linestyle="--", linewidth=1)
     axes.hlines(places, low, high, color=figures.COLOURS[0], linewidth=2)
     axes.plot(values, places, "o", color=figures.COLOURS[0])
-    axes.set_yticks(places, [figures.plain(name) for name in estimates.index[shown]])
+    axes.set_yticks(places, [figures.plain(name) for name in names[shown]])
     axes.set_ylim(len(values) - 0.4, -0.6)
     axes.set_xlabel(figures.plain(label))
     return figures.figure_or_axes(axes, ax)

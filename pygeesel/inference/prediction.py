@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pygeesel.errors import warn
-from pygeesel.families import Family
-from pygeesel.formula import Design
+from pygeesel.arrays import Floats
+from pygeesel.errors import DataError, warn
+from pygeesel.inference.analysis import Analysis
+from pygeesel.inference.estimates import Estimates
 
 _ESTIMABLE = 1e-6  # The relative gap from the training columns' linear relation; R's tolerance.
-_BLOCK_ROWS = 16_384
 
 
 class Prediction(NamedTuple):
@@ -21,25 +21,46 @@ class Prediction(NamedTuple):
     residual_scale: float
 
 
-def linear_predictor(x: np.ndarray, beta: np.ndarray, offset: np.ndarray | None) -> np.ndarray:
-    """Return x beta + offset, with aliased coefficients left out."""
-    eta = np.einsum("ij,j->i", x, np.nan_to_num(beta))  # BLAS's sums vary with its threads.
-    return eta if offset is None else eta + offset
+def predict(
+    analysis: Analysis, newdata: Any, offset: Any, type: str, estimates: Estimates | None
+) -> Any:
+    """Return labelled predictions and, given ``estimates``, errors by the delta method."""
+    design = analysis.model.design
+    if newdata is None:
+        if offset is not None:
+            raise DataError("offset goes with newdata. The fitted rows keep their own.")
+        x, shift, rows = design.x, design.offset, np.arange(len(design.x))
+        index = design.index.view()  # Renaming the result's index must not rename the fit's.
+    else:
+        new = design.spec.apply(newdata, offset=offset)
+        x, shift, rows, index = new.x, new.offset, new.rows, new.index
+        _warn_if_not_estimable(x, analysis.model.not_estimable(), index[rows])
+
+    def labelled(values: Floats) -> Any:
+        full = np.full((len(index), *values.shape[1:]), np.nan)
+        full[rows] = values
+        if type != "terms":
+            return pd.Series(full, index=index)
+        return pd.DataFrame(full, index=index, columns=list(design.spec.term_labels))
+
+    if type == "terms":
+        values, errors, constant = _by_term(analysis, x, estimates)
+        result = labelled(values)
+        result.attrs["constant"] = constant
+    else:
+        values = analysis.predictor(x, shift)
+        errors = np.empty(0) if estimates is None else estimates.errors(x, "predictions")
+        if type == "response":
+            values, slope = _means(analysis, values)
+            errors = errors if estimates is None else errors * slope
+        result = labelled(values)
+    if estimates is None:
+        return result
+    return Prediction(result, labelled(errors), float(np.sqrt(analysis.dispersion)))
 
 
-def predict_rows(
-    x: np.ndarray,
-    offset: np.ndarray | None,
-    beta: np.ndarray,
-    family: Family,
-    response_scale: bool,
-    covariance: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return predictions and, given a covariance, standard errors by the delta method."""
-    eta = linear_predictor(x, beta, offset)
-    errors = None if covariance is None else _standard_errors(x, ~np.isnan(beta), covariance)
-    if not response_scale:
-        return eta, errors
+def _means(analysis: Analysis, eta: Floats) -> tuple[Floats, Floats]:
+    family = analysis.model.family
     with np.errstate(invalid="ignore", divide="ignore"):
         mu, slope = family.link.linkinv(eta), np.abs(family.link.mu_eta(eta))
     if not (family.link.valid_eta(eta) and family.variance.valid_mu(mu)):
@@ -47,46 +68,31 @@ def predict_rows(
             f"Some predictions lie outside the range of the {family.name} family with the "
             f"{family.link.name} link. Check those rows of newdata, or use another link."
         )
-    return mu, None if errors is None else errors * slope
+    return mu, slope
 
 
-def predict_terms(
-    design: Design, x: np.ndarray, beta: np.ndarray, covariance: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray | None, float]:
+def _by_term(
+    analysis: Analysis, x: Floats, estimates: Estimates | None
+) -> tuple[Floats, Floats, float]:
     """Return each term's share of the linear predictor, its errors, and the constant."""
-    kept = ~np.isnan(beta)
+    design, kept, beta = analysis.model.design, analysis.model.kept, analysis.beta
     centre = design.x.mean(axis=0) if design.spec.has_intercept else np.zeros(len(beta))
-    shares = np.zeros((len(x), len(design.spec.term_labels)))
-    errors = None if covariance is None else np.zeros_like(shares)
-    for term in range(shares.shape[1]):
-        own = design.assign == term + 1
-        block = x[:, own & kept] - centre[own & kept]
-        shares[:, term] = block @ beta[own & kept]
-        if errors is not None and covariance is not None:
-            part = covariance[np.ix_(own[kept], own[kept])]
-            errors[:, term] = _standard_errors(block, np.ones(len(part), dtype=bool), part)
+    shares, errors = np.zeros((2, len(x), len(design.spec.term_labels)))
+    for term, label in enumerate(design.spec.term_labels):
+        own = kept & (design.assign == term + 1)
+        block = x[:, own] - centre[own]
+        shares[:, term] = block @ beta[own]
+        if estimates is not None:
+            errors[:, term] = estimates.errors(block, f"predictions of {label}", own)
     return shares, errors, float(centre[kept] @ beta[kept])
 
 
-def _standard_errors(x: np.ndarray, kept: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    variances = np.empty(len(x))
-    for start in range(0, len(x), _BLOCK_ROWS):
-        block = x[start : start + _BLOCK_ROWS, kept]
-        variances[start : start + _BLOCK_ROWS] = np.sum((block @ covariance) * block, axis=1)
-    return np.sqrt(np.maximum(variances, 0))
-
-
-def warn_if_not_estimable(
-    trained: np.ndarray, x: np.ndarray, beta: np.ndarray, labels: pd.Index
-) -> None:
+def _warn_if_not_estimable(x: Floats, null: Floats, labels: pd.Index) -> None:
     """Warn of rows whose prediction depends on which of the collinear columns was dropped."""
-    kept = ~np.isnan(beta)
-    scale = np.abs(trained).max(axis=0)
-    scale[scale == 0] = 1
-    trained, x = trained / scale, x / scale
-    relation = np.linalg.lstsq(trained[:, kept], trained[:, ~kept], rcond=None)[0]
-    gap = np.abs(x[:, kept] @ relation - x[:, ~kept]).max(axis=1)
-    if (doubtful := gap > _ESTIMABLE * np.maximum(1, np.abs(x).max(axis=1))).any():
+    if not null.size:
+        return
+    doubtful = (np.abs(x @ null) > _ESTIMABLE * np.maximum(1, np.abs(x) @ np.abs(null))).any(axis=1)
+    if doubtful.any():
         warn(
             f"{doubtful.sum()} prediction(s), first in the row labelled "
             f"{labels[int(doubtful.argmax())]}, cannot be estimated from the data: they depend on "

@@ -1,42 +1,108 @@
-"""Which terms a model can lose, and whether two fits can be compared."""
+"""The pairs of models that ``anova`` and ``drop1`` compare. Each kind of model has its own test."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from pygeesel.errors import DataError, choose
+from pygeesel.arrays import Floats
+from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.formula import Design
 from pygeesel.formula.terms import expand
-from pygeesel.inference.fit import Fit
+from pygeesel.inference.analysis import Analysis
+from pygeesel.inference.cautions import announce, on_edge, unconverged
+from pygeesel.inference.model import Model
+
+_A = TypeVar("_A", bound=Analysis)
 
 
-def droppable_terms(design: Design, scope: str | Sequence[str] | None = None) -> list[int]:
-    """Return the numbers, as in ``assign``, of the terms that R's ``drop1`` tries.
+@dataclass(frozen=True, eq=False)
+class Step(Generic[_A]):
+    """A test of the ``smaller`` model inside the ``larger``. Each is fitted on first use."""
 
-    Those are the terms inside no other, or those that ``scope`` lists; ``"~ ."`` is all of them.
-    """
+    label: str
+    full: _A
+    larger: Model
+    smaller: Model
+
+    @property
+    def df(self) -> int:
+        return self.larger.rank - self.smaller.rank
+
+    @cached_property
+    def large(self) -> _A:
+        return refitted(self.full, self.larger, f"the terms after '{self.label}'")
+
+    @cached_property
+    def small(self) -> _A:
+        return refitted(self.full, self.smaller, f"'{self.label}'")
+
+    @cached_property
+    def restriction(self) -> tuple[Floats, Floats]:
+        """The rows and targets that turn the larger model into the smaller."""
+        if (found := self.larger.restriction(self.smaller)) is None:
+            formulas = (model.design.spec.formula for model in (self.smaller, self.larger))
+            raise DataError(
+                f"The models {' and '.join(formulas)} are not nested: each has a term that the "
+                "other cannot make. Compare them by a criterion, such as a GEE's pygeesel.qic."
+            )
+        return found
+
+
+def sequential(full: _A) -> Iterator[Step[_A]]:
+    """Add each term to those before it."""
+    model, assign = full.model, full.model.design.assign
+    for term, label in enumerate(model.design.spec.term_labels, start=1):
+        yield Step(label, full, *map(model.with_columns, (assign <= term, assign < term)))
+
+
+def deletions(full: _A, scope: str | Sequence[str] | None) -> Iterator[Step[_A]]:
+    """Drop each term in turn: those inside no other, or those that ``scope`` lists."""
+    model, design = full.model, full.model.design
     labels, variables = list(design.spec.term_labels), design.spec.term_variables
     if scope is None:
-        return [i + 1 for i, own in enumerate(variables) if not any(own < v for v in variables)]
-    if isinstance(scope, str) and "~" in scope and scope not in labels:
+        scope = [
+            labels[i] for i, own in enumerate(variables) if not any(own < v for v in variables)
+        ]
+    elif isinstance(scope, str) and "~" in scope and scope not in labels:
         scope = expand(design.spec.updated(scope)).labels
     names = scope if isinstance(scope, Iterable) and not isinstance(scope, str) else [scope]
-    return [labels.index(choose("term", design.spec.label_of(n), labels)) + 1 for n in names]
+    for label in [choose("term", design.spec.label_of(name), labels) for name in names]:
+        yield Step(label, full, model, model.with_columns(design.assign != labels.index(label) + 1))
 
 
-def require_same_data(fits: Sequence[Fit]) -> None:
-    """Refuse fits that differ in their rows, response or weights."""
-    for fit in fits:
-        if not isinstance(fit, Fit):
-            raise DataError(
-                f"Expected a fitted model, not a {type(fit).__name__}. "
-                "To choose a test, name it: test=..."
-            )
-    first = fits[0]
-    for number, fit in enumerate(fits[1:], start=2):
-        ours, theirs = first._design, fit._design
+def between(analyses: Sequence[_A]) -> Iterator[Step[_A]]:
+    """Test the smaller of each two neighbours inside the larger, with all else as in the larger."""
+    require_same_data([analysis.model for analysis in analyses])
+    for number, pair in enumerate(pairwise(analyses), start=1):
+        small, large = sorted(pair, key=lambda analysis: analysis.model.rank)
+        yield Step(f"{number} vs {number + 1}", large, large.model, small.model)
+
+
+def refitted(full: _A, model: Model, lacking: str) -> _A:
+    """Fit a smaller model for a test, and warn if its fit would mislead."""
+    if model.design is full.model.design and np.array_equal(model.kept, full.model.kept):
+        return full
+    try:
+        analysis: _A = full.refit(model)
+    except FitError as error:
+        raise FitError(f"The model without {lacking} could not be fitted. {error}") from None
+    announce([unconverged(analysis, f"model without {lacking}")])
+    if edge := on_edge(analysis):
+        warn(f"The model without {lacking} gives no valid test. {edge.text}")
+    return analysis
+
+
+def require_same_data(models: Sequence[Model]) -> None:
+    """Refuse models that differ in their rows, response or weights."""
+    first = models[0]
+    for number, other in enumerate(models[1:], start=2):
+        ours, theirs = first.design, other.design
         same_rows = np.array_equal(ours.rows, theirs.rows) or ours.index.equals(theirs.index)
-        same_response = np.array_equal(first._outcome.y, fit._outcome.y)
+        same_response = np.array_equal(first.outcome.y, other.outcome.y)
         # A frame that was cut down to the rows of another fit has new positions and labels.
         if not (same_rows or (same_response and _same_shared_columns(ours, theirs))):
             raise DataError(
@@ -44,7 +110,7 @@ def require_same_data(fits: Sequence[Fit]) -> None:
                 f"{len(theirs.rows)} of them), often because of missing values. Drop the rows "
                 "that are incomplete for any of the models, and refit."
             )
-        if not (same_response and np.array_equal(first._weights, fit._weights)):
+        if not (same_response and np.array_equal(first.weights, other.weights)):
             raise DataError(
                 f"Models 1 and {number} have different responses or weights. "
                 "Compare models of the same response."

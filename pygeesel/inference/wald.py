@@ -1,4 +1,4 @@
-"""Wald tests of linear hypotheses, as R's ``car::linearHypothesis`` makes them."""
+"""Linear hypotheses as users write them for R's ``car::linearHypothesis``, and their Wald test."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,15 +9,14 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pygeesel.arguments import numeric_array
-from pygeesel.errors import DataError, FitError, choose
+from pygeesel.arrays import Floats
+from pygeesel.errors import DataError, choose
 from pygeesel.formula import Design, parse_linear_hypothesis
-from pygeesel.inference.covariance import Covariance
+from pygeesel.inference.model import Model
 from pygeesel.report import tables
 from pygeesel.report.printout import Block, Printout, Table, Text
 
 Hypothesis = str | Sequence[str] | ArrayLike
-
-_SINGULAR = 1e-12  # The smallest eigenvalue of a correlation matrix that is more than rounding.
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,50 +53,18 @@ class WaldTest(Printout):
         return [Text([*heading, ""]), Table(frame, tables.anova_table(frame, ()))]
 
 
-def wald_statistic(difference: np.ndarray, covariance: np.ndarray) -> float:
-    """Return d' C^-1 d, and refuse a singular C, for which R returns rounding noise."""
-    if not len(difference):
-        return 0.0
-    scale = np.sqrt(np.diag(covariance))
-    if np.all(scale > 0) and np.isfinite(covariance).all():
-        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-        if values[0] > _SINGULAR:
-            return float(np.sum((vectors.T @ (difference / scale)) ** 2 / values))
-    raise FitError(
-        f"The covariance of these {len(difference)} restrictions is singular, as a sandwich is "
-        "with too few clusters. Test fewer at once, or use the model-based covariance."
-    )
-
-
-def wald_test(
-    design: Design,
-    beta: np.ndarray,
-    covariance: Covariance,
-    hypothesis: Hypothesis,
-    rhs: ArrayLike | None,
-    test: str | None,
-) -> WaldTest:
-    """Test ``L beta = rhs``; ``beta`` is NaN where aliased."""
-    kept = ~np.isnan(beta)
-    rows, targets, text = read_hypothesis(design, kept, hypothesis, rhs)
-    statistic = wald_statistic(rows @ beta[kept] - targets, rows @ covariance.matrix @ rows.T)
-    df, df_residual = len(rows), float(covariance.degrees(rows).min())
-    if test is None:
-        test = "Chisq" if covariance.normal_intervals or np.isinf(df_residual) else "F"
-    if choose("test", test, ("Chisq", "F")) == "Chisq":
-        p_value = float(special.chdtrc(df, statistic))
-        return WaldTest(text, test, statistic, df, np.inf, p_value, covariance.name)
+def upper_tail(statistic: float | Floats, df: float | Floats, df_residual: float) -> Floats:
+    """Return the p-value of a statistic on the chi-squared scale: by F if it has residual df."""
     if np.isinf(df_residual):
-        p_value = float(special.chdtrc(df, statistic))
-    else:
-        p_value = float(special.fdtrc(df, df_residual, statistic / df))
-    return WaldTest(text, test, statistic / df, df, df_residual, p_value, covariance.name)
+        return np.asarray(special.chdtrc(df, statistic))
+    return np.asarray(special.fdtrc(df, df_residual, statistic / df))
 
 
 def read_hypothesis(
-    design: Design, kept: np.ndarray, hypothesis: Hypothesis, rhs: ArrayLike | None
+    model: Model, hypothesis: Hypothesis, rhs: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
     """Return independent rows over the kept columns, their targets, and each restriction's text."""
+    design, kept = model.design, model.kept
     rows, targets = _restrictions(design, kept, hypothesis, rhs)
     if (aliased := rows.any(axis=0) & ~kept).any():
         raise DataError(
@@ -105,7 +72,10 @@ def read_hypothesis(
             "other columns and has no estimate. Leave it out."
         )
     text = tuple(_spell(row, to, design.names) for row, to in zip(rows, targets, strict=True))
-    return *_independent(rows[:, kept], targets), text
+    # In the columns' own units, rows such as (1, year, year^2) would look alike.
+    units = np.abs(model.x).max(axis=0) if len(rows) > 1 else 1
+    chosen = _independent(rows[:, kept] / units, targets)
+    return rows[chosen][:, kept], targets[chosen], text
 
 
 def _restrictions(
@@ -146,22 +116,22 @@ def _read(design: Design, kept: np.ndarray, text: str) -> list[tuple[np.ndarray,
     return [parse_linear_hypothesis(text, design.names)]
 
 
-def _independent(rows: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Drop the restrictions that follow from earlier ones."""
+def _independent(rows: np.ndarray, targets: np.ndarray) -> list[int]:
+    """Choose the restrictions that do not follow from earlier ones."""
     size = np.abs(rows).max(axis=1, keepdims=True)
     if not size.all():
         raise DataError("A restriction involves no coefficient. Remove it.")
     both = np.column_stack([rows, targets]) / size
     rank = np.linalg.matrix_rank(both[:, :-1])
     if rank == len(rows):
-        return rows, targets
+        return list(range(rank))
     if np.linalg.matrix_rank(both) > rank:
         raise DataError("The restrictions contradict each other. Remove one of those that do.")
     chosen: list[int] = []
     for position in range(len(rows)):
         if np.linalg.matrix_rank(both[[*chosen, position], :-1]) > len(chosen):
             chosen.append(position)
-    return rows[chosen], targets[chosen]
+    return chosen
 
 
 def _spell(row: np.ndarray, target: float, names: Sequence[str]) -> str:

@@ -1,18 +1,21 @@
 """``gee`` and ``geeglm``: one solver, with the estimators and arguments of either R package."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pygeesel.arguments import flag, positive, starting_values, whole
-from pygeesel.errors import DataError, warn
+from pygeesel.arrays import Floats
+from pygeesel.errors import DataError, FitError, warn
 from pygeesel.families import FamilyLike
 from pygeesel.inference.call import Call
+from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.covariance import covariance_name
 from pygeesel.marginal.preparation import Prepared, prepare
 from pygeesel.marginal.result import GeeFit, GeeglmFit
-from pygeesel.marginal.solver import GeeSolution, solve
+from pygeesel.marginal.solver import solve
 from pygeesel.marginal.structures import Structure, structure
 
 _MOST_VISITS_PER_ROW = 3
@@ -72,7 +75,8 @@ def gee(
         As in :func:`glm`. A row's variance is divided by its weight.
     waves : str or array, optional
         The visit of each row, which orders the rows and aligns missed visits. Without it, the
-        rows of a cluster are its first visits, in their order.
+        rows of a cluster are its first visits, in their order. Several rows may share a visit
+        if the structure takes no notice of visits.
     id_runs : bool
         Start a new cluster wherever the id changes, as R does.
     spacing : {"rank", "distance"}
@@ -95,77 +99,12 @@ def gee(
     >>> round(fit.scale, 6), fit.alpha.round(6).tolist()
     (4.813232, [0.389608])
     """
-    by_pair = structure(corstr, Mv, R=R, zcor=zcor).by_pair
-    prepared = prepare(
-        formula,
-        id,
-        data,
-        family,
-        subset=subset,
-        waves=waves,
-        weights=weights,
-        offset=offset,
-        id_runs=id_runs,
-        spacing=spacing,
-        contrasts=contrasts,
-        env=env,
-        start=b,
-        start_name="b",
-        as_given=by_pair,
-    )
-    return fit_gee(
-        prepared,
-        corstr,
-        Mv=Mv,
-        R=R,
-        b=b,
-        tol=tol,
-        maxiter=maxiter,
-        scale_fix=scale_fix,
-        scale_value=scale_value,
-        zcor=zcor,
-    )
-
-
-def fit_gee(
-    prepared: Prepared,
-    corstr: str,
-    *,
-    Mv: int = 1,
-    R: Any = None,
-    b: Any = None,
-    tol: float = 1e-3,
-    maxiter: int = 25,
-    scale_fix: bool = False,
-    scale_value: float = 1,
-    zcor: Any = None,
-) -> GeeFit:
-    """Finish a ``gee`` call, which may share its preparation with others."""
+    given = dict(locals())
     chosen = structure(corstr, Mv, R=R, zcor=zcor)
-    weights = prepared.outcome.weights
-    if weights is not None and not weights.all():
-        raise DataError(
-            f"{np.count_nonzero(weights == 0)} row(s) have no weight or no trials, which would "
-            "bias gee's scale and correlation. Leave them out with subset=."
-        )
-    start: Any = prepared.start
-    if b is not None and prepared.kept.all():
-        start = starting_values(b, prepared.design.names, "b")
-    solution = _solved(prepared, chosen, "gee", start, tol, maxiter, scale_fix, scale_value)
-    call = Call.record(
-        gee,
-        **prepared.arguments,
-        corstr=corstr,
-        Mv=Mv,
-        R=R,
-        b=b,
-        tol=tol,
-        maxiter=maxiter,
-        scale_fix=scale_fix,
-        scale_value=scale_value,
-        zcor=zcor,
-    )
-    return GeeFit(prepared, solution, call)
+    prepared, start = prepare(given, "b", chosen.by_pair), None
+    if prepared.model.kept.all():
+        start = starting_values(b, prepared.model.design.names, "b")
+    return GeeFit(analyse(prepared, chosen, "gee", given, start), Call.record(gee, given))
 
 
 def geeglm(
@@ -232,63 +171,47 @@ def geeglm(
     >>> round(fit.scale, 6), fit.alpha.round(6).tolist()
     (4.923504, [0.546848])
     """
+    given = dict(locals())
     chosen, default = structure(corstr, Mv, R=R, zcor=zcor), covariance_name(std_err)
-    prepared = prepare(
-        formula,
-        id,
-        data,
-        family,
-        subset=subset,
-        waves=waves,
-        weights=weights,
-        offset=offset,
-        id_runs=id_runs,
-        spacing=spacing,
-        contrasts=contrasts,
-        env=env,
-        start=start,
-        as_given=chosen.by_pair,
-    )
-    solution = _solved(
-        prepared, chosen, "geepack", prepared.start, epsilon, maxit, scale_fix, scale_value
-    )
-    call = Call.record(
-        geeglm,
-        **prepared.arguments,
-        corstr=corstr,
-        zcor=zcor,
-        scale_fix=scale_fix,
-        std_err=std_err,
-        epsilon=epsilon,
-        maxit=maxit,
-        Mv=Mv,
-        R=R,
-        scale_value=scale_value,
-        start=start,
-    )
-    return GeeglmFit(prepared, solution, call, default)
+    analysis = analyse(prepare(given, "start", chosen.by_pair), chosen, "geepack", given)
+    return GeeglmFit(replace(analysis, std_err=default), Call.record(geeglm, given))
 
 
-def _solved(
+def analyse(
     prepared: Prepared,
     chosen: Structure,
-    estimator: str,
-    start: np.ndarray,
-    tol: float,
-    maxiter: int,
-    scale_fix: bool,
-    scale_value: float | None,
-) -> GeeSolution:
-    tol_name, limit_name = ("tol", "maxiter") if estimator == "gee" else ("epsilon", "maxit")
-    flag("scale_fix", scale_fix)
-    positive(tol_name, tol)
-    whole(limit_name, maxiter)
-    if scale_value is not None:
-        positive("scale_value", scale_value)
+    package: str,
+    given: Mapping[str, Any],
+    start: Floats | None = None,
+) -> GeeAnalysis:
+    """Solve as that R package does, with the controls ``given`` under its names for them."""
+    tol, limit = ("tol", "maxiter") if package == "gee" else ("epsilon", "maxit")
+    controls: Any = {"tol": positive(tol, given[tol]), "maxiter": whole(limit, given[limit])}
+    controls["scale_fix"] = flag("scale_fix", given["scale_fix"])
+    if given["scale_value"] is not None:
+        controls["scale_value"] = positive("scale_value", given["scale_value"])
+    weights = prepared.model.outcome.weights
+    if package == "gee" and weights is not None and not weights.all():
+        raise DataError(
+            f"{np.count_nonzero(weights == 0)} row(s) have no weight or no trials, which would "
+            "bias gee's scale and correlation. Leave them out with subset=."
+        )
+    _check_visits(prepared, chosen)
+    start = prepared.start if start is None else start
+    try:
+        solution = solve(prepared.problem, chosen, start=start, estimator=package, **controls)
+    except FitError as error:
+        raise FitError(f"{error} {prepared.separation or ''}".rstrip()) from None
+    return GeeAnalysis(prepared.model, prepared.grouping, solution, prepared.separation)
+
+
+def _check_visits(prepared: Prepared, chosen: Structure) -> None:
+    if chosen.uses_visits and prepared.grouping.tie:
+        raise DataError(prepared.grouping.tie)
     clusters = prepared.problem.clusters
     is_matrix = chosen.name == "fixed" and not chosen.by_pair
     size = len(chosen.given) if is_matrix and chosen.given is not None else 0
-    if size > clusters.n_visits and "waves" in prepared.design.extras:
+    if size > clusters.n_visits and "waves" in prepared.model.design.extras:
         raise DataError(
             f"R has {size} rows, but the rows used have {clusters.n_visits} visits, and it is not "
             "clear which of them is which. Cut R down to the visits that occur."
@@ -305,27 +228,3 @@ def _solved(
             f"{clusters.largest} rows, and each value counts as a visit. If they are times, use "
             "corstr='ar1' with spacing='distance', or give the number of each visit."
         )
-    solution = solve(
-        prepared.problem,
-        chosen,
-        start=start,
-        estimator=estimator,
-        tol=tol,
-        maxiter=int(maxiter),
-        scale_fix=bool(scale_fix),
-        scale_value=scale_value,
-    )
-    if prepared.separation is None and _fits_exactly(solution):
-        warn("The model fits every row exactly, so its standard errors are rounding noise.")
-    if not solution.converged:
-        warn(
-            f"The GEE with the {chosen.name} working correlation did not converge in "
-            f"{solution.iterations} iterations. Raise {limit_name}, or try a simpler structure."
-        )
-    return solution
-
-
-def _fits_exactly(solution: GeeSolution) -> bool:
-    y, mu = solution.problem.y, solution.mu
-    rounding = 1e-12 * max(y.max(), -y.min())
-    return bool(abs(y[0] - mu[0]) <= rounding and np.abs(y - mu).max() <= rounding)

@@ -1,22 +1,24 @@
 """Covariances of the coefficients, and the leverage and influence of each cluster.
 
 With the whitened design orthogonalised to Q, cluster i has the information G = Q_i'Q_i and the
-score Q_i'u_i. Each correction multiplies that score by a function of I - G.
+score Q_i'u_i. Each correction multiplies that score by a function of I - G. A shift of the
+coefficients is held in those coordinates, so its square is the core of a covariance.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack, solve_triangular
 
+from pygeesel.algebra.leverage import without_own_pull
 from pygeesel.errors import DataError, FitError, choose
-from pygeesel.inference.covariance import Covariance
-from pygeesel.marginal.solver import GeeProblem, GeeSolution, solve
+from pygeesel.inference.covariance import Covariance, blind_spots
+from pygeesel.marginal.solver import GeeSolution
 
-_FULL_LEVERAGE = 1e-9
 _FAY_GRAUBARD_BOUND = 0.75
-_CELLS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,23 +49,16 @@ class Influence:
                 f"The cluster {self.name(int(alone[0]))} alone decides a coefficient (its leverage "
                 "is 1), so this covariance is undefined. Drop that term, or use 'fay-graubard'."
             )
-        return scores @ self._orthogonalised[1].T
+        return scores
 
     def _corrected_scores(self, power: float) -> np.ndarray:
         basis, _, residuals = self._orthogonalised
-        clusters, p = self.solution.problem.clusters, basis.shape[1]
-        out = np.empty((clusters.count, p))
-        for members, rows in clusters.by_size():
-            batch = max(1, _CELLS_AT_ONCE // (rows.shape[1] * p))
-            for first in range(0, len(members), batch):
-                some = slice(first, first + batch)
-                q, u = basis[rows[some]], residuals[rows[some], None]
-                # Q_i Q_i' has the same eigenvalues as G, so take the smaller of the two.
-                if rows.shape[1] <= p:
-                    out[members[some]] = (q.mT @ _complement_power(q @ q.mT, power, u))[..., 0]
-                else:
-                    out[members[some]] = _complement_power(q.mT @ q, power, q.mT @ u)[..., 0]
-        return out
+        clusters = self.solution.problem.clusters
+        owner = np.repeat(np.arange(clusters.count), clusters.sizes)
+        freed = without_own_pull(basis.__getitem__, residuals, owner, power)
+        scores = clusters.sums(basis * freed.residuals[:, None])
+        scores[owner[freed.rows]] = np.nan
+        return scores
 
     def fay_graubard_shifts(self) -> np.ndarray:
         solution, sums = self.solution, self.solution.problem.clusters.sums
@@ -71,7 +66,7 @@ class Influence:
         whitened = solution.problem.whitened(solution.evaluated, solution.whitening)
         design, residuals = whitened[:, :-1], whitened[:, -1:]
         shares = np.minimum(sums(design * (basis @ root.T)), _FAY_GRAUBARD_BOUND)
-        return sums(design * residuals) / np.sqrt(1 - shares) @ root @ root.T
+        return sums(design * residuals) / np.sqrt(1 - shares) @ root
 
     @cached_property
     def one_step_refits(self) -> np.ndarray:
@@ -88,15 +83,11 @@ class Influence:
         for k in range(clusters.count):
             others = np.delete(np.arange(clusters.count), k)
             try:
-                refit = solve(
+                refit = full.again(
                     full.problem.take(others),
-                    full.structure.take(clusters, others),
-                    start=full.beta,
-                    estimator=full.estimator,
-                    tol=full.tol,
+                    full.beta,
+                    structure=full.structure.take(clusters, others),
                     maxiter=maxiter,
-                    scale_fix=full.scale_is_fixed,
-                    scale_value=full.scale,
                     alpha_start=full.alpha,
                 )
                 if maxiter > 1 and not refit.converged:
@@ -123,13 +114,6 @@ class Influence:
         return (count - parameters) / count
 
 
-def _complement_power(hats: np.ndarray, power: float, vectors: np.ndarray) -> np.ndarray:
-    """Return (I - hat)^power times its vector; NaN where I - hat is singular."""
-    values, axes = np.linalg.eigh(hats)
-    rest = np.where(values < 1 - _FULL_LEVERAGE, 1 - values, np.nan)
-    return axes @ (rest[..., None] ** power * (axes.mT @ vectors))
-
-
 def _crossed(shifts: np.ndarray) -> np.ndarray:
     return shifts.T @ shifts
 
@@ -139,13 +123,13 @@ def _approximate_jackknife(influence: Influence) -> np.ndarray:
 
 
 def _full_jackknife(influence: Influence) -> np.ndarray:
-    factor = influence.jackknife_factor()
-    return factor * _crossed(influence.full_refits[:, : len(influence.solution.beta)])
+    factor, root = influence.jackknife_factor(), influence.solution.equations.root
+    return factor * _crossed(solve_triangular(root, influence.full_refits[:, : len(root)].T).T)
 
 
-COVARIANCES: dict[str, Callable[[Influence], np.ndarray]] = {
-    "robust": lambda influence: influence.solution.robust_variance,
-    "naive": lambda influence: influence.solution.naive_variance,
+COVARIANCES: dict[str, Callable[[Influence], Any]] = {
+    "robust": lambda influence: influence.solution.equations.rotated_meat,
+    "naive": lambda influence: influence.solution.scale,
     "mancl-derouen": lambda influence: _crossed(influence.shifts(-1.0)),
     "kauermann-carroll": lambda influence: _crossed(influence.shifts(-0.5)),
     "fay-graubard": lambda influence: _crossed(influence.fay_graubard_shifts()),
@@ -177,21 +161,19 @@ def covariance_name(type: str) -> str:
     return choose("covariance", type, COVARIANCES)
 
 
-def weighted_clusters(problem: GeeProblem) -> int:
-    """Count the clusters that take part in the fit: those with some weight."""
-    if problem.weights is None:
-        return problem.clusters.count
-    return int(np.count_nonzero(problem.clusters.sums(problem.weights)))
-
-
 def covariance(influence: Influence, name: str, *, t_tests: bool = True) -> Covariance:
     """Return a covariance. The small-sample ones go with t on K - p degrees of freedom."""
-    df = np.inf
-    if t_tests and name not in LARGE_SAMPLE:
-        count, p = weighted_clusters(influence.solution.problem), len(influence.solution.beta)
-        if (df := count - p) < 1:
-            raise FitError(
-                f"With {count} clusters and {p} coefficients, t tests have no degrees of freedom. "
-                "Use fewer terms, or the 'naive' covariance if the working correlation is right."
-            )
-    return Covariance(name, COVARIANCES[name](influence), df)
+    solution, equations, df = influence.solution, influence.solution.equations, np.inf
+    count, p = solution.problem.n_weighted_clusters, len(solution.beta)
+    if t_tests and name not in LARGE_SAMPLE and (df := count - p) < 1:
+        raise FitError(
+            f"With {count} clusters and {p} coefficients, t tests have no degrees of freedom. "
+            "Use fewer terms, or the 'naive' covariance if the working correlation is right."
+        )
+    floor, blind = 0.0, None
+    if name != "naive" and equations.rotated_meat is not None:
+        spread = equations.quadratic_form / len(solution.mu)
+        score = lapack.dtrtrs(equations.root, equations.step)[0] if p else equations.step
+        floor, blind = blind_spots(equations.rotated_meat, spread, score)
+    core = COVARIANCES[name](influence)
+    return Covariance(name, equations.root, core, df, False, floor, blind, count)

@@ -33,9 +33,11 @@ def nuisance_errors(influence: Influence, type: str) -> np.ndarray:
         refits = influence.one_step_refits if type == "j1s" else influence.full_refits
         pulls = refits[:, len(solution.beta) :]
     elif type == "jack":
-        pulls = _pulls(solution, influence.shifts(-1.0), delete=True)
+        pulls = _pulls(solution, influence.shifts(-1.0) @ solution.equations.root.T, delete=True)
     else:
-        pulls = _pulls(solution, solution.cluster_scores() @ solution.naive_variance, delete=False)
+        root = solution.equations.root
+        on_beta = solution.scale * solution.cluster_scores() @ root @ root.T
+        pulls = _pulls(solution, on_beta, delete=False)
     factor = influence.jackknife_factor() if type in ("jack", "j1s", "fij") else 1.0
     return np.sqrt(factor * np.square(pulls).sum(axis=0))
 

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pygeesel.errors import DataError
+from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.report import figures
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from pygeesel.marginal.result import GeeFit
 
 _MOST_POINTS = 5000
 _MOST_LAGS = 40
@@ -24,9 +23,9 @@ _BINS = 12
 _RESIDUAL = "Scaled Pearson residual"
 
 
-def diagnostics(fit: GeeFit, ax: Axes | None) -> Figure | Axes:
+def diagnostics(gee: GeeAnalysis, ax: Axes | None) -> Figure | Axes:
     """Draw the residuals against the mean and the visit, and each cluster's influence."""
-    solution = fit._solution
+    solution = gee.solution
     residuals = _standardised(solution)
     if ax is not None:
         _scatter(ax, solution.mu, residuals, 0, "Fitted value", _RESIDUAL)
@@ -41,13 +40,13 @@ def diagnostics(fit: GeeFit, ax: Axes | None) -> Figure | Axes:
     visit.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     mean.legend(frameon=False)
 
-    leverage, distance = fit.hatvalues(), fit.cooks_distance()
-    largest = np.argsort(-distance.fillna(0).to_numpy())[:_LABELLED]
-    shown = np.union1d(_thinned(distance.to_numpy()), largest)
-    influence.plot(leverage.iloc[shown], distance.iloc[shown], "o", markersize=4, alpha=0.7)
+    leverage, labels = gee.influence.leverage(), gee.grouping.labels()
+    distance = gee.influence.cooks_distance(gee.dispersion)
+    largest = np.argsort(-np.nan_to_num(distance))[:_LABELLED]
+    shown = np.union1d(_thinned(distance), largest)
+    influence.plot(leverage[shown], distance[shown], "o", markersize=4, alpha=0.7)
     for k in largest:
-        point = (leverage.iloc[k], distance.iloc[k])
-        label = distance.index[k]
+        point, label = (leverage[k], distance[k]), labels[k]
         text = ", ".join(map(str, label)) if isinstance(label, tuple) else label
         influence.annotate(figures.plain(text), point, (4, 3), textcoords="offset points")
     influence.margins(0.1)
@@ -58,9 +57,9 @@ def diagnostics(fit: GeeFit, ax: Axes | None) -> Figure | Axes:
     return figure
 
 
-def correlation(fit: GeeFit, ax: Axes | None) -> Figure | Axes:
+def correlation(gee: GeeAnalysis, ax: Axes | None) -> Figure | Axes:
     """Draw the mean product of standardised residuals, and the working correlation, by lag."""
-    solution, clusters = fit._solution, fit._problem.clusters
+    solution, clusters = gee.solution, gee.grouping.clusters
     if not clusters.n_pairs:
         raise DataError("Every cluster has one row, so there is no correlation to plot.")
     residuals, most = _standardised(solution), min(clusters.n_visits - 1, _MOST_LAGS)
@@ -83,7 +82,9 @@ def correlation(fit: GeeFit, ax: Axes | None) -> Figure | Axes:
         apart, name = times[second] - times[first], "Empirical, each pair of visits"
         axes.plot(apart, cells, "x", color=figures.GUIDE_COLOUR, label=name)
     axes.plot(lags, empirical, label="Empirical, mean", **figures.series_style(0))
-    axes.plot(lags, working, label=f"Working ({fit.corstr})", **figures.series_style(1))
+    axes.plot(
+        lags, working, label=f"Working ({solution.structure.name})", **figures.series_style(1)
+    )
     if not by_distance:
         axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     axes.set(xlabel=label, ylabel="Correlation of the residuals")

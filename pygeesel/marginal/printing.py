@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from pygeesel.inference.covariance import Covariance
-from pygeesel.marginal.covariance import weighted_clusters
+from pygeesel.inference.call import Call
+from pygeesel.inference.cautions import cautions
+from pygeesel.inference.covariance import CovarianceChoice
+from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.report import tables
 from pygeesel.report.numbers import format_number
-from pygeesel.report.printout import AnovaTable, Block, Printout, Table, Text
+from pygeesel.report.printout import (
+    AnovaTable,
+    Block,
+    Printout,
+    Table,
+    Text,
+    blocks_of,
+    deleted_rows,
+)
 
-if TYPE_CHECKING:
-    from pygeesel.marginal.result import GeeFit, GeeglmFit
-
-FEW_CLUSTERS = 30
 _MOST_CELLS_PRINTED = 99_999  # R's max.print
 _LINKS = {"log": "Logarithm", "inverse": "Reciprocal"}
 _VARIANCES = {
@@ -40,48 +44,57 @@ class GeepackAnova(AnovaTable):
         frame = pd.DataFrame(self)
         if frame.columns[-1] == "P(>|Chi|)":
             frame = _as_geepack_rounds(frame)
-        return AnovaTable(frame, self.heading, self._digits)._blocks()
+        return blocks_of(AnovaTable(frame, self.heading, self._digits))
 
 
-def gee_blocks(fit: GeeFit) -> list[Block]:
+def alpha_of(gee: GeeAnalysis, as_geepack: bool = False) -> pd.Series:
+    """Name the correlation parameters. geepack gives a fixed correlation one, which is 1."""
+    structure = gee.solution.structure
+    if as_geepack and structure.name == "fixed":
+        return pd.Series([1.0], ["alpha:1"])
+    return pd.Series(gee.solution.alpha, structure.labels(gee.grouping.clusters), copy=True)
+
+
+def gee_blocks(gee: GeeAnalysis, call: Call) -> list[Block]:
     """R's ``print`` of a gee fit."""
-    clusters = fit._problem.clusters
-    corner = fit._correlation_corner(4)
+    clusters = gee.grouping.clusters
+    corner = gee.correlation(4)
     return [
-        Text(_gee_heading(fit)),
+        Text(_gee_heading(gee, call)),
         Text(["", f"Number of observations :  {clusters.n_rows} "]),
         Text(["", f"Maximum cluster size   :  {clusters.largest} ", "", "", "Coefficients:"]),
-        _vector(fit.coefficients),
-        Text([*_gee_scale(fit), "", "Working Correlation[1:4,1:4]"]),
+        _vector(pd.Series(gee.beta, list(gee.model.design.names))),
+        Text([*_gee_scale(gee), "", "Working Correlation[1:4,1:4]"]),
         Text(["[1] 1"]) if len(corner) == 1 else _matrix(corner),
-        Text(["", "", "Returned Error Value:", f"[1] {0 if fit.converged else 104}"]),
-        Text(_notes(fit, corrected=False)),
+        Text(["", "", "Returned Error Value:", f"[1] {0 if gee.solution.converged else 104}"]),
+        Text(_closing_lines(gee, None)),
     ]
 
 
-def geeglm_blocks(fit: GeeglmFit) -> list[Block]:
+def geeglm_blocks(gee: GeeAnalysis, call: Call) -> list[Block]:
     """R's ``print`` of a geeglm fit."""
-    clusters, solution = fit._problem.clusters, fit._solution
-    degrees = f"Degrees of Freedom: {fit.nobs} Total (i.e. Null);  {fit.df_residual} Residual"
+    clusters, solution, model = gee.grouping.clusters, gee.solution, gee.model
+    corstr = solution.structure.name
+    degrees = f"Degrees of Freedom: {model.nobs} Total (i.e. Null);  {model.df_residual} Residual"
     scale = [
         "Scale Link:                   identity",
-        f"Estimated Scale Parameters:  [1] {format_number(fit.scale)}",
+        f"Estimated Scale Parameters:  [1] {format_number(gee.solution.scale)}",
     ]
-    correlation: list[Block] = [Text([f"Correlation:  Structure = {fit.corstr}  "])]
-    if fit.corstr != "independence":
-        heading = f"Correlation:  Structure = {fit.corstr}    Link = identity "
+    correlation: list[Block] = [Text([f"Correlation:  Structure = {corstr}  "])]
+    if corstr != "independence":
+        heading = f"Correlation:  Structure = {corstr}    Link = identity "
         correlation = [
             Text([heading, "Estimated Correlation Parameters:"]),
-            _vector(fit.alpha),
+            _vector(alpha_of(gee, as_geepack=True)),
             Text([""]),
         ]
     sizes = f"Number of clusters:   {clusters.count}   Maximum cluster size: {clusters.largest} "
     return [
-        Text(["", "Call:", *fit._call.lines(), "", "Coefficients:"]),
-        _vector(fit.coefficients),
+        Text(["", "Call:", *call.lines(), "", "Coefficients:"]),
+        _vector(pd.Series(gee.beta, list(gee.model.design.names))),
         Text(["", degrees, "", *(["Scale is fixed."] if solution.scale_is_fixed else scale), ""]),
         *correlation,
-        Text([sizes, "", *_notes(fit, corrected=fit._std_err != "robust")[1:]]),
+        Text([sizes, "", *_closing_lines(gee, gee.std_err)[1:]]),
     ]
 
 
@@ -94,46 +107,43 @@ class GeeSummary(Printout):
         R's table or, with a chosen covariance, one with its t or z tests.
     """
 
-    def __init__(self, fit: GeeFit, covariance: Covariance | None) -> None:
-        self._fit, self._covariance = fit, covariance
-        self._table = self._default_table() if covariance is None else _tests(fit, covariance)
+    def __init__(self, gee: GeeAnalysis, call: Call, vcov: CovarianceChoice) -> None:
+        self._gee, self._call = gee, call
+        self._chosen = None if vcov is None else gee.estimates(vcov)
+        self._type = gee.std_err if self._chosen is None else self._chosen.covariance.name
+        self._table = self._default_table() if self._chosen is None else self._chosen.tests()
 
     @property
     def coefficients(self) -> pd.DataFrame:
         return self._table.copy()
 
     def _default_table(self) -> pd.DataFrame:
-        fit = self._fit
-        naive, robust = (fit._tests(fit._covariance(type, None)) for type in ("naive", "robust"))
+        naive, robust = (self._gee.estimates(type).tests(True) for type in ("naive", "robust"))
         columns = ["Estimate", "Naive S.E.", "Naive z", "Robust S.E.", "Robust z"]
-        values = np.column_stack([naive[:, :3], robust[:, 1:3]])
-        return pd.DataFrame(values, list(fit._design.names), columns)
+        return pd.concat([naive.iloc[:, :3], robust.iloc[:, 1:3]], axis=1).set_axis(columns, axis=1)
 
     def _blocks(self) -> list[Block]:
-        fit = self._fit
-        quartiles = np.quantile(fit._outcome.y - fit._mu, [0, 0.25, 0.5, 0.75, 1])
-        title, visits = "Working Correlation", fit._n_visits
+        gee = self._gee
+        quartiles = np.quantile(gee.residuals("response"), [0, 0.25, 0.5, 0.75, 1])
+        title, visits = "Working Correlation", gee.n_visits
         # Where every cluster has its own times, the matrix of all of them tells nothing more.
-        if visits**2 > _MOST_CELLS_PRINTED or visits > max(4, 3 * fit._problem.clusters.largest):
+        if visits**2 > _MOST_CELLS_PRINTED or visits > max(4, 3 * gee.grouping.clusters.largest):
             title, visits = "Working Correlation[1:4,1:4]", 4
         table = self._chosen_table() or [Table(self._table, tables.matrix(self._table), 7)]
         return [
-            Text([*_gee_heading(fit), "", "Summary of Residuals:"]),
+            Text([*_gee_heading(gee, self._call), "", "Summary of Residuals:"]),
             _vector(pd.Series(quartiles, ["Min", "1Q", "Median", "3Q", "Max"])),
             Text(["", "", "Coefficients:"]),
             *table,
-            Text([*_gee_scale(fit), "", title]),
-            _matrix(fit._correlation_corner(visits)),
-            Text(_notes(fit, corrected=self._is_corrected())),
+            Text([*_gee_scale(gee), "", title]),
+            _matrix(gee.correlation(visits)),
+            Text(_closing_lines(gee, self._type)),
         ]
 
-    def _is_corrected(self) -> bool:
-        return self._covariance is not None and self._covariance.name != "robust"
-
     def _chosen_table(self) -> list[Block]:
-        if self._covariance is None:
+        if self._chosen is None:
             return []
-        line, df = f"Covariance: {self._covariance.name}", self._covariance.degrees()[0]
+        line, df = f"Covariance: {self._type}", np.nanmin(self._chosen.degrees())
         if np.isfinite(df):
             line += f"; t tests on {df:.0f} degrees of freedom"
         return [Table(self._table, tables.coefficient_table(self._table)), Text([line])]
@@ -150,56 +160,45 @@ class GeeglmSummary(GeeSummary):
         The scale and the correlation parameters, with geepack's standard errors.
     """
 
-    _fit: GeeglmFit
-
-    def __init__(self, fit: GeeglmFit, covariance: Covariance | None) -> None:
+    def __init__(self, gee: GeeAnalysis, call: Call, vcov: CovarianceChoice) -> None:
         from pygeesel.marginal.nuisance import nuisance_errors
 
-        super().__init__(fit, covariance)
-        self._errors = nuisance_errors(fit._influence, fit._std_err)
+        super().__init__(gee, call, vcov)
+        self._errors = nuisance_errors(gee.influence, gee.std_err)
 
     @property
     def dispersion(self) -> pd.DataFrame:
-        table = {"Estimate": self._fit.scale, "Std.err": self._errors[0]}
+        table = {"Estimate": self._gee.solution.scale, "Std.err": self._errors[0]}
         return pd.DataFrame(table, index=["(Intercept)"])
 
     @property
     def corr(self) -> pd.DataFrame:
-        errors = 0.0 if self._fit.corstr == "fixed" else self._errors[1:]
-        return pd.DataFrame({"Estimate": self._fit.alpha, "Std.err": errors})
+        errors = 0.0 if self._gee.solution.structure.name == "fixed" else self._errors[1:]
+        return pd.DataFrame({"Estimate": alpha_of(self._gee, as_geepack=True), "Std.err": errors})
 
     def _default_table(self) -> pd.DataFrame:
-        tests = self._fit._tests(self._fit._covariance(None, None))
-        tests[:, 2] **= 2
-        columns = ["Estimate", "Std.err", "Wald", "Pr(>|W|)"]
-        return pd.DataFrame(tests, list(self._fit._design.names), columns)
-
-    def _is_corrected(self) -> bool:
-        return super()._is_corrected() or self._fit._std_err != "robust"
+        table = self._gee.estimates().tests(quiet=True)
+        table.iloc[:, 2] **= 2
+        return table.set_axis(["Estimate", "Std.err", "Wald", "Pr(>|W|)"], axis=1)
 
     def _blocks(self) -> list[Block]:
-        fit, clusters = self._fit, self._fit._problem.clusters
+        gee, clusters = self._gee, self._gee.grouping.clusters
+        corstr = gee.solution.structure.name
         rounded = tables.coefficient_table(_as_geepack_rounds(self._table))
         blocks: list[Block] = [
-            Text(["", "Call:", *fit._call.lines(), "", " Coefficients:"]),
+            Text(["", "Call:", *self._call.lines(), "", " Coefficients:"]),
             *(self._chosen_table() or [Table(self._table, rounded)]),
-            Text(["", f"Correlation structure = {fit.corstr} "]),
+            Text(["", f"Correlation structure = {corstr} "]),
         ]
-        if fit._solution.scale_is_fixed:
+        if gee.solution.scale_is_fixed:
             blocks.append(Text(["Scale is fixed.", ""]))
         else:
             blocks += [Text(["Estimated Scale Parameters:", ""]), _estimates(self.dispersion)]
-        if fit.corstr != "independence":
+        if corstr != "independence":
             heading = ["  Link = identity ", "", "Estimated Correlation Parameters:"]
             blocks += [Text(heading), _estimates(self.corr)]
         sizes = f"Number of clusters:   {clusters.count}  Maximum cluster size: {clusters.largest} "
-        return [*blocks, Text([sizes, *_notes(fit, corrected=self._is_corrected())])]
-
-
-def _tests(fit: GeeFit, covariance: Covariance) -> pd.DataFrame:
-    letter = "t" if np.isfinite(covariance.degrees()[0]) else "z"
-    columns = ["Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)"]
-    return pd.DataFrame(fit._tests(covariance), list(fit._design.names), columns)
+        return [*blocks, Text([sizes, *_closing_lines(gee, self._type)])]
 
 
 def _estimates(frame: pd.DataFrame) -> Table:
@@ -216,13 +215,11 @@ def _matrix(values: np.ndarray) -> Table:
     return Table(pd.DataFrame(values, visits, visits), tables.matrix(values), 7)
 
 
-def _gee_heading(fit: GeeFit) -> list[str]:
-    structure, link = fit._solution.structure, fit.family.link.name
+def _gee_heading(gee: GeeAnalysis, call: Call) -> list[str]:
+    structure, family, link = gee.solution.structure, gee.model.family, gee.model.family.link.name
     title = structure.title
     if structure.takes_order:
-        title += (
-            f" , M = {len(fit._solution.alpha) if structure.order is None else structure.order}"
-        )
+        title += f" , M = {len(gee.solution.alpha) if structure.order is None else structure.order}"
     return [
         "",
         " GEE:  GENERALIZED LINEAR MODELS FOR DEPENDENT DATA",
@@ -230,53 +227,40 @@ def _gee_heading(fit: GeeFit) -> list[str]:
         "",
         "Model:",
         f" Link:                      {_LINKS.get(link, link.capitalize())} ",
-        f" Variance to Mean Relation: {_VARIANCES.get(fit.family.variance.name, fit.family.name)} ",
+        f" Variance to Mean Relation: {_VARIANCES.get(family.variance.name, family.name)} ",
         f" Correlation Structure:     {title} ",
         "",
         "Call:",
-        *fit._call.lines(),
+        *call.lines(),
     ]
 
 
-def _gee_scale(fit: GeeFit) -> list[str]:
+def _gee_scale(gee: GeeAnalysis) -> list[str]:
     return [
         "",
-        f"Estimated Scale Parameter:  {format_number(fit.scale)}",
-        f"Number of Iterations:  {fit.iterations}",
+        f"Estimated Scale Parameter:  {format_number(gee.solution.scale)}",
+        f"Number of Iterations:  {gee.solution.iterations}",
     ]
 
 
-def _closes_gaps(fit: GeeFit) -> bool:
+def _closes_gaps(gee: GeeAnalysis) -> bool:
     """Tell whether rows were dropped from inside a cluster, and the structure takes no notice."""
-    design, grouping = fit._design, fit._prepared.grouping
-    if not fit._solution.structure.uses_visits or "waves" in design.extras:
+    design, grouping = gee.model.design, gee.grouping
+    if not gee.solution.structure.uses_visits or "waves" in design.extras:
         return False
     if grouping.order is not None:
         return False  # Unsorted rows have had a warning about their order.
     return bool((np.diff(design.rows)[grouping.clusters.followers - 1] > 1).any())
 
 
-def _notes(fit: GeeFit, corrected: bool) -> list[str]:
+def _closing_lines(gee: GeeAnalysis, type: str | None) -> list[str]:
     """What R's printout leaves out and a reader must know. It follows R's last line."""
-    notes = []
-    if count := fit.n_missing:
-        notes.append(f"  ({count} observation{'s' * (count > 1)} deleted due to missingness)")
-        if _closes_gaps(fit):
-            notes.append(
-                "The visits after a deleted row moved up. To keep their places, give waves."
-            )
-    if fit._design.response.kind in ("factor", "text"):
-        notes.append(f"The event is {fit._design.response.name} = {fit.event}.")
-    if not fit.converged:
-        notes.append(f"The fit did not converge in {fit.iterations} iterations.")
-    if fit._prepared.separation is not None:
-        notes.append(fit._prepared.separation)
-    count = weighted_clusters(fit._problem)
-    if count <= fit._kept.sum():
-        notes.append(f"With only {count} clusters, the robust covariance is singular and useless.")
-        notes.append("Small-sample covariances such as 'mancl-derouen' need fewer coefficients.")
-    elif count < FEW_CLUSTERS and not corrected:
-        notes.append(f"With only {count} clusters, robust standard errors tend to be too small.")
-        notes.append("For small-sample covariances and t tests, use summary(vcov='mancl-derouen'),")
-        notes.append("'kauermann-carroll' or 'fay-graubard'.")
-    return ["", *notes] if notes else []
+    design = gee.model.design
+    lines = deleted_rows(design.n_missing)
+    if lines and _closes_gaps(gee):
+        lines.append("The visits after a deleted row moved up. To keep their places, give waves.")
+    if design.response.kind in ("factor", "text"):
+        lines.append(f"The event is {design.response.name} = {gee.model.outcome.event}.")
+    for caution in cautions(gee, type):
+        lines += (caution.brief or caution.text).split("\n")
+    return ["", *lines] if lines else []

@@ -9,21 +9,20 @@ from scipy.linalg import lapack, qr
 
 from pygeesel._ext import gee as kernels
 from pygeesel._ext.irls import solve_normal_equations
-from pygeesel.algebra.columns import SplitDesign, split_sparse_columns
+from pygeesel.algebra.aliasing import MOST_INFLATION
+from pygeesel.algebra.columns import SplitDesign, sorted_columns, split_sparse_columns
 from pygeesel.errors import FitError
 from pygeesel.families import Family
-from pygeesel.families.family import (
-    kernel_codes,
-)
+from pygeesel.families.family import kernel_codes
+from pygeesel.inference.model import Model
 from pygeesel.marginal.clusters import Clusters
+from pygeesel.marginal.grouping import Grouping
 from pygeesel.marginal.whitening import Whitening
 from pygeesel.runtime import chunk_bounds, require_memory, run_chunks, vector_level
 
 _CELLS_PER_CHUNK = 300_000
 # A design this small is one dense chunk, on which managing chunks costs more than the sums.
 _FEW_CELLS, _FEW_COLUMNS = 20_000, 16
-# Beyond this variance inflation, normal equations keep fewer than ten digits.
-_MOST_INFLATION = 1e6
 
 
 class Equations(NamedTuple):
@@ -57,6 +56,24 @@ class GeeProblem:
                 object.__setattr__(self, name, np.asfortranarray(values, dtype=np.float64))
         small = self.x.size <= _FEW_CELLS and self.x.shape[1] <= _FEW_COLUMNS
         object.__setattr__(self, "is_small", small)
+
+    @classmethod
+    def of(cls, model: Model, grouping: Grouping) -> "GeeProblem":
+        """Sort a model's rows by cluster."""
+        x = sorted_columns(model.design.x, model.kept, grouping.order)
+        weights, offset = (
+            None if values is None else grouping.sorted(values)
+            for values in (model.outcome.weights, model.design.offset)
+        )
+        y = grouping.sorted(model.outcome.y)
+        return cls(x, y, weights, offset, model.family, grouping.clusters)
+
+    @property
+    def n_weighted_clusters(self) -> int:
+        """The number of clusters that take part in the fit: those with some weight."""
+        if self.weights is None:
+            return self.clusters.count
+        return int(np.count_nonzero(self.clusters.sums(self.weights)))
 
     def take(self, chosen: np.ndarray) -> "GeeProblem":
         """Return the problem of these clusters, where a repeated one counts as a new one."""
@@ -96,7 +113,7 @@ class GeeProblem:
         else:
             gram, middle = self.accumulate(evaluated, whitening, meat=meat)
         root, step = np.zeros((p, p), order="F"), np.empty(p)
-        if solve_normal_equations(gram, np.arange(p), p, root, step)[0] < _MOST_INFLATION:
+        if solve_normal_equations(gram, np.arange(p), p, root, step)[0] < MOST_INFLATION:
             if middle is not None:
                 middle = root.T @ mirrored(middle) @ root
             elif scores is not None:
@@ -116,7 +133,9 @@ class GeeProblem:
         whitened = self.whitened(evaluated, whitening)
         residuals = whitened[:, -1].copy()
         basis, upper = qr(whitened[:, :-1], mode="economic", overwrite_a=True, check_finite=False)
-        root, singular = lapack.dtrtri(upper)
+        signs = np.copysign(1.0, upper.diagonal())  # Those of the normal equations' factor.
+        basis *= signs
+        root, singular = lapack.dtrtri(upper * signs[:, None])
         if singular or not np.isfinite(root).all():
             raise FitError(
                 "The GEE's information matrix became singular: the estimates diverged, or some "

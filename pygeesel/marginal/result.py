@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from pygeesel.errors import DataError, FitError, choose
-from pygeesel.inference.call import Call
-from pygeesel.inference.covariance import Covariance
-from pygeesel.inference.fit import CovarianceChoice, Fit
-from pygeesel.marginal import covariance as covariances
+from pygeesel.errors import FitError, choose
+from pygeesel.inference.covariance import CovarianceChoice
+from pygeesel.inference.fit import Fit, analysis_of
+from pygeesel.inference.plots import coefficient_plot
 from pygeesel.marginal import plots, printing, term_tests
-from pygeesel.marginal.preparation import Prepared
-from pygeesel.marginal.solver import GeeSolution
+from pygeesel.marginal.analysis import GeeAnalysis
+from pygeesel.marginal.covariance import JACKKNIVES
 from pygeesel.report.printout import AnovaTable, Block
 
 if TYPE_CHECKING:
@@ -33,7 +31,7 @@ class _Undefined(FitError, AttributeError):
     """An AttributeError too, so that tools that list a fit's attributes pass over it."""
 
 
-class GeeFit(Fit):
+class GeeFit(Fit[GeeAnalysis]):
     """A fitted GEE, from :func:`gee` or :func:`geeglm`.
 
     ``vcov`` and ``confint`` take these covariances as ``type``, and ``summary``, ``anova``,
@@ -59,73 +57,25 @@ class GeeFit(Fit):
 
     _default_residuals = "response"
 
-    def __init__(
-        self, prepared: Prepared, solution: GeeSolution, call: Call, std_err: str = "robust"
-    ) -> None:
-        beta = np.full(len(prepared.kept), np.nan)
-        beta[prepared.kept] = solution.beta
-        super().__init__(
-            prepared.design, prepared.family, prepared.outcome, beta, call, solution.converged
-        )
-        self._prepared = prepared
-        self._problem = solution.problem
-        self._solution = solution
-        self._std_err = std_err
-        self._covariances: dict[tuple[str, bool], Covariance] = {}
-
-    @cached_property
-    def _mu(self) -> np.ndarray:
-        return self._prepared.grouping.unsorted(self._solution.mu)
-
-    @cached_property
-    def _influence(self) -> covariances.Influence:
-        return covariances.Influence(self._solution, self._prepared.grouping.name)
-
-    @cached_property
-    def _dispersion(self) -> float:
-        """The phi of the variance phi V(mu) / weight. geepack's scale is phi / the mean weight."""
-        weights = self._outcome.weights
-        if weights is None or self._solution.estimator != "geepack":
-            return self.scale
-        return self.scale * float(weights[weights > 0].mean())
-
-    @cached_property
-    def _calibrated(self) -> GeeSolution:
-        """The solution whose V estimates the covariance of the responses."""
-        solution = self._solution
-        if self._dispersion == solution.scale:
-            return solution
-        return replace(solution, scale=self._dispersion)
-
-    @property
-    def _residual_scale(self) -> float:
-        return self._dispersion**0.5
-
-    @property
-    def _n_visits(self) -> int:
-        clusters = self._problem.clusters
-        return clusters.n_visits if self._solution.structure.uses_visits else clusters.largest
-
     @property
     def corstr(self) -> str:
         """The name of the working correlation structure."""
-        return self._solution.structure.name
+        return self._analysis.solution.structure.name
 
     @property
     def scale(self) -> float:
         """The dispersion, which is estimated for the binomial and Poisson families too."""
-        return float(self._solution.scale)
+        return float(self._analysis.solution.scale)
 
     @property
     def alpha(self) -> pd.Series:
         """The correlation parameters, under geepack's names; NaN for one that no cluster has."""
-        labels = self._solution.structure.labels(self._problem.clusters)
-        return pd.Series(self._solution.alpha, index=labels, copy=True)
+        return printing.alpha_of(self._analysis)
 
     @property
     def working_correlation(self) -> pd.DataFrame:
         """The working correlation between visits; with zcor, that of the first largest cluster."""
-        return pd.DataFrame(self._correlation_corner(self._n_visits), copy=False)
+        return pd.DataFrame(self._analysis.correlation(self._analysis.n_visits), copy=False)
 
     @property
     def naive_variance(self) -> pd.DataFrame:
@@ -140,17 +90,17 @@ class GeeFit(Fit):
     @property
     def iterations(self) -> int:
         """The number of scoring steps after the starting glm."""
-        return self._solution.iterations
+        return self._analysis.solution.iterations
 
     @property
     def n_clusters(self) -> int:
         """The number of clusters."""
-        return self._problem.clusters.count
+        return self._analysis.grouping.clusters.count
 
     @property
     def df_residual(self) -> int:
         """The number of rows less that of coefficients, as in geepack."""
-        return self.nobs - len(self._solution.beta)
+        return self._model.df_residual
 
     @property
     def loglik(self) -> float:
@@ -158,8 +108,8 @@ class GeeFit(Fit):
 
         A GEE has no likelihood. This one leaves out the terms that are free of the means.
         """
-        rows = self.family.variance.quasi_likelihood(self._outcome.y, self._mu)
-        return float((self._weights * rows).sum() / self._dispersion)
+        rows = self.family.variance.quasi_likelihood(self._model.outcome.y, self._analysis.mu)
+        return float((self._model.weights * rows).sum() / self._analysis.dispersion)
 
     @property
     def aic(self) -> NoReturn:
@@ -178,7 +128,7 @@ class GeeFit(Fit):
 
     def summary(self, *, vcov: CovarianceChoice = None) -> printing.GeeSummary:
         """Return R's summary or, with ``vcov``, one with that covariance and its tests."""
-        return printing.GeeSummary(self, None if vcov is None else self._chosen_covariance(vcov))
+        return printing.GeeSummary(self._analysis, self._call, vcov)
 
     def residuals(self, type: str | None = None) -> pd.Series:
         """Return the residuals, in the order and with the labels of the data.
@@ -190,16 +140,7 @@ class GeeFit(Fit):
         """
         types = ("response", "pearson", "working", "deviance")
         type = choose("type of residual", self._default_residuals if type is None else type, types)
-        y, mu = self._outcome.y, self._mu
-        values = y - mu
-        if type == "pearson":
-            values = self._prepared.grouping.unsorted(self._solution.pearson_residuals)
-        elif type == "working":
-            values /= self.family.link.mu_eta(self._eta)
-        elif type == "deviance":
-            deviance = self._weights * self.family.variance.unit_deviance(y, mu)
-            values = np.sign(values) * np.sqrt(np.maximum(deviance, 0))
-        return self._by_row(values)
+        return self._model.by_row(self._analysis.residuals(type))
 
     def hatvalues(self) -> pd.Series:
         """Return each cluster's leverage (Preisser & Qaqish 1996), labelled by id.
@@ -207,7 +148,7 @@ class GeeFit(Fit):
         It is the trace of the cluster's block of the hat matrix. They sum to the number of
         coefficients.
         """
-        return pd.Series(self._influence.leverage(), self._prepared.grouping.labels())
+        return pd.Series(self._analysis.influence.leverage(), self._analysis.grouping.labels())
 
     def cooks_distance(self) -> pd.Series:
         """Return each cluster's Cook's distance (Preisser & Qaqish 1996), labelled by id.
@@ -215,8 +156,8 @@ class GeeFit(Fit):
         It measures the one-step change in the coefficients without the cluster by their naive
         covariance. It is NaN where a coefficient cannot be estimated without the cluster.
         """
-        distances = self._influence.cooks_distance(self._dispersion)
-        return pd.Series(distances, self._prepared.grouping.labels())
+        distances = self._analysis.influence.cooks_distance(self._analysis.dispersion)
+        return pd.Series(distances, self._analysis.grouping.labels())
 
     def anova(
         self, *others: GeeFit, test: str | None = None, vcov: str | None = None
@@ -240,9 +181,11 @@ class GeeFit(Fit):
         >>> fit.anova(test="score")["Df"].tolist()
         [1, 1]
         """
-        if others:
-            return term_tests.nested([self, *others], test, vcov)
-        return term_tests.sequential(self, test, vcov)
+        if not others:
+            return term_tests.sequential_table(self._analysis, test, vcov)
+        wanted = "anova compares GEE fits, not a {}. To choose a test, name it: test='score'."
+        analyses = [analysis_of(fit, GeeAnalysis, wanted) for fit in (self, *others)]
+        return term_tests.nested_table(analyses, test, vcov)
 
     def drop1(
         self,
@@ -255,15 +198,15 @@ class GeeFit(Fit):
 
         ``scope`` lists the terms to test. By default, they are those inside no interaction.
         """
-        return term_tests.single_deletions(self, scope, test, vcov)
+        return term_tests.deletion_table(self._analysis, scope, test, vcov)
 
     def glance(self) -> pd.DataFrame:
         """Return the row of R's ``broom::glance``; ``alpha`` is NaN unless there is just one."""
-        alpha = self._solution.alpha
+        alpha = self._analysis.solution.alpha
         row = {
             "df.residual": self.df_residual,
             "n.clusters": self.n_clusters,
-            "max.cluster.size": self._problem.clusters.largest,
+            "max.cluster.size": self._analysis.grouping.clusters.largest,
             "alpha": alpha[0] if len(alpha) == 1 else np.nan,
             "gamma": self.scale,
         }
@@ -284,18 +227,18 @@ class GeeFit(Fit):
         """
         from pygeesel.simulate.responses import simulate_fit
 
-        clusters = self._problem.clusters
+        clusters = self._analysis.grouping.clusters
         return simulate_fit(
             self.family,
-            self._mu,
-            self._design.index,
+            self._analysis.mu,
+            self._model.design.index,
             nsim=nsim,
             seed=seed,
-            order=self._prepared.grouping.order,
-            weights=self._outcome.weights,
-            dispersion=self._dispersion,
+            order=self._analysis.grouping.order,
+            weights=self._model.outcome.weights,
+            dispersion=self._analysis.dispersion,
             starts=clusters.starts,
-            y=self._outcome.y,
+            y=self._model.outcome.y,
             correlation=self._dependence(),
             positions=clusters.positions,
         )
@@ -313,47 +256,24 @@ class GeeFit(Fit):
         """
         choose("plot", kind, ("diagnostics", "coefficients", "correlation"))
         if kind == "coefficients":
-            return self._coefficient_plot(ax)
-        return (plots.diagnostics if kind == "diagnostics" else plots.correlation)(self, ax)
+            return coefficient_plot(self._analysis, ax)
+        draw = plots.diagnostics if kind == "diagnostics" else plots.correlation
+        return draw(self._analysis, ax)
 
     def _blocks(self) -> list[Block]:
-        return printing.gee_blocks(self)
+        return printing.gee_blocks(self._analysis, self._call)
 
     def _dependence(self) -> Any:
         """Return the working correlation in the cheapest form that the simulation takes."""
-        structure, alpha = self._solution.structure, self._solution.alpha
-        clusters = self._problem.clusters
+        structure, alpha = self._analysis.solution.structure, self._analysis.solution.alpha
+        clusters = self._analysis.grouping.clusters
         if self.corstr in ("independence", "exchangeable"):
             return float(alpha[0]) if len(alpha) else None
         if structure.by_pair or clusters.n_visits > _MOST_VISITS_IN_MATRIX:
             return partial(structure.cluster_matrix, alpha, clusters)
-        return np.nan_to_num(self._solution.working_correlation)  # No cluster has a NaN cell.
-
-    def _correlation_corner(self, most: int) -> np.ndarray:
-        solution, visits = self._solution, min(most, self._n_visits)
-        self._problem.clusters.require_matrix(visits)
-        return solution.structure.matrix(solution.alpha, self._problem.clusters, visits)
-
-    def _covariance(self, type: str | None, cluster: Any) -> Covariance:
-        if cluster is not None:
-            raise DataError(
-                "A GEE's clusters are those of its id. To change them, use update(id=)."
-            )
-        name = self._std_err if type is None else covariances.covariance_name(type)
-        # A jackknife that is the fit's std_err keeps geepack's chi-squared tests.
-        t_tests = type is not None or name not in covariances.JACKKNIVES
-        choice = (name, t_tests)
-        if choice not in self._covariances:
-            covariance = covariances.covariance(self._influence, name, t_tests=t_tests)
-            count, p = covariances.weighted_clusters(self._problem), len(self._solution.beta)
-            if name == "robust" and count <= p:
-                caveat = (
-                    f"With {count} clusters for {p} coefficients, the robust covariance is "
-                    "singular, and its tests and intervals mislead. Use fewer terms, or 'naive'."
-                )
-                covariance = replace(covariance, caveat=caveat)
-            self._covariances[choice] = covariance
-        return self._covariances[choice]
+        return np.nan_to_num(
+            self._analysis.solution.working_correlation
+        )  # No cluster has a NaN cell.
 
 
 class GeeglmFit(GeeFit):
@@ -365,13 +285,13 @@ class GeeglmFit(GeeFit):
     @property
     def alpha(self) -> pd.Series:
         """The correlation parameters. As in geepack, a fixed correlation has one, which is 1."""
-        return pd.Series([1.0], ["alpha:1"]) if self.corstr == "fixed" else super().alpha
+        return printing.alpha_of(self._analysis, as_geepack=True)
 
     def summary(self, *, vcov: CovarianceChoice = None) -> printing.GeeglmSummary:
         """Return R's summary or, with ``vcov``, one with that covariance and its tests."""
-        if vcov is None and self._std_err not in ("robust", *covariances.JACKKNIVES):
-            vcov = self._std_err
-        return printing.GeeglmSummary(self, None if vcov is None else self._chosen_covariance(vcov))
+        if vcov is None and self._analysis.std_err not in ("robust", *JACKKNIVES):
+            vcov = self._analysis.std_err
+        return printing.GeeglmSummary(self._analysis, self._call, vcov)
 
     def _blocks(self) -> list[Block]:
-        return printing.geeglm_blocks(self)
+        return printing.geeglm_blocks(self._analysis, self._call)

@@ -3,10 +3,12 @@
 import math
 from contextlib import nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pygeesel.errors import FitError
+from pygeesel.families.family import off_the_edge
 from pygeesel.marginal.moments import ESTIMATORS, Moments
 from pygeesel.marginal.problem import Equations, GeeProblem, mirrored
 from pygeesel.marginal.structures import Structure
@@ -68,30 +70,10 @@ class GeeSolution:
         return self.structure.matrix(self.alpha, clusters, clusters.n_visits)
 
     @computed_once
-    def information(self) -> np.ndarray:
-        """The sum of D'V^-1 D."""
-        return mirrored(self.equations.information) / self.scale
-
-    @computed_once
     def rotated_meat(self) -> np.ndarray:
         """The meat where the information is the identity: similar to their quotient."""
         assert self.equations.rotated_meat is not None
         return self.equations.rotated_meat / self.scale
-
-    @computed_once
-    def meat(self) -> np.ndarray:
-        """The sum of D'V^-1 SS'V^-1 D."""
-        factor = np.linalg.inv(self.equations.root)
-        return factor.T @ self.rotated_meat @ factor / self.scale
-
-    @computed_once
-    def naive_variance(self) -> np.ndarray:
-        return self.scale * (self.equations.root @ self.equations.root.T)
-
-    @computed_once
-    def robust_variance(self) -> np.ndarray:
-        variance = self.equations.root @ self.equations.rotated_meat @ self.equations.root.T
-        return (variance + variance.T) / 2
 
     @property
     def quadratic_form(self) -> float:
@@ -113,6 +95,13 @@ class GeeSolution:
         scores = self.problem.scores(self.evaluated, self.whitening)
         scores /= self.scale
         return scores
+
+    def again(self, problem: GeeProblem, start: np.ndarray, **changes: Any) -> "GeeSolution":
+        """Solve another problem by the same rules, and under the same fixed scale if any."""
+        rules = {"structure": self.structure, "estimator": self.estimator, "tol": self.tol}
+        rules |= {"maxiter": self.maxiter, "scale_fix": self.scale_is_fixed}
+        options: Any = {**rules, "scale_value": self.scale, **changes}
+        return solve(problem, start=start, **options)
 
 
 def solve(
@@ -194,7 +183,7 @@ def _stepped(
         step = step / 2
     raise FitError(
         f"The GEE diverged to means that the {problem.family.name} family cannot have. "
-        "Try another link, a simpler working correlation, or fewer terms."
+        f"Try a simpler working correlation or fewer terms. {off_the_edge(problem.family)}"
     )
 
 

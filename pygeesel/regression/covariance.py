@@ -10,51 +10,65 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pygeesel.algebra.leverage import FULL_LEVERAGE, cluster_sums, without_own_pull
+from pygeesel.algebra.spans import span_of
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, warn
 from pygeesel.formula import Design
 from pygeesel.formula.terms import expand
-from pygeesel.regression.influence import FULL_LEVERAGE, leverages, whitened, whitened_cross_product
+from pygeesel.inference.covariance import Covariance, blind_spots
+from pygeesel.inference.model import Model
+from pygeesel.regression.influence import leverages, whitened, whitened_cross_product
 from pygeesel.regression.solver import IrlsSolution
 from pygeesel.runtime import serial_blas
 
 # The power of 1 - leverage that divides each residual.
 LEVERAGE_POWERS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0}
 _MOST_WAYS = 5
-_CELLS_IN_BATCH = 500_000
 
 
 def sandwich(
-    design: Design, solution: IrlsSolution, residuals: Floats, kind: str, cluster: Any
-) -> Floats:
+    model: Model, solution: IrlsSolution, residuals: Floats, kind: str, cluster: Any
+) -> Covariance:
     """Return the covariance of that kind, from the working residuals."""
-    used = solution.root_weights > 0
-    n, power = int(used.sum()), LEVERAGE_POWERS[kind]
+    x, root, roots = model.x, solution.inverse_factor, solution.root_weights
+    n, power = np.count_nonzero(roots), LEVERAGE_POWERS[kind]
     if n <= solution.rank:
         raise DataError(
             "The model has as many coefficients as rows, so its residuals say nothing about "
             "the variance. Use fewer terms, or the model's own covariance."
         )
-    scores = np.where(used, solution.root_weights**2 * residuals, 0.0)
+    pearson = np.where(roots > 0, roots * residuals, 0.0)
+    scores = roots * pearson
     with serial_blas():
         if cluster is None:
             if power:
-                hat = leverages(design.x, solution)
-                worst = design.index[int(hat.argmax())]
-                _refuse_full_leverage(hat.max(), kind, f"row labelled {worst}")
-                scores /= (1 - hat) ** power
-            meat = whitened_cross_product(design.x, solution, scores)
+                hat = leverages(x, solution)
+                _refuse_alone(model, np.flatnonzero(hat > FULL_LEVERAGE), kind, "row")
+            scale = scores / (1 - hat) ** power if power else scores
+            meat, ways = whitened_cross_product(x, solution, scale), []
         else:
-            meat = _multiway_meat(design, solution, scores, groupings(design, cluster), kind)
-        if kind == "HC1":
-            meat *= (n if cluster is None else n - 1) / (n - solution.rank)
-        covariance = solution.inverse_factor @ meat @ solution.inverse_factor.T
-    if np.any(covariance.diagonal() < 0):
+            # Inclusion and exclusion of the one-way sums (Cameron, Gelbach and Miller 2011).
+            meat, ways = np.zeros_like(root), groupings(model.design, cluster)
+            for count in range(1, len(ways) + 1):
+                for chosen in combinations(ways, count):
+                    meat += (-1) ** (count + 1) * _meat(model, solution, scores, chosen, kind)
+        floor, blind = blind_spots(meat, float(pearson @ pearson / n), scores @ x @ root)
+        if len(ways) > 1:  # The other groupings hide a direction that one cluster alone decides.
+            basis = whitened(x, solution, slice(None)) * roots[:, None]
+            alone = [without_own_pull(basis.__getitem__, pearson, way, -1)[2] for way in ways]
+            blind = span_of(np.vstack(alone).T)
+    if kind == "HC1":
+        meat *= (n if cluster is None else n - 1) / (n - solution.rank)
+    name = "clustered " * (cluster is not None) + kind
+    clusters = len(np.unique(ways[0][roots > 0])) if len(ways) == 1 else np.inf
+    covariance = Covariance(name, root, meat, floor=floor, blind=blind, clusters=clusters)
+    if len(ways) > 1 and np.isnan(covariance.errors(root)).any():
         warn(
             "This clustered covariance has a negative variance, as happens when one of several "
             "groupings has few clusters. Cluster by that grouping alone."
         )
-    return (covariance + covariance.T) / 2
+    return covariance
 
 
 def groupings(design: Design, cluster: Any) -> list[Indices]:
@@ -78,61 +92,34 @@ def _crossed(columns: Sequence[np.ndarray]) -> Indices:
     return codes
 
 
-def _multiway_meat(
-    design: Design, solution: IrlsSolution, scores: Floats, ways: list[Indices], kind: str
-) -> Floats:
-    """Add and subtract one-way sums by inclusion and exclusion (Cameron, Gelbach, Miller 2011)."""
-    rows = np.flatnonzero(solution.root_weights)
-    meat = np.zeros((solution.rank, solution.rank))
-    for count in range(1, len(ways) + 1):
-        for chosen in combinations(ways, count):
-            codes = _crossed([way[rows] for way in chosen])
-            meat += (-1) ** (count + 1) * _meat(design, solution, scores, rows, codes, kind)
-    return meat
-
-
 def _meat(
-    design: Design, solution: IrlsSolution, scores: Floats, rows: Indices, codes: Indices, kind: str
+    model: Model, solution: IrlsSolution, scores: Floats, ways: Sequence[Indices], kind: str
 ) -> Floats:
-    sizes = np.bincount(codes)
-    if len(sizes) < 2:
+    """Sum the squared scores of the clusters that these groupings form together."""
+    x, rows, power = model.x, np.flatnonzero(solution.root_weights), LEVERAGE_POWERS[kind]
+    codes, roots = np.zeros(len(x), np.intp), solution.root_weights[rows]
+    codes[rows] = _crossed([way[rows] for way in ways])
+    if not (last := codes.max()):
         raise DataError("All the rows are in one cluster, and a clustered covariance needs many.")
-    ordered, starts = rows[np.argsort(codes, kind="stable")], np.cumsum(sizes) - sizes
-    power = LEVERAGE_POWERS[kind]
-    meat = np.zeros((solution.rank, solution.rank))
-    for size in np.unique(sizes):
-        firsts = starts[sizes == size]
-        batch = max(1, _CELLS_IN_BATCH // (size * max(solution.rank, 1)))
-        for at in range(0, len(firsts), batch):
-            members = ordered[firsts[at : at + batch, None] + np.arange(size)]
-            block = whitened(design.x, solution, members.ravel()).reshape(*members.shape, -1)
-            own = scores[members]
-            if power and solution.rank:
-                own = _inflated(design, members, block, own, solution.root_weights[members], kind)
-            totals = np.einsum("gi,gij->gj", own, block)
-            meat += totals.T @ totals
-    return meat if power else meat * len(sizes) / (len(sizes) - 1)
+    if power:
+        # As in vcovCL, the hat matrix is A A' W, which is not the symmetric one.
+        freed = without_own_pull(
+            lambda at: whitened(x, solution, rows[at]) * roots[at, None],
+            roots * scores[rows],
+            codes[rows],
+            -power,
+        )
+        _refuse_alone(model, rows[freed.rows], kind, "cluster of the row")
+        scores = np.zeros(len(x))
+        scores[rows] = freed.residuals / roots
+    totals = cluster_sums(x, scores, codes) @ solution.inverse_factor
+    return totals.T @ totals * (1 if power else (last + 1) / last)
 
 
-def _inflated(
-    design: Design, members: Indices, block: Floats, scores: Floats, roots: Floats, kind: str
-) -> Floats:
-    """Return ``(I - H)^-power scores`` for each cluster, where ``H = A A' W`` on its rows.
-
-    The singular vectors of ``W^1/2 A`` give it without a matrix of the cluster's size squared.
-    """
-    vectors, values, _ = np.linalg.svd(block * roots[..., None], full_matrices=False)
-    hat = values**2
-    worst = design.index[members[hat[:, 0].argmax(), 0]]
-    _refuse_full_leverage(hat.max(), kind, f"cluster of the row labelled {worst}")
-    along = np.einsum("gik,gi->gk", vectors, roots * scores)
-    along *= (1 - hat) ** -LEVERAGE_POWERS[kind] - 1
-    return scores + np.einsum("gik,gk->gi", vectors, along) / roots
-
-
-def _refuse_full_leverage(hat: float, kind: str, where: str) -> None:
-    if hat > FULL_LEVERAGE:
+def _refuse_alone(model: Model, rows: Indices, kind: str, unit: str) -> None:
+    if len(rows):
         raise DataError(
-            f"{kind} is not defined: the {where} alone decides a coefficient, so its leverage "
-            "is 1. Use HC0 or HC1, or drop the term that singles it out."
+            f"{kind} is not defined: the {unit} labelled {model.design.index[rows[0]]} alone "
+            "decides a coefficient, so its leverage is 1. Use HC0 or HC1, or drop the term that "
+            "singles it out."
         )

@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pygeesel.algebra.leverage import FULL_LEVERAGE
 from pygeesel.arrays import Floats, Indices
 from pygeesel.regression.solver import IrlsSolution
 from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas
 
 _BLOCK_ROWS = 2048
-FULL_LEVERAGE = 1 - 1e-10  # Beyond this, 1 - h is rounding noise.
 
 
 def whitened(x: Floats, solution: IrlsSolution, rows: slice | Indices) -> Floats:

@@ -10,16 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pygeesel._ext.irls import TOTALS, Reduction, Sweep, solve_normal_equations
-from pygeesel.algebra.aliasing import suspected_relations
+from pygeesel.algebra.aliasing import (
+    ALIAS_TOLERANCE,
+    MOST_INFLATION,
+    reduce_triangle,
+    suspected_relations,
+)
 from pygeesel.algebra.columns import SplitDesign, split_sparse_columns
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import FitError
 from pygeesel.runtime import chunk_bounds, run_chunks, vector_level
 
-ALIAS_TOLERANCE = 1e-11  # R's, at glm's default epsilon.
 STILL = 0.01  # A row whose linear predictor changes by less than this has not moved.
-_MOST_INFLATION = 1e6  # Up to here the normal equations leave the covariance nine digits.
-_MOST_CANCELLATION = 1e13  # Beyond it, what a column adds to the others is their rounding error.
 _CELLS_IN_CHUNK = 200_000
 
 
@@ -173,7 +175,7 @@ class WorkingProblem:
         inflation, fall = solve_normal_equations(
             gram, self._places[kept], self._residual_place, inverse, change
         )
-        if not (inflation <= _MOST_INFLATION and fall < np.inf):
+        if not (inflation <= MOST_INFLATION and fall < np.inf):
             return None
         return Step(self._moved(change), kept, inverse, fall)
 
@@ -192,7 +194,7 @@ class WorkingProblem:
             )
         most = n if self._weights is None else np.count_nonzero(self._weights)
         norms = np.hypot.reduce(triangle[:, :p], axis=0)
-        triangle, kept, inverse = _reduced(triangle, norms, self._tolerance, int(most))
+        triangle, kept, inverse = reduce_triangle(triangle, norms, self._tolerance, int(most))
         self._reduced, self._kept, self._relations = triangle, kept, {}
 
         rank = len(kept)
@@ -201,7 +203,7 @@ class WorkingProblem:
             dropped = np.setdiff1d(np.arange(p), kept)
             effects = effects + triangle[:rank, dropped] @ self._beta[dropped]
         change = lapack.dtrtrs(triangle[:rank, kept], effects)[0] if rank else effects
-        self._ill_conditioned = not np.sum((norms[kept, None] * inverse) ** 2) <= _MOST_INFLATION
+        self._ill_conditioned = not np.sum((norms[kept, None] * inverse) ** 2) <= MOST_INFLATION
         return Step(self._moved(change), kept, inverse, float(effects @ effects))
 
     def _moved(self, change: Floats) -> Floats:
@@ -212,45 +214,3 @@ class WorkingProblem:
         beta = np.zeros(p)
         beta[self._kept] = change if self._beta is None else self._beta[self._kept] + change
         return beta
-
-
-def _reduced(
-    whole: Floats, norms: Floats, tolerance: float, most: int
-) -> tuple[Floats, Indices, Floats]:
-    """Return the triangle rotated to the columns kept, those columns, and their factor's inverse.
-
-    R's rule misses an alias among long columns that nearly cancel, as a date and the intercept do.
-    """
-    from scipy.linalg import lapack
-
-    least = tolerance * norms
-    while True:
-        triangle = whole.copy(order="F")
-        kept = _skip_aliased(triangle, least, most)
-        factor = np.triu(triangle[: len(kept), kept])
-        inverse = lapack.dtrtri(factor)[0] if len(kept) else factor
-        noise = np.abs(norms[kept, None] * inverse).max(axis=0, initial=0) > _MOST_CANCELLATION
-        if not noise.any():
-            return triangle, kept, inverse
-        least[kept[noise.argmax()]] = np.inf
-
-
-def _skip_aliased(triangle: Floats, least: Floats, most: int) -> Indices:
-    """Keep, from the left, each column that adds more than ``least`` to those already kept.
-
-    That is R's rule. ``triangle`` is rotated in place, until the kept columns are triangular.
-    """
-    kept: list[int] = []
-    for j in range(len(least)):
-        rank = len(kept)
-        below = triangle[rank : j + 1, j]
-        length = np.hypot.reduce(np.abs(below))
-        if length <= least[j] or rank == most:
-            continue
-        if rank < j:
-            mirror = below / length
-            mirror[0] += np.copysign(1.0, mirror[0])
-            rest = triangle[rank : j + 1, j:]
-            rest -= np.outer(mirror / abs(mirror[0]), mirror @ rest)
-        kept.append(j)
-    return np.array(kept, dtype=np.intp)

@@ -10,13 +10,12 @@ from scipy import special
 
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError
+from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.report import figures
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from pygeesel.regression.result import GlmFit
 
 _MOST_POINTS = 4000
 _EXTREME_POINTS = 300
@@ -25,38 +24,38 @@ _GUIDE: dict[str, Any] = {"color": figures.GUIDE_COLOUR, "linewidth": 1, "linest
 _TREND: dict[str, Any] = {"color": figures.COLOURS[3], "linewidth": 1.5}
 
 
-def diagnostics(fit: GlmFit, kind: str, ax: Axes | None) -> Figure | Axes:
+def diagnostics(glm: GlmAnalysis, kind: str, ax: Axes | None) -> Figure | Axes:
     """Draw all the panels, or the one that ``kind`` names."""
-    if fit.df_residual == 0 or not fit.dispersion > 0:
+    if glm.model.df_residual == 0 or not glm.dispersion > 0:
         raise DataError("The model fits exactly, so it has no residuals to plot.")
     if kind != "diagnostics":
         axes = figures.axes_or_new(ax)
-        PANELS[kind](fit, axes)
+        PANELS[kind](glm, axes)
         return figures.figure_or_axes(axes, ax)
     if ax is not None:
         raise DataError(f"ax holds one panel. Choose it with kind: {', '.join(map(repr, PANELS))}.")
     figure, panels = figures.new_figure(2, 2)
     for draw, axes in zip(PANELS.values(), panels, strict=True):
-        draw(fit, axes)
+        draw(glm, axes)
     return figure
 
 
-def _residuals(fit: GlmFit, axes: Axes) -> None:
-    residuals = fit._residuals("pearson")
+def _residuals(glm: GlmAnalysis, axes: Axes) -> None:
+    residuals = glm.residuals("pearson")
     axes.axhline(0, **_GUIDE)
-    drawn = _scatter(fit, axes, fit._eta, residuals, np.abs(residuals))
+    drawn = _scatter(glm, axes, glm.eta, residuals, np.abs(residuals))
     axes.plot(*_binned_means(*drawn), **_TREND)
     axes.set(title="Residuals against fit", xlabel="Linear predictor", ylabel="Pearson residual")
 
 
-def _half_normal(fit: GlmFit, axes: Axes) -> None:
-    sizes = np.abs(fit._standardised("deviance"))
-    rows = np.flatnonzero(_usable(fit, sizes))
+def _half_normal(glm: GlmAnalysis, axes: Axes) -> None:
+    sizes = np.abs(glm.standardised("deviance"))
+    rows = np.flatnonzero(_usable(glm, sizes))
     quantiles = np.full(len(sizes), np.nan)
     shares = (np.arange(len(rows)) + 0.5) / len(rows)
     quantiles[rows[np.argsort(sizes[rows])]] = special.ndtri((1 + shares) / 2)
     axes.axline((0, 0), slope=1, **_GUIDE)
-    _scatter(fit, axes, quantiles, sizes, sizes)
+    _scatter(glm, axes, quantiles, sizes, sizes)
     axes.set(
         title="Half-normal Q-Q",
         xlabel="Half-normal quantile",
@@ -64,10 +63,10 @@ def _half_normal(fit: GlmFit, axes: Axes) -> None:
     )
 
 
-def _scale(fit: GlmFit, axes: Axes) -> None:
-    roots = np.sqrt(np.abs(fit._standardised("pearson")))
+def _scale(glm: GlmAnalysis, axes: Axes) -> None:
+    roots = np.sqrt(np.abs(glm.standardised("pearson")))
     axes.axhline(1, **_GUIDE)
-    x, y = _scatter(fit, axes, fit._eta, roots, roots)
+    x, y = _scatter(glm, axes, glm.eta, roots, roots)
     # The mean square is 1 wherever the variance function is right; the mean root is not.
     centres, mean_squares = _binned_means(x, y**4)
     axes.plot(centres, mean_squares**0.25, **_TREND)
@@ -78,14 +77,14 @@ def _scale(fit: GlmFit, axes: Axes) -> None:
     )
 
 
-def _leverage(fit: GlmFit, axes: Axes) -> None:
+def _leverage(glm: GlmAnalysis, axes: Axes) -> None:
     axes.axhline(0, **_GUIDE)
-    _scatter(fit, axes, fit._hat, fit._standardised("pearson"), fit.cooks_distance().to_numpy())
+    _scatter(glm, axes, glm.hat, glm.standardised("pearson"), glm.cooks_distance())
     right, heights = min(axes.get_xlim()[1], 0.999), axes.get_ylim()
     hat = np.linspace(right / 200, right, 200)
     for distance, style in ((0.5, ":"), (1.0, "-.")):
-        contour = np.sqrt(distance * fit.rank * (1 - hat) / hat)
-        if fit.rank and contour[-1] < max(np.abs(heights)):
+        contour = np.sqrt(distance * glm.model.rank * (1 - hat) / hat)
+        if glm.model.rank and contour[-1] < max(np.abs(heights)):
             label = f"Cook's distance {distance:g}"
             axes.plot(hat, contour, style, color=figures.COLOURS[1], linewidth=1.2, label=label)
             axes.plot(hat, -contour, style, color=figures.COLOURS[1], linewidth=1.2)
@@ -99,13 +98,15 @@ def _leverage(fit: GlmFit, axes: Axes) -> None:
     )
 
 
-def _usable(fit: GlmFit, values: Floats) -> np.ndarray:
-    return (fit._weights > 0) & np.isfinite(values)
+def _usable(glm: GlmAnalysis, values: Floats) -> np.ndarray:
+    return (glm.model.weights > 0) & np.isfinite(values)
 
 
-def _scatter(fit: GlmFit, axes: Axes, x: Floats, y: Floats, size: Floats) -> tuple[Floats, Floats]:
+def _scatter(
+    glm: GlmAnalysis, axes: Axes, x: Floats, y: Floats, size: Floats
+) -> tuple[Floats, Floats]:
     """Draw the usable rows, label those of largest ``size``, and return their x and y."""
-    rows = np.flatnonzero(_usable(fit, y))
+    rows = np.flatnonzero(_usable(glm, y))
     ranked = rows[np.argsort(-size[rows], kind="stable")]
     shown = rows
     if len(rows) > _MOST_POINTS:  # More would be a blot, and slow to draw.
@@ -119,7 +120,7 @@ def _scatter(fit: GlmFit, axes: Axes, x: Floats, y: Floats, size: Floats) -> tup
     for place, row in enumerate(ranked[:_LABELLED_POINTS]):
         left = place % 2 == 0  # Neighbours in size are often neighbours on the page.
         axes.annotate(
-            figures.plain(fit._design.index[row]),
+            figures.plain(glm.model.design.index[row]),
             (x[row], y[row]),
             xytext=(-4 if left else 4, 0),
             textcoords="offset points",
@@ -138,7 +139,7 @@ def _binned_means(x: Floats, y: Floats) -> tuple[Floats, Floats]:
     return np.bincount(bins, x) / counts, np.bincount(bins, y) / counts
 
 
-PANELS: dict[str, Callable[[GlmFit, Axes], None]] = {
+PANELS: dict[str, Callable[[GlmAnalysis, Axes], None]] = {
     "residuals": _residuals,
     "qq": _half_normal,
     "scale": _scale,

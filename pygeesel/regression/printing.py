@@ -3,43 +3,38 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from pygeesel.inference import Covariance
+from pygeesel.inference.call import Call
+from pygeesel.inference.covariance import Covariance
+from pygeesel.inference.estimates import Estimates
+from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.report import tables
-from pygeesel.report.numbers import (
-    format_number,
-    format_numbers,
-    round_decimals,
-    signif,
-    zapsmall,
-)
-from pygeesel.report.printout import Block, Printout, Table, Text
-
-if TYPE_CHECKING:
-    from pygeesel.regression.result import GlmFit
+from pygeesel.report.numbers import format_number, format_numbers, round_decimals, signif, zapsmall
+from pygeesel.report.printout import Block, Printout, Table, Text, deleted_rows
 
 _DIGITS = 4
 
 
-def fit_blocks(fit: GlmFit) -> list[Block]:
+def fit_blocks(glm: GlmAnalysis, call: Call) -> list[Block]:
     """R's ``print.glm``."""
-    first, *rest = fit._call.lines()
+    model, (first, *rest) = glm.model, call.lines()
     blocks: list[Block] = [Text(["", f"Call:  {first}", *rest, ""])]
-    coefficients = fit.coefficients
+    coefficients = pd.Series(glm.beta, list(model.design.names))
     if len(coefficients):
         lines = tables.named_vector(coefficients.index, coefficients, _DIGITS, gap=2)
         blocks += [Text(["Coefficients:"]), Table(coefficients.to_frame("Estimate"), lines)]
     else:
         blocks.append(Text(["No coefficients", ""]))
-    null, residual, aic = signif([fit.null_deviance, fit.deviance, fit.aic], _DIGITS)
+    null, residual, aic = signif(
+        [glm.null_deviance, glm.solution.deviance, glm.criterion()], _DIGITS
+    )
     footer = [
         "",
-        f"Degrees of Freedom: {fit.df_null} Total (i.e. Null);  {fit.df_residual} Residual",
-        *_deleted_rows(fit),
+        f"Degrees of Freedom: {model.df_null} Total (i.e. Null);  {model.df_residual} Residual",
+        *deleted_rows(model.design.n_missing),
         f"Null Deviance:\t    {_deviances([null], 7)[0]} ",
         f"Residual Deviance: {format_number(residual)} \tAIC: {format_number(aic)}",
     ]
@@ -52,12 +47,6 @@ def _deviances(values: list[float], digits: int) -> list[str]:
     return [cell.removesuffix("NA")[:-1] + "NaN" if "NA" in cell else cell for cell in cells]
 
 
-def _deleted_rows(fit: GlmFit) -> list[str]:
-    count = fit.n_missing
-    plural = "s" if count > 1 else ""
-    return [f"  ({count} observation{plural} deleted due to missingness)"] if count else []
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class GlmSummary(Printout):
     """What R's ``summary.glm`` returns.
@@ -68,8 +57,9 @@ class GlmSummary(Printout):
         The one behind the model's own standard errors.
     """
 
-    _fit: GlmFit
-    _covariance: Covariance
+    _glm: GlmAnalysis
+    _call: Call
+    _estimates: Estimates
     dispersion: float
     _show_residuals: bool
     _show_correlation: bool
@@ -77,33 +67,28 @@ class GlmSummary(Printout):
     @property
     def coefficients(self) -> pd.DataFrame:
         """Estimates, standard errors, statistics and p-values; a row of NaN where aliased."""
-        letter = "z" if self._covariance.df == np.inf else "t"
-        return pd.DataFrame(
-            self._fit._tests(self._covariance),
-            index=list(self._fit._design.names),
-            columns=["Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)"],
-        )
+        return self._estimates.tests()
 
     @property
     def cov_scaled(self) -> pd.DataFrame:
         """The covariance behind the standard errors."""
-        return self._fit._square(self._covariance.matrix)
+        return self._estimates.matrix()
 
     @property
     def cov_unscaled(self) -> pd.DataFrame:
         """The model's own covariance at a dispersion of 1."""
-        return self._fit._square(self._fit._solution.unscaled_covariance)
+        return self._glm.estimates(Covariance("model", self._glm.iteration.root, 1.0)).matrix()
 
     @property
     def correlation(self) -> pd.DataFrame:
         """The correlations of the estimates."""
-        errors = self._covariance.standard_errors
+        matrix = self.cov_scaled
         with np.errstate(invalid="ignore"):
-            return self._fit._square(self._covariance.matrix / np.outer(errors, errors))
+            return matrix / np.sqrt(np.diag(matrix))[:, None] / np.sqrt(np.diag(matrix))
 
     def _blocks(self) -> list[Block]:
         return [
-            Text(["", "Call:", *self._fit._call.lines(), ""]),
+            Text(["", "Call:", *self._call.lines(), ""]),
             *([Text(self._residual_lines())] if self._show_residuals else []),
             *self._coefficient_blocks(),
             Text(self._footer()),
@@ -112,13 +97,12 @@ class GlmSummary(Printout):
         ]
 
     def _residual_lines(self) -> list[str]:
-        residuals = self._fit.residuals()
-        values, names = residuals.to_numpy(), list(residuals.index)
-        if self._fit.df_residual > 5:
+        values, names = self._glm.residuals("deviance"), list(self._glm.model.design.index)
+        if self._glm.model.df_residual > 5:
             values = np.quantile(values, [0, 0.25, 0.5, 0.75, 1])
             names = ["Min", "1Q", "Median", "3Q", "Max"]
         lines = tables.named_vector(names, zapsmall(values, _DIGITS + 1), _DIGITS, gap=2)
-        if self._fit.df_residual == 0:
+        if self._glm.model.df_residual == 0:
             lines = _unnamed_zeros(len(values))
         return ["Deviance Residuals: ", *lines, ""]
 
@@ -126,35 +110,35 @@ class GlmSummary(Printout):
         table = self.coefficients
         if table.empty:
             return [Text(["No Coefficients"])]
-        title, lost = "Coefficients:", len(table) - self._fit.rank
+        title, lost = "Coefficients:", len(table) - self._glm.model.rank
         if lost:
             title += f" ({lost} not defined because of singularities)"
         undefined = "NaN" if np.isnan(self.dispersion) else "NA"
         lines = tables.coefficient_table(table, _DIGITS, na=undefined)
-        if self._covariance.name != "model":
-            lines.append(f"Standard errors: {self._covariance.name}")
+        if self._estimates.covariance.name != "model":
+            lines.append(f"Standard errors: {self._estimates.covariance.name}")
             return [Text([title]), Table(table, lines[:-1]), Text(lines[-1:])]
         return [Text([title]), Table(table, lines)]
 
     def _footer(self) -> list[str]:
-        fit = self._fit
-        null, residual = _deviances([fit.null_deviance, fit.deviance], _DIGITS + 1)
-        width = len(str(max(fit.df_null, fit.df_residual)))
+        glm, model = self._glm, self._glm.model
+        null, residual = _deviances([glm.null_deviance, glm.solution.deviance], _DIGITS + 1)
+        width = len(str(max(model.df_null, model.df_residual)))
         dispersion = "NaN" if np.isnan(self.dispersion) else format_number(self.dispersion)
         return [
             "",
-            f"(Dispersion parameter for {fit.family.name} family taken to be {dispersion})",
+            f"(Dispersion parameter for {model.family.name} family taken to be {dispersion})",
             "",
-            f"    Null deviance: {null}  on {fit.df_null:>{width}}  degrees of freedom",
-            f"Residual deviance: {residual}  on {fit.df_residual:>{width}}  degrees of freedom",
-            *_deleted_rows(fit),
-            f"AIC: {format_number(fit.aic, _DIGITS + 1)}",
+            f"    Null deviance: {null}  on {model.df_null:>{width}}  degrees of freedom",
+            f"Residual deviance: {residual}  on {model.df_residual:>{width}}  degrees of freedom",
+            *deleted_rows(model.design.n_missing),
+            f"AIC: {format_number(glm.criterion(), _DIGITS + 1)}",
             "",
-            f"Number of Fisher Scoring iterations: {fit.iter}",
+            f"Number of Fisher Scoring iterations: {glm.solution.iterations}",
         ]
 
     def _correlation_blocks(self) -> list[Block]:
-        kept = self._fit._kept
+        kept = self._glm.model.kept
         if not self._show_correlation or kept.sum() < 2:
             return []
         correlation = self.correlation.loc[kept, kept]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pygeesel.algebra.roots import find_limit
 from pygeesel.arrays import Floats
 from pygeesel.errors import FitError, warn
 from pygeesel.regression.problem import GlmProblem
@@ -19,7 +20,6 @@ from pygeesel.regression.solver import IrlsSolution
 _GRID_STEPS = 9
 _CLOSE_ENOUGH = 0.02  # In the signed root: a tenth of a point of coverage at the 95% level.
 _FARTHEST = 1e6  # First steps, beyond which an interval counts as unbounded.
-_MOST_STRIDES = 200
 
 
 class _Point(NamedTuple):
@@ -127,41 +127,30 @@ class Profile:
         return found
 
     def _solved(self, side: int, cutoff: float, stride: float) -> float:
-        """Follow the profile outwards in strides that double, and close in once it is crossed."""
+        """Follow the profile outwards, each fit starting from the last that was inside."""
         inner, drift = self._best, self._drift
-        farthest, shortest = _FARTHEST * stride, 1e-9 * stride
-        for _ in range(_MOST_STRIDES):
-            point = self._at(inner.value + side * stride, inner, drift, cutoff)
-            if point.root < cutoff:
-                drift = (point.others - inner.others) / (point.value - inner.value)
-                inner, stride = point, 2 * stride
-                if abs(inner.value - self._best.value) > farthest:
-                    return side * np.inf
-            elif point.root < 3 * cutoff and (end := self._between(inner, point, cutoff)):
-                return end.value
-            elif (stride := stride / 4) < shortest:
-                break
+
+        def statistic(value: float) -> float:
+            nonlocal inner, drift
+            point = self._at(value, inner, drift, cutoff)
+            if point.root < cutoff and side * (value - inner.value) > 1e-3 * stride:
+                inner, drift = point, (point.others - inner.others) / (value - inner.value)
+            return point.root**2
+
+        # On the edge of the range, a standard error can be as small as rounding.
+        unit = max(np.abs(self._solution.eta).max(), 1) / np.abs(self._column).max()
+        farthest = _FARTHEST * max(1, unit / stride)
+        end = find_limit(
+            statistic, cutoff**2, inner.value, side * stride, farthest=farthest, precision=1e-9
+        )
+        if np.isinf(end.value) or not end.reason:
+            return end.value
         warn(
             f"The profile of '{self._name}' could not be followed to the interval's "
             f"{'upper' if side > 0 else 'lower'} end, as means leave the family's range on the "
             "way. That end is NaN; type='wald' gives an approximate one."
         )
         return np.nan
-
-    def _between(self, inner: _Point, outer: _Point, cutoff: float) -> _Point | None:
-        from scipy.optimize import brentq
-
-        width = outer.value - inner.value
-        drift = (outer.others - inner.others) / width
-        known = {0.0: inner, 1.0: outer}
-
-        def excess(share: float) -> float:
-            if share not in known:
-                known[share] = self._at(inner.value + share * width, inner, drift, cutoff)
-            return min(known[share].root, 3 * cutoff) - cutoff
-
-        share = brentq(excess, 0.0, 1.0, xtol=1e-9, disp=False)
-        return known[share] if abs(excess(share)) < 1e-4 else None
 
 
 def _even_spline(heights: Floats, count: int) -> Floats:

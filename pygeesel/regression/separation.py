@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pygeesel.arrays import Floats, Indices, Mask
+from pygeesel.errors import listed
 from pygeesel.families import Family, as_family
-from pygeesel.families.family import (
-    kernel_codes,
-)
+from pygeesel.families.family import kernel_codes
 from pygeesel.families.links import UNIT_INTERVAL_LINKS
 from pygeesel.regression.least_squares import STILL, WorkingProblem
 from pygeesel.regression.solver import IrlsSolution
@@ -50,21 +49,18 @@ class Separation(NamedTuple):
         """Word the warning; ``names`` has one entry for each column of the design."""
         slopes = [names[j] for j in self.columns if names[j] != "(Intercept)"]
         named = slopes or ["(Intercept)"]
-        listed = ", ".join(f"'{name}'" for name in named[:_MOST_NAMES])
-        if len(named) > _MOST_NAMES:
-            listed += f" and {len(named) - _MOST_NAMES} more"
         rows = f"{self.rows:,} row{'s' if self.rows > 1 else ''}"
         if not slopes:
             return (
                 f"Separation: the response is at the edge of its range in all {rows}, so "
-                f"{listed} has no finite estimate. Check the response and the subset."
+                f"{listed(named)} has no finite estimate. Check the response and the subset."
             )
         if self.at_reference:
             rows += " (those of the reference level)"
         return (
-            f"Separation by {listed}: the response is predicted perfectly in {rows}, so no finite "
-            "estimate exists, and the estimates, standard errors and Wald tests shown for "
-            f"{'them' if len(named) > 1 else 'it'} mean nothing. "
+            f"Separation by {listed(named)}: the response is predicted perfectly in {rows}, so "
+            "no finite estimate exists, and the estimates, standard errors and Wald tests shown "
+            f"for {'them' if len(named) > 1 else 'it'} mean nothing. "
             "Merge the levels concerned, or drop the term."
         )
 

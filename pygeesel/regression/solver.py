@@ -4,14 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pygeesel.algebra.aliasing import ALIAS_TOLERANCE
+from pygeesel.algebra.spans import deepest_point
 from pygeesel.arrays import Floats, Mask
 from pygeesel.errors import FitError
 from pygeesel.families import Family, gaussian
-from pygeesel.families.family import (
-    kernel_codes,
-    starting_means,
-)
-from pygeesel.regression.least_squares import ALIAS_TOLERANCE, WorkingProblem
+from pygeesel.families.family import kernel_codes, off_the_edge, predictor_range, starting_means
+from pygeesel.regression.least_squares import WorkingProblem
 from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas
 
 _START_ROWS = 15_000
@@ -19,9 +18,7 @@ _MOST_HALVINGS = 100
 _DEFAULT_MAXIT = 25
 _DESCENT_MAXIT = 200
 _LONGEST_LOG_STEP = 2.0
-_NEEDS_START = (
-    "Give coefficients that keep every mean in range with start=, or choose another link."
-)
+_SHRINKAGES = (0.1, 0.01, 0.001)
 
 
 @dataclass(frozen=True)
@@ -67,12 +64,6 @@ class IrlsSolution:
         """The number of columns that are not aliased."""
         return len(self.inverse_factor)
 
-    @property
-    def unscaled_covariance(self) -> Floats:
-        """``(X'WX)^-1``, over the columns that are not aliased."""
-        with serial_blas():
-            return self.inverse_factor @ self.inverse_factor.T
-
 
 def fit_irls(
     x: Floats,
@@ -83,6 +74,7 @@ def fit_irls(
     offset: Floats | None = None,
     start: Floats | None = None,
     eta_start: Floats | None = None,
+    trials: Floats | None = None,
     epsilon: float = 1e-8,
     maxit: int = _DEFAULT_MAXIT,
     descend: bool = False,
@@ -90,10 +82,11 @@ def fit_irls(
     """Maximise the (quasi-)likelihood by Fisher scoring (Nelder and Wedderburn, 1972).
 
     The iterates are those of R's ``glm.fit``. It starts from the coefficients ``start``, else from
-    the linear predictor ``eta_start``, else from the family's starting means. A binomial ``y``
-    holds proportions, and ``weights`` their trials. ``x`` is copied unless it is column-major.
-    With ``descend``, a step that raises the deviance is halved too, which R does not do. Where R's
-    iteration runs away for want of that, the fit is made again with it.
+    the linear predictor ``eta_start``, else from the family's starting means, which count
+    ``trials`` in place of the weights. A binomial ``y`` holds proportions, and ``weights`` their
+    trials. ``x`` is copied unless it is column-major. With ``descend``, a step that raises the
+    deviance is halved too, which R does not do. Where R's iteration runs away, sticks to the edge
+    of the range, or cannot begin without a start, the fit is made by descent from inside.
 
     Raises
     ------
@@ -114,14 +107,22 @@ def fit_irls(
     elif eta_start is not None:
         eta = np.array(eta_start, dtype=np.float64)
     else:
-        eta = scoring.starting_predictor()
+        eta = scoring.starting_predictor(scoring.weights if trials is None else trials)
     with serial_blas():
-        solution, ran_away = scoring.run(beta, eta, maxit, descend and scoring.can_descend())
+        try:
+            solution, ran_away = scoring.run(beta, eta, maxit, descend and scoring.can_descend())
+        except FitError:
+            if start is not None or eta_start is not None or not (found := scoring.from_inside()):
+                raise
+            return found
         is_linear = family.link.name == "identity" and family.variance.name == "constant"
         gave_up = solution.converged or maxit >= _DEFAULT_MAXIT  # Not cut short by the caller.
-        if ran_away and gave_up and not descend and not is_linear:
-            return scoring.restart(solution)
-        return solution
+        if not (ran_away or solution.boundary) or not gave_up or descend or is_linear:
+            return solution
+        found = scoring.from_inside()
+    if found and found.converged and found.deviance < solution.deviance - 1e-3 * (not ran_away):
+        return replace(found, restarted=True)
+    return replace(solution, converged=False) if ran_away else solution
 
 
 def _vector(values: Floats | None) -> Floats | None:
@@ -139,13 +140,13 @@ class _Scoring:
     offset: Floats | None
     epsilon: float
 
-    def starting_predictor(self) -> Floats:
+    def starting_predictor(self, counts: Floats | None) -> Floats:
         """Return the link of the family's starting means, made in pieces that fit the cache."""
         eta, bounds = np.empty(len(self.y)), chunk_bounds(len(self.y), _START_ROWS, most=1024)
 
         def fill(chunk: int) -> None:
             rows = slice(bounds[chunk], bounds[chunk + 1])
-            weights = None if self.weights is None else self.weights[rows]
+            weights = None if counts is None else counts[rows]
             with np.errstate(all="ignore"):  # A mean outside the link's domain is reported later.
                 eta[rows] = self.family.link.linkfun(
                     starting_means(self.family, self.y[rows], weights)
@@ -162,7 +163,7 @@ class _Scoring:
         totals = problem.evaluate(beta)
         if not totals.valid:
             origin = "the response" if beta is None else "start="
-            raise self._out_of_range(f"The starting means from {origin}", _NEEDS_START)
+            raise self._out_of_range(f"The starting means from {origin}")
 
         used_weights = np.empty_like(eta)
         least = np.inf if beta is None else totals.deviance
@@ -182,7 +183,7 @@ class _Scoring:
             halvings, boundary = 0, False
             while not totals.valid or totals.deviance > highest:
                 if previous is None or halvings == _MOST_HALVINGS:
-                    raise self._out_of_range(f"The means at step {iterations}", _NEEDS_START)
+                    raise self._out_of_range(f"The means at step {iterations}")
                 halvings, boundary = halvings + 1, boundary or not totals.valid
                 beta = (beta + previous) / 2
                 totals = problem.evaluate(beta, will_solve=False)
@@ -216,21 +217,31 @@ class _Scoring:
         """False for zeros under the variance mu^2: the estimates do not minimise that deviance."""
         return self.family.variance.name != "mu^2" or bool(self.y.all())
 
-    def restart(self, astray: IrlsSolution) -> IrlsSolution:
-        """Descend from the overall mean; if that fails too, mark ``astray`` as not converged."""
+    def from_inside(self) -> IrlsSolution | None:
+        """Descend from the overall mean or, where that is out of reach, from any valid means."""
+        family, (low, high) = self.family, predictor_range(self.family)
+        is_bounded = low > -np.inf or high < np.inf
         with np.errstate(all="ignore"):
-            mean = np.average(
-                starting_means(self.family, self.y, self.weights), weights=self.weights
-            )
-            target = self.family.link.linkfun(np.full(len(self.y), mean))
+            mean = np.average(starting_means(family, self.y, self.weights), weights=self.weights)
+            target = family.link.linkfun(np.full(len(self.y), mean))
+        if not np.isfinite(target[0]):
+            return None
         try:
             flat = fit_irls(self.x, target, gaussian(), weights=self.weights, offset=self.offset)
-            found, ran_away = self.run(flat.beta, flat.eta, _DESCENT_MAXIT, self.can_descend())
+            beta, kept = flat.beta, ~flat.aliased
+            if is_bounded and not low < flat.eta.min() <= flat.eta.max() < high:
+                if (move := deepest_point(flat.eta, self.x[:, kept], low, high)) is None:
+                    return None
+                beta[kept] += move
+            # Scoring sticks to an edge that it touches. Responses shrunk inwards keep it clear.
+            for share in _SHRINKAGES if is_bounded else ():
+                shrunk = replace(self, y=self.y + share * (mean - self.y))
+                beta = shrunk.run(beta, flat.eta, _DESCENT_MAXIT, True)[0].beta
+            exact = replace(self, epsilon=self.epsilon / 1000) if is_bounded else self
+            found, ran_away = exact.run(beta, flat.eta, _DESCENT_MAXIT, self.can_descend())
         except FitError:
-            return replace(astray, converged=False)
-        if found.converged and not ran_away and found.deviance < astray.deviance:
-            return replace(found, restarted=True)
-        return replace(astray, converged=False)
+            return None
+        return replace(found, converged=found.converged and not ran_away)
 
     def offset_alone(self) -> IrlsSolution:
         """Evaluate a model that has no columns."""
@@ -279,8 +290,9 @@ class _Scoring:
                 return previous + (beta - previous) / leap
         return beta
 
-    def _out_of_range(self, means: str, way_out: str) -> FitError:
+    def _out_of_range(self, means: str, way_out: str = "") -> FitError:
+        start = "Give coefficients that keep every mean in range with start=."
         return FitError(
             f"{means} are outside the range of the {self.family.name} family with the "
-            f"{self.family.link.name} link. {way_out}"
+            f"{self.family.link.name} link. {way_out or f'{start} {off_the_edge(self.family)}'}"
         )

@@ -71,6 +71,16 @@ class Table:
 Block = Text | Table
 
 
+def blocks_of(result: Printout | AnovaTable) -> list[Block]:
+    """Return the parts of a printout, for another that shows the same."""
+    return result._blocks()  # noqa: SLF001
+
+
+def deleted_rows(count: int) -> list[str]:
+    """Return R's line on the rows with a missing value, if there were any."""
+    return [f"  ({count} observation{'s' * (count > 1)} deleted due to missingness)"] * (count > 0)
+
+
 def _as_html(blocks: Iterable[Block]) -> str:
     return f'<div class="pygeesel {_NO_MATH}">{"".join(block.html() for block in blocks)}</div>'
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from pygeesel.errors import DataError, FitError, warn
 from pygeesel.families import FamilyLike
+from pygeesel.inference.call import Call
 from pygeesel.marginal import GeeFit
-from pygeesel.marginal.api import fit_gee
+from pygeesel.marginal.api import analyse, gee
 from pygeesel.marginal.preparation import prepare
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.marginal.structures import structure
@@ -30,6 +31,7 @@ def select_corstr(
     Mv: int = 1,
     R: Any = None,
     constant: bool = False,
+    start: Any = None,
     tol: float = TOLERANCE,
     maxiter: int = MOST_ITERATIONS,
     scale_fix: bool = False,
@@ -60,6 +62,8 @@ def select_corstr(
         The correlation of the candidate ``"fixed"``.
     constant : bool
         As in :func:`criteria`.
+    start : array, optional
+        Starting coefficients for the glm that every candidate starts from.
     tol, maxiter : float, int
         Tighter than in :func:`gee`, so that where an iteration stops cannot decide the choice.
 
@@ -74,41 +78,23 @@ def select_corstr(
     >>> pg.select_corstr("y ~ lbase + trt + lage", "subject", trial, "poisson").best
     'exchangeable'
     """
-    criterion = criterion_name(criterion)
-    options = _candidate_options(candidates, Mv, R)
-    prepared = prepare(
-        formula,
-        id,
-        data,
-        family,
-        subset=subset,
-        waves=waves,
-        weights=weights,
-        offset=offset,
-        id_runs=id_runs,
-        spacing=spacing,
-        contrasts=contrasts,
-        env=env,
-    )
+    given = dict(locals())
+    criterion, options = criterion_name(criterion), _candidate_options(candidates, Mv, R)
+    structures = {label: structure(label, **own) for label, own in options.items()}
+    prepared = prepare(given, "start")
     fits: dict[str, GeeFit] = {}
     refusals: list[DataError] = []
+    said: set[str] = set()
 
     def solver(label: str) -> GeeSolution:
         try:
-            fit = fit_gee(
-                prepared,
-                label,
-                **options[label],
-                tol=tol,
-                maxiter=maxiter,
-                scale_fix=scale_fix,
-                scale_value=scale_value,
-            )
+            analysis = analyse(prepared, structures[label], "gee", given)
         except DataError as error:
             refusals.append(error)
             raise
-        fits[label] = fit
-        return fit._solution
+        own = {"corstr": label, "Mv": 1, "R": None, "b": start, **options[label]}
+        fits[label] = GeeFit(analysis, Call.record(gee, given | own), said)
+        return analysis.solution
 
     labels = list(options)
     with serial_blas():
@@ -118,7 +104,7 @@ def select_corstr(
     _report_gaps(labels, comparison, criterion)
     outcomes = zip(labels, comparison.failures, strict=True)
     return Selection(
-        {label: structure(label, **options[label]) for label in labels},
+        structures,
         {label: fits[label] for label, failure in outcomes if failure is None},
         comparison,
         criterion,

@@ -7,10 +7,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from pygeesel._ext import selection as kernels
+from pygeesel.algebra.aliasing import MOST_INFLATION
 from pygeesel.errors import FitError
-from pygeesel.families.family import (
-    kernel_codes,
-)
+from pygeesel.families.family import kernel_codes
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.runtime import chunk_bounds, run_chunks, vector_level
 from pygeesel.runtime.caching import computed_once
@@ -18,7 +17,6 @@ from pygeesel.selection.empirical import log_ratio
 
 MOST_VISITS = 1000
 _MOST_LIKELIHOOD_WORK = 5e9  # Multiplications in one Newton step.
-_MOST_INFLATION = 1e6  # Beyond it, a Gram matrix keeps fewer than ten digits.
 _ROWS_PER_CHUNK = 32_768
 _ZERO_EIGENVALUE = 1e-13
 _T = TypeVar("_T")
@@ -91,7 +89,7 @@ class Evidence:
         solution, x, root = self.solution, self.problem.x, self.solution.equations.root
         if not self.problem.is_small:
             omega = solution.independence_information
-            if np.square(root).sum(axis=1) @ omega.diagonal() < _MOST_INFLATION:
+            if np.square(root).sum(axis=1) @ omega.diagonal() < MOST_INFLATION:
                 return self._eigenvalues(root.T @ omega @ root)
         # Rotating the rows first keeps the digits of nearly collinear columns.
         rotated = np.zeros((self.p, self.p))

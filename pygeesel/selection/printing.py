@@ -48,8 +48,11 @@ def _cell(value: float, digits: int) -> str:
     return f"{value:#.{max(digits, min(whole_digits, _MOST_DIGITS))}g}".rstrip(".")
 
 
-def remarks(
-    table: pd.DataFrame, undefined: Mapping[str, Mapping[str, str]], failures: Mapping[str, str]
+def footnotes(
+    table: pd.DataFrame,
+    undefined: Mapping[str, Mapping[str, str]],
+    failures: Mapping[str, str],
+    cautions: Sequence[str],
 ) -> list[str]:
     """Give the reason for each value that is missing or infinite, and for each failure."""
     notes = []
@@ -65,7 +68,7 @@ def remarks(
     if np.isinf(table.loc["Delta2"]).any():
         notes.append("Delta2 is infinite and WR is zero where the sandwich is singular.")
     notes += [f"Failed: {label}. {reason}" for label, reason in failures.items()]
-    return [line for note in notes for line in wrapped(note)]
+    return [line for note in [*notes, *cautions] for line in wrapped(note)]
 
 
 def wrapped(text: str) -> list[str]:

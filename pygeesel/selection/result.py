@@ -9,9 +9,12 @@ import pandas as pd
 
 from pygeesel.arguments import whole
 from pygeesel.errors import warn
+from pygeesel.inference.cautions import cautions
+from pygeesel.inference.fit import analysis_of
 from pygeesel.marginal import GeeFit
+from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.structures import Structure
-from pygeesel.report.printout import Block, Printout, Text
+from pygeesel.report.printout import Block, Printout, Text, deleted_rows
 from pygeesel.runtime import serial_blas
 from pygeesel.selection import printing
 from pygeesel.selection.comparison import Comparison
@@ -117,7 +120,7 @@ class Selection(Printout):
         reps = whole("reps", reps)
         several = isinstance(criterion, list | tuple | pd.Index)
         wanted: Any = criterion if several else [criterion or self._criterion]
-        names, solution = [criterion_name(name) for name in wanted], self.fit._solution
+        names, solution = [criterion_name(name) for name in wanted], self._chosen.solution
         with serial_blas():
             wins = count_wins(
                 solution.problem,
@@ -147,25 +150,28 @@ class Selection(Printout):
         """Draw where each candidate lies between each criterion's best and worst value."""
         return criteria_plot(self.table[list(self._fits)], self._criterion, ax)
 
+    @property
+    def _chosen(self) -> GeeAnalysis:
+        return analysis_of(self.fit, GeeAnalysis, "")
+
     def _blocks(self) -> list[Block]:
         fit, table = self.fit, self.table
-        clusters = fit._solution.problem.clusters
+        clusters = self._chosen.grouping.clusters
         heading = [
             *printing.wrapped(f"Working correlation for {fit.formula}"),
             f"{fit.family.name} family, {fit.family.link.name} link; "
             f"{clusters.n_rows:,} rows in {clusters.count:,} clusters",
         ]
-        if fit.n_missing:
-            plural = "s" if fit.n_missing > 1 else ""
-            heading.append(f"({fit.n_missing:,} observation{plural} deleted due to missingness)")
+        heading += [line.strip() for line in deleted_rows(fit.n_missing)]
         if fit.event is not None:
             heading += printing.wrapped(f"The event is {fit.event}")
         undefined = dict(zip(self._labels, self._comparison.undefined, strict=True))
         verdict = f"Best by {self._criterion}: {self.best}"
         if rivals := [label for label in self.ties.get(self._criterion, []) if label != self.best]:
             verdict += f" (tied with {', '.join(rivals)})"
+        found = [caution.text for caution in cautions(self._chosen) if caution.warns]
         return [
             Text([*heading, ""]),
             *printing.criteria_table(table, self._winners, self._smallest),
-            Text([*printing.remarks(table, undefined, self.failures), "", verdict]),
+            Text([*printing.footnotes(table, undefined, self.failures, found), "", verdict]),
         ]

@@ -1,13 +1,17 @@
 """The criteria of one fitted GEE."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from pygeesel.errors import DataError, choose, warn
+from pygeesel.inference.fit import analysis_of
 from pygeesel.marginal import GeeFit
-from pygeesel.marginal.solver import GeeSolution, solve
+from pygeesel.marginal.analysis import GeeAnalysis
+from pygeesel.marginal.solver import GeeSolution
 from pygeesel.marginal.structures import structure
-from pygeesel.regression.solver import fit_irls
+from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.runtime import serial_blas
 from pygeesel.selection.definitions import NAMES, evaluate
 from pygeesel.selection.evidence import Evidence
@@ -40,7 +44,7 @@ def criteria(fit: GeeFit, constant: bool = False) -> pd.Series:
     [7.144, 947.184]
     """
     with serial_blas():
-        values, reasons = evaluate(Evidence(_solution(fit, "criteria"), constant))
+        values, reasons = evaluate(Evidence(_calibrated(_checked(fit, "criteria")), constant))
     result = pd.Series(values, index=list(NAMES))
     result.attrs["undefined"] = reasons
     return result
@@ -71,15 +75,17 @@ def qic(fit: GeeFit, convention: str = "pan") -> pd.Series:
     >>> float(pg.qic(fit, "geepack")["QIC"].round(2))
     -3991.31
     """
-    solution = _solution(fit, "qic")
+    gee = _checked(fit, "qic")
     with serial_blas():
-        evidence = Evidence(solution)
+        evidence = Evidence(_calibrated(gee))
+        k = evidence.dimension
         if choose("convention", convention, ("pan", "geepack")) == "pan":
             (cic,), _ = evaluate(evidence, ["CIC"]) if evidence.p else ([0.0], None)
             quasi_likelihood = evidence.quasi_likelihood
         else:
-            quasi_likelihood, cic = _geepack_parts(fit._solution)
-    value, k = -2 * quasi_likelihood + 2 * cic, evidence.dimension
+            quasi_likelihood, cic = _geepack_parts(gee)
+            k += fit.corstr == "fixed"  # geepack gives it one parameter, and holds that at 1.
+    value = -2 * quasi_likelihood + 2 * cic
     spare = evidence.clusters.count - k - 1
     return pd.Series(
         {
@@ -94,44 +100,35 @@ def qic(fit: GeeFit, convention: str = "pan") -> pd.Series:
     )
 
 
-def _geepack_parts(solution: GeeSolution) -> tuple[float, float]:
-    problem = solution.problem
+def _geepack_parts(gee: GeeAnalysis) -> tuple[float, float]:
+    solution, problem = gee.solution, gee.solution.problem
     if problem.family.name == "Gamma":
         warn(
             "For the Gamma family geepack::QIC sums -y/(mu - log(mu)), which is not its "
             "quasi-likelihood. This uses -y/mu - log(mu), so only CIC equals R's."
         )
-    glm = fit_irls(
-        problem.x, problem.y, problem.family, weights=problem.weights, offset=problem.offset
-    )
-    independent = solve(
-        problem,
-        structure("independence"),
-        start=glm.beta,
-        estimator=solution.estimator,
-        tol=solution.tol,
-        maxiter=solution.maxiter,
-        scale_fix=solution.scale_is_fixed,
-        scale_value=solution.scale,
-    )
+    start = GlmAnalysis.of(gee.model).beta[gee.model.kept]
+    independent = solution.again(problem, np.nan_to_num(start), structure=structure("independence"))
     rotation = np.linalg.solve(independent.equations.root, solution.equations.root)
     cic = np.trace(rotation @ solution.rotated_meat @ rotation.T) * solution.scale
     terms = problem.family.variance.quasi_likelihood(problem.y, solution.mu)
     return float(terms.sum()), float(cic / independent.scale)
 
 
-def _solution(fit: GeeFit, function: str) -> GeeSolution:
-    if not isinstance(fit, GeeFit):
-        raise DataError(
-            f"{function}() needs a fit from gee() or geeglm(), not a {type(fit).__name__}. "
-            "A glm has aic and bic."
-        )
+def _calibrated(gee: GeeAnalysis) -> GeeSolution:
+    """Return the solution whose V estimates the covariance of the responses."""
+    return replace(gee.solution, scale=gee.dispersion)
+
+
+def _checked(fit: GeeFit, function: str) -> GeeAnalysis:
+    wanted = f"{function}() needs a fit from gee() or geeglm(), not a {{}}. A glm has aic and bic."
+    gee = analysis_of(fit, GeeAnalysis, wanted)
     if not fit.converged:
         warn("This fit did not converge, so its criteria may mislead. Refit with more iterations.")
-    weights = fit._solution.problem.weights
+    weights = gee.solution.problem.weights
     if weights is not None and not weights.all():
         raise DataError(
             f"{function}() needs a finite variance for every row, and rows of zero weight have "
             "none. Leave them out with subset=, and refit."
         )
-    return fit._calibrated
+    return gee

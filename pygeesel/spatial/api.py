@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pygeesel.arguments import flag, positive
-from pygeesel.errors import DataError, choose, warn
-from pygeesel.inference import Call
+from pygeesel.errors import DataError, choose
+from pygeesel.inference.call import Call
 from pygeesel.simulate.lorelogram_models import MODELS, full_alpha
 from pygeesel.simulate.seeds import Seed, as_generator
-from pygeesel.spatial.cautions import cautions
-from pygeesel.spatial.covariance import ESTIMATORS
-from pygeesel.spatial.preparation import read_blocks, read_survey
+from pygeesel.spatial.analysis import SpatialAnalysis
+from pygeesel.spatial.covariance import ESTIMATORS, default_estimator
+from pygeesel.spatial.preparation import prepare, read_blocks
 from pygeesel.spatial.result import SpatialFit
 from pygeesel.spatial.solver import METHODS, solve_spatial
 
@@ -100,7 +101,7 @@ def spatial_logit(
     >>> bool(low < 0 < high)
     True
     """
-    arguments = dict(locals())
+    given = dict(locals())
     choose("lorelogram model", model, ("auto", *MODELS))
     choose("method", method, METHODS)
     choose("type of standard error", se, ("auto", *ESTIMATORS, "none"))
@@ -118,29 +119,19 @@ def spatial_logit(
         if alpha_start[0] > 0 and not MODELS[model].free(nugget)[0]:
             raise DataError("alpha_start has a nugget, and the model none. Use nugget=True.")
     stream = int(as_generator(seed).integers(np.iinfo(np.int64).max))
-    intake = read_survey(
-        formula,
-        data,
-        coords,
-        metric,
-        weights=weights,
-        subset=subset,
-        offset=offset,
-        contrasts=contrasts,
-        env=env,
-    )
-    blocks = read_blocks(blocks, intake)
+    prepared = prepare(given)
+    blocks = read_blocks(blocks, prepared)
     solution = solve_spatial(
-        intake.survey,
+        prepared.survey,
         model=model,
         nugget=nugget,
         dmax=dmax,
         method=method,
         alpha_start=alpha_start,
         p00_offset=float(p00_offset),
-        names=intake.design.names,
+        names=prepared.model.design.names,
     )
-    fit = SpatialFit(intake, solution, Call.record(spatial_logit, **arguments), se, blocks, stream)
-    for message in cautions(solution, None if se == "none" else fit._uncertainty(None)):
-        warn(message)
-    return fit
+    se = default_estimator(prepared.survey) if se == "auto" else se
+    kept = replace(prepared.model, kept=~solution.aliased)
+    analysis = SpatialAnalysis(kept, prepared.points, solution, se, blocks, stream)
+    return SpatialFit(analysis, Call.record(spatial_logit, given))

@@ -1,9 +1,10 @@
-"""What a user should know about a spatial fit: warnings, and the summary's notes."""
+"""The cautions that only a spatial fit has."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from pygeesel.inference.analysis import Caution
 from pygeesel.report.numbers import format_number
 from pygeesel.spatial.covariance import Uncertainty
 from pygeesel.spatial.solver import SpatialSolution
@@ -14,14 +15,15 @@ _FEW_SITES = 30
 _MANY_UNPAIRED = 0.1
 
 
-def cautions(solution: SpatialSolution, uncertainty: Uncertainty | None) -> list[str]:
-    """The remarks that deserve a warning."""
+def own_cautions(solution: SpatialSolution, uncertainty: Uncertainty | None) -> list[Caution]:
+    """Return those that warn, and then those that only the printout shows."""
+    grave = _grave(solution, uncertainty)
+    mild = [text for text in _mild(solution, uncertainty) if text not in grave]
+    return [Caution(text, warns=text in grave) for text in [*grave, *mild]]
+
+
+def _grave(solution: SpatialSolution, uncertainty: Uncertainty | None) -> list[str]:
     messages = []
-    if not solution.converged:
-        messages.append(
-            f"The fit did not converge in {solution.root.iterations} iterations. Try a larger "
-            "dmax, model='exponential', or fewer terms."
-        )
     if _unpaired(solution) > _MANY_UNPAIRED * solution.likelihood.survey.trials.sum():
         messages.append(_unpaired_message(solution))
     survey = solution.likelihood.survey
@@ -40,10 +42,9 @@ def cautions(solution: SpatialSolution, uncertainty: Uncertainty | None) -> list
     return messages
 
 
-def notes(solution: SpatialSolution, uncertainty: Uncertainty | None) -> list[str]:
-    """Every remark, for the summary."""
-    messages = [*cautions(solution, uncertainty), *_boundaries(solution)]
-    if _unpaired(solution) and _unpaired_message(solution) not in messages:
+def _mild(solution: SpatialSolution, uncertainty: Uncertainty | None) -> list[str]:
+    messages = _boundaries(solution)
+    if _unpaired(solution):
         messages.append(_unpaired_message(solution))
     if uncertainty is None:
         return messages

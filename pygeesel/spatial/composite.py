@@ -8,22 +8,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
 
+from pygeesel.algebra.roots import find_limit
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FitError
-from pygeesel.inference.covariance import critical_value
-from pygeesel.inference.wald import wald_statistic
+from pygeesel.inference.covariance import critical_value, factored
+from pygeesel.inference.wald import upper_tail
 from pygeesel.runtime import serial_blas
 from pygeesel.spatial.covariance import Uncertainty, invert_sensitivity, sensitivity_at
 from pygeesel.spatial.maximise import invert_where_informative
 from pygeesel.spatial.solver import Root, find_root
 
-_MOST_DOUBLINGS = 7
+_FARTHEST = 64  # In Wald's half-widths.
 _MOST_MIXTURE_TERMS = 5000
 
 
@@ -50,12 +50,6 @@ class Verdict(NamedTuple):
     unadjusted: float = np.nan
 
 
-def _scaled_tail(statistic: float, df: float | Floats, df_residual: float) -> Floats:
-    if np.isinf(df_residual):
-        return np.asarray(special.chdtrc(df, statistic))
-    return np.asarray(special.fdtrc(df, df_residual, statistic / df))
-
-
 def weighted_tail(statistic: float, weights: Floats, df_residual: float) -> float:
     """The tail of a weighted sum of chi-squared(1) variables, by Ruben's (1962) mixture.
 
@@ -68,7 +62,7 @@ def weighted_tail(statistic: float, weights: Floats, df_residual: float) -> floa
     for share in shares:
         log_mass = special.xlog1py(k, -share) + special.gammaln(k + 0.5) - special.gammaln(k + 1)
         mixture = np.convolve(mixture, np.exp(log_mass) * np.sqrt(share / np.pi))[: len(k)]
-    tails = _scaled_tail(statistic / weights.min(), len(weights) + 2.0 * k, df_residual)
+    tails = upper_tail(statistic / weights.min(), len(weights) + 2.0 * k, df_residual)
     left_out = 1 - mixture.sum()
     return float(mixture @ tails + (left_out if left_out > 1e-12 else 0.0))
 
@@ -105,9 +99,14 @@ class Tester:
                 "The pairs carry no information on that parameter, so it cannot be tested. "
                 "Give a larger dmax, or use a model with fewer parameters."
             )
-        rows = linalg.block_diag(np.eye(3)[held], restriction.rows @ solution.basis)
-        degrees = self.uncertainty.beta_degrees(restriction.rows)
-        df_residual = float(degrees.min(initial=self.uncertainty.degrees if held.any() else np.inf))
+        # Orthonormal rows keep their digits where the user's columns are nearly collinear.
+        axes, triangle = np.linalg.qr((restriction.rows @ solution.basis).T)
+        targets = np.linalg.solve(triangle.T, restriction.targets).astype(np.float64)
+        restriction = Restriction(axes.T, targets, restriction.alpha)
+        rows = linalg.block_diag(np.eye(3)[held], axes.T)
+        df_residual = self.uncertainty.degrees if held.any() else np.inf
+        if len(targets):
+            df_residual = min(df_residual, self.uncertainty.beta_covariance.joint_degrees(axes.T))
         with serial_blas():
             covariance = rows @ self.uncertainty.covariance @ rows.T
             np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))
@@ -115,17 +114,18 @@ class Tester:
                 alpha_gap = (
                     _working(self.uncertainty.alpha)[held] - _working(restriction.alpha)[held]
                 )
-                gap = np.append(alpha_gap, restriction.rows @ solution.beta - restriction.targets)
-                statistic = wald_statistic(gap, covariance)
-                tail = _scaled_tail(statistic, len(rows), df_residual)
+                gap = np.append(alpha_gap, axes.T @ solution.root.point.beta - targets)
+                statistic = factored(covariance).wald(np.eye(len(gap)), gap)[0]
+                tail = upper_tail(statistic, len(rows), df_residual)
                 return Verdict(statistic, len(rows), df_residual, float(tail))
             naive = rows @ self.uncertainty.inverse_sensitivity @ rows.T
             raw, pull = self._unadjusted(restriction, rows, type)
             step = naive @ pull
-            ratio = wald_statistic(step, covariance) / float(pull @ step) if pull.any() else 0.0
+            score = factored(covariance).wald(np.eye(len(step)), step)[0]
+            ratio = score / float(pull @ step) if pull.any() else 0.0
             values = linalg.eigvalsh(covariance, naive).astype(np.float64)
         multiplier, df = ADJUSTMENTS[adjust if type == "lr" else "pss"](ratio, values)
-        p_value = float(_scaled_tail(multiplier * raw, df, df_residual))
+        p_value = float(upper_tail(multiplier * raw, df, df_residual))
         if type == "lr" and adjust == "eigenvalues":
             p_value = weighted_tail(raw, values, df_residual)
         return Verdict(float(multiplier * raw), df, df_residual, p_value, raw)
@@ -134,14 +134,14 @@ class Tester:
         """The values of one coefficient that the test does not reject."""
         row = np.eye(1, len(self.uncertainty.solution.beta), column)
         centre = float(self.uncertainty.solution.beta[column])
-        critical = float(critical_value(level, self.uncertainty.beta_degrees(row)[0]))
-        half = critical * float(self.uncertainty.beta_errors[column])
+        covariance = self.uncertainty.beta_covariance
+        critical = float(critical_value(level, covariance.degrees(row @ covariance.root)[0]))
+        half = float(covariance.half_widths(level)[column])
 
-        def excess(value: float) -> float:
-            verdict = self.test(Restriction.on_beta(row, np.array([value])), type)
-            return float(np.sqrt(verdict.statistic)) - critical
+        def statistic(value: float) -> float:
+            return self.test(Restriction.on_beta(row, np.array([value])), type).statistic
 
-        ends = [_crossing(excess, centre, side * half, side * np.inf) for side in (-1, 1)]
+        ends = [_end(statistic, critical, centre, side * half, side * np.inf) for side in (-1, 1)]
         return np.array(ends)
 
     def alpha_interval(self, parameter: int, type: str, level: float) -> Floats:
@@ -153,19 +153,17 @@ class Tester:
         half = min(critical * float(uncertainty.alpha_errors[parameter]), 1.0)
         no_rows = np.empty((0, len(uncertainty.solution.beta)))
 
-        def excess(value: float) -> float:
+        def statistic(value: float) -> float:
             alpha = np.full(3, np.nan)
             alpha[parameter] = np.exp(value) if parameter == 2 else value
-            verdict = self.test(Restriction(no_rows, np.empty(0), alpha), type)
-            return float(np.sqrt(verdict.statistic)) - critical
+            return self.test(Restriction(no_rows, np.empty(0), alpha), type).statistic
 
         centre, low, high = (
             float(_working(alpha)[parameter])
             for alpha in (uncertainty.alpha, likelihood.lower, likelihood.upper)
         )
-        ends = np.array(
-            [_crossing(excess, centre, -half, low), _crossing(excess, centre, half, high)]
-        )
+        sides = (-half, low), (half, high)
+        ends = np.array([_end(statistic, critical, centre, *side) for side in sides])
         return np.exp(ends) if parameter == 2 else np.maximum(ends, 0.0)
 
     def _unadjusted(
@@ -201,7 +199,7 @@ class Tester:
     def _restricted_root(self, restriction: Restriction, best: Root, tilt: Floats) -> Root:
         """Fit under the restriction, and evaluate the full model there."""
         solution, held = self.uncertainty.solution, ~np.isnan(restriction.alpha)
-        likelihood, rows = solution.likelihood, restriction.rows @ solution.basis
+        likelihood, rows = solution.likelihood, restriction.rows
         inverse = np.linalg.inv(best.equations.information)
         gap = restriction.targets - rows @ best.point.beta
         origin = best.point.beta + inverse @ rows.T @ np.linalg.solve(rows @ inverse @ rows.T, gap)
@@ -225,24 +223,14 @@ def _working(alpha: Floats) -> Floats:
         return np.array([alpha[0], alpha[1], np.log(alpha[2])])
 
 
-def _crossing(excess: Callable[[float], float], centre: float, step: float, bound: float) -> float:
+def _end(
+    statistic: Callable[[float], float], critical: float, centre: float, step: float, bound: float
+) -> float:
     """Go out from the centre to the first rejected value; infinite if there is none."""
-    from scipy.optimize import brentq
-
-    @cache
-    def inside_at_centre(value: float) -> float:
-        return -1.0 if value == centre else excess(value)
-
-    inner = centre
-    for doubling in range(_MOST_DOUBLINGS):
-        outer = centre + 1.1 * step * 2**doubling
-        outer = min(outer, bound) if step > 0 else max(outer, bound)
-        try:
-            if inside_at_centre(outer) > 0:
-                return float(brentq(inside_at_centre, inner, outer, xtol=1e-5 * abs(step)))
-        except FitError:
-            break  # So far out that the probabilities are 0 or 1, and still not rejected.
-        if outer == bound:
-            break
-        inner = outer
-    return float(np.copysign(np.inf, step))
+    step, farthest = 1.1 * step, float(np.clip((bound - centre) / (1.1 * step), 0, _FARTHEST))
+    try:
+        return find_limit(statistic, critical**2, centre, step, farthest=farthest, precision=1e-5)[
+            0
+        ]
+    except FitError:  # So far out that the probabilities are 0 or 1, and still not rejected.
+        return float(np.copysign(np.inf, step))

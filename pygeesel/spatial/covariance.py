@@ -7,14 +7,17 @@ and needs no draws. The score for alpha is quadratic, and its variance must be e
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, solve_triangular
 
+from pygeesel.algebra.leverage import without_own_pull
+from pygeesel.algebra.spans import span_of, whiten
 from pygeesel.arrays import Floats, Integers
-from pygeesel.inference.covariance import critical_value
+from pygeesel.inference.covariance import Covariance, blind_spots, critical_value
 from pygeesel.runtime import serial_blas
 from pygeesel.spatial.bias import Adjustment, adjust_alpha
 from pygeesel.spatial.maximise import invert_where_informative
@@ -47,6 +50,27 @@ def default_estimator(survey: Survey) -> str:
     return "simulation" if cheap and survey.trials.sum() <= _MOST_PEOPLE_SIMULATED else "sparse"
 
 
+class _Satterthwaite(NamedTuple):
+    """Satterthwaite's 2 / var(log se^2), by the delta method through alpha."""
+
+    core: Floats
+    drift: Floats
+
+    def each(self, rows: Floats) -> Floats:
+        variances = ((rows @ self.core) * rows).sum(axis=1)
+        return _degrees(((((rows @ self.drift) * rows).sum(axis=2) / variances) ** 2).sum(axis=0))
+
+    def joint(self, rows: Floats) -> float:
+        """At most that of any contrast of these rows, so it does not depend on their coding."""
+        rows = _power(rows @ self.core @ rows.T, -0.5) @ rows
+        changes = rows @ self.drift @ rows.T
+        return float(_degrees(np.linalg.eigvalsh((changes @ changes).sum(axis=0))[-1]))
+
+
+def _degrees(wobble: Floats) -> Floats:
+    return np.maximum(2 / np.maximum(wobble, 2e-6), _FEWEST_DEGREES)
+
+
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
     """H and J in the order (nugget, sill, log range, b), where ``beta = solution.basis @ b``.
@@ -63,6 +87,8 @@ class Uncertainty:
         The exponential lorelogram that gave beta's covariance in place of the chosen model.
     cut_off
         The distance past which dependence was left out, though it had not died away.
+    units
+        Each group's site or block, if J comes from their residuals.
     """
 
     solution: SpatialSolution
@@ -76,6 +102,7 @@ class Uncertainty:
     stand_in: Floats | None = None
     cut_off: float | None = None
     n_blocks: int = 0
+    units: Integers | None = None
 
     @property
     def inverse_sensitivity(self) -> Floats:
@@ -88,16 +115,22 @@ class Uncertainty:
         inverse = self.inverse_sensitivity
         return inverse @ self.variability @ inverse
 
-    @property
-    def beta_covariance(self) -> Floats:
+    @cached_property
+    def beta_covariance(self) -> Covariance:
         """The covariance of the coefficients of the user's columns."""
-        matrix = self.solution.basis @ self.covariance[3:, 3:] @ self.solution.basis.T
-        return 0.5 * (matrix + matrix.T)
-
-    @property
-    def beta_errors(self) -> Floats:
-        """Their standard errors."""
-        return np.sqrt(np.diag(self.beta_covariance))
+        core = self.covariance[3:, 3:]
+        floor, blind = blind_spots(core, 0.0, np.zeros(0))
+        if self.units is not None and len(core):
+            # Pairs spread a unit's score to its neighbours, which hides that it has no residual.
+            survey = self.solution.likelihood.survey
+            basis, triangle = whiten(survey.x, np.ones(len(survey.x)))
+            alone = without_own_pull(basis.__getitem__, survey.cases, self.units, -1).directions
+            if len(alone):
+                found = span_of(solve_triangular(triangle, alone.T))
+                blind = found if blind is None else span_of(np.hstack([found, blind]))
+        df = self.degrees if self.drift is None else _Satterthwaite(core, self.drift)
+        sandwich = floor, blind, self.n_blocks or np.inf
+        return Covariance(self.estimator, self.solution.basis, core, df, False, *sandwich)
 
     @property
     def alpha_errors(self) -> Floats:
@@ -106,21 +139,6 @@ class Uncertainty:
         known = np.diag(self.inverse_sensitivity[:3, :3] @ information) > 1 - 1e-4
         errors = np.where(known, np.sqrt(np.maximum(np.diag(self.covariance)[:3], 0)), np.inf)
         return np.where(self.solution.likelihood.free, errors, np.nan)
-
-    def beta_degrees(self, contrasts: Floats) -> Floats:
-        """Satterthwaite's 2 / var(log se^2) for each row, by the delta method through alpha."""
-        if self.drift is None:
-            return np.full(len(contrasts), self.degrees)
-        rows = contrasts @ self.solution.basis
-        variances = ((rows @ self.covariance[3:, 3:]) * rows).sum(axis=1)
-        wobble = ((((rows @ self.drift) * rows).sum(axis=2) / variances) ** 2).sum(axis=0)
-        return np.maximum(2 / np.maximum(wobble, 2e-6), _FEWEST_DEGREES)
-
-    def beta_intervals(self, level: float = 0.95) -> Floats:
-        """Wald intervals, a row for each coefficient."""
-        beta = self.solution.beta
-        half = critical_value(level, self.beta_degrees(np.eye(len(beta)))) * self.beta_errors
-        return np.column_stack([beta - half, beta + half])
 
     def alpha_intervals(self, level: float = 0.95) -> Floats:
         """Wald intervals for (nugget, sill, range) about ``alpha``, the last on the log scale."""
@@ -160,13 +178,14 @@ def uncertainty(
         if se in ("simulation", "sparse"):
             return _from_lorelogram(solution, se, np.random.default_rng(rng))
         sensitivity = sensitivity_at(likelihood, root.point, root)
+        found = partial(Uncertainty, solution, se, solution.alpha, sensitivity)
         if se == "hac":
             total, degrees = kernel_variability(likelihood, root.point, root.equations.weights)
-            return Uncertainty(solution, se, solution.alpha, sensitivity, total, degrees=degrees)
+            return found(total, degrees=degrees, units=likelihood.survey.site)
         if not isinstance(blocks, np.ndarray):
             blocks = grid_blocks(likelihood.survey.sites, blocks)
         total, count = block_variability(likelihood, root, solution.method, blocks)
-        return Uncertainty(solution, se, solution.alpha, sensitivity, total, n_blocks=count)
+        return found(total, n_blocks=count, units=blocks[likelihood.survey.site])
 
 
 class _BetaSpread(NamedTuple):

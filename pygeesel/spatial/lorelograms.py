@@ -19,7 +19,7 @@ from pygeesel.simulate.lorelogram_models import PARAMETERS, lorelogram_model
 from pygeesel.spatial import plots
 from pygeesel.spatial.empirical import BINS, Bins, default_reach, empirical_lorelogram
 from pygeesel.spatial.least_squares import Curve, akaike_weights, fit_curve, rank_curves, usable
-from pygeesel.spatial.preparation import read_survey
+from pygeesel.spatial.preparation import prepare
 from pygeesel.spatial.solver import fit_independence
 
 if TYPE_CHECKING:
@@ -81,28 +81,19 @@ def lorelogram(
     >>> empirical.fit("exponential").alpha.index.tolist()
     ['nugget', 'sill', 'range']
     """
+    given = dict(locals())
     if not is_whole(bins, 1) or bins > _MOST_BINS:
         raise DataError(f"bins must be a whole number from 1 to {_MOST_BINS}, not {bins!r}.")
     dmax = None if dmax is None else positive("dmax", dmax, or_infinite=True)
     radius = None if radius is None else positive("radius", radius, or_infinite=True)
-    intake = read_survey(
-        formula,
-        data,
-        coords,
-        metric,
-        weights=weights,
-        subset=subset,
-        offset=offset,
-        contrasts=contrasts,
-        env=env,
-    )
-    survey = intake.survey
+    prepared = prepare(given)
+    survey, design = prepared.survey, prepared.model.design
     if dmax is None or np.isinf(dmax):
         dmax = default_reach(survey.sites) if dmax is None else survey.sites.extent
     with serial_blas():
-        beta = fit_independence(survey, intake.design.names).beta
+        beta = fit_independence(survey, design.names).beta
         estimates = empirical_lorelogram(survey, beta, dmax, int(bins), radius)
-    return Lorelogram(estimates, intake.design.spec.formula, survey.sites.metric)
+    return Lorelogram(estimates, design.spec.formula, survey.sites.metric)
 
 
 class LorelogramCurve(Printout):
@@ -172,6 +163,9 @@ class Lorelogram(Printout):
         nugget : bool
             Allow extra dependence at distance zero. The nonspatial model is a nugget alone.
         """
+        return LorelogramCurve(self._fitted(model, nugget))
+
+    def _fitted(self, model: str, nugget: bool) -> Curve:
         shape, bins = lorelogram_model(model), usable(self._bins)
         free = shape.free(flag("nugget", nugget))
         if free[0] and not (bins.distance == 0).any():
@@ -184,7 +178,7 @@ class Lorelogram(Printout):
                 f"The {model} model has {free.sum()} parameters, and only {len(bins.distance)} "
                 "bins have an estimate. Give more bins or a larger dmax."
             )
-        return LorelogramCurve(fit_curve(bins, shape, nugget))
+        return fit_curve(bins, shape, nugget)
 
     def compare(self) -> pd.DataFrame:
         """Return every model's fit, best first, with its AICc and Akaike weight.
@@ -224,7 +218,7 @@ class Lorelogram(Printout):
         else:
             labels = [models] if isinstance(models, str) else map(str, models)
             curves = [
-                self.fit(label.removesuffix(" + nugget"), label.endswith(" + nugget"))._curve
+                self._fitted(label.removesuffix(" + nugget"), label.endswith(" + nugget"))
                 for label in labels
             ]
         lines = [(curve.label, curve.model, curve.alpha) for curve in curves]

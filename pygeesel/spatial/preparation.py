@@ -13,8 +13,8 @@ from pygeesel.arguments import is_whole
 from pygeesel.arrays import Floats, Integers
 from pygeesel.errors import DataError
 from pygeesel.families import as_family
-from pygeesel.formula import Design, build_design
-from pygeesel.inference import Outcome, prepare_outcome
+from pygeesel.formula import Design
+from pygeesel.inference.model import Model, design_of
 from pygeesel.simulate.distances import as_metric, check_coordinates, warn_if_degrees
 from pygeesel.spatial.survey import Survey, collapse
 
@@ -23,43 +23,21 @@ _MOST_BLOCKS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Intake:
+class Prepared:
     """The user's rows, and the survey that they collapse into."""
 
-    design: Design
-    outcome: Outcome
+    model: Model
     points: Floats
-    trials: Floats
     survey: Survey
 
 
-def read_survey(
-    formula: Any,
-    data: Any,
-    coords: Any,
-    metric: str,
-    *,
-    weights: Any,
-    subset: Any,
-    offset: Any,
-    contrasts: Any,
-    env: Mapping[str, Any] | None,
-) -> Intake:
-    """Build the design, with the coordinates in its missing-value mask."""
-    metric = as_metric(metric)
-    design = build_design(
-        formula,
-        data,
-        weights=weights,
-        offset=offset,
-        subset=subset,
-        extras={"coords": _two_columns(coords)},
-        contrasts=contrasts,
-        env=env,
-    )
+def prepare(given: Mapping[str, Any]) -> Prepared:
+    """Build the design from a call's arguments, with the coordinates in its missing-value mask."""
+    metric, extras = as_metric(given["metric"]), {"coords": _two_columns(given["coords"])}
+    design = design_of(given, extras)
     _require_binary(design)
-    outcome = prepare_outcome(design, as_family("binomial"))
-    columns = design.extras["coords"]
+    model = Model.of(design, as_family("binomial"))
+    outcome, columns = model.outcome, design.extras["coords"]
     for column in columns:
         if column.levels is not None or column.values.dtype.kind not in "iuf":
             raise DataError(
@@ -71,7 +49,7 @@ def read_survey(
     cases = np.rint(outcome.y * trials)
     survey = collapse(design.x, cases, points, trials=trials, offset=design.offset, metric=metric)
     warn_if_degrees(points, metric, tuple(column.name for column in columns))
-    return Intake(design, outcome, points, trials, survey)
+    return Prepared(model, points, survey)
 
 
 def _two_columns(coords: Any) -> list[Any]:
@@ -116,7 +94,7 @@ def _require_binary(design: Design) -> None:
         )
 
 
-def read_blocks(blocks: Any, intake: Intake) -> int | tuple[int, int] | Integers:
+def read_blocks(blocks: Any, prepared: Prepared) -> int | tuple[int, int] | Integers:
     """Return a grid's size or shape, or each site's block from a column of labels."""
     if (
         isinstance(blocks, list | tuple)
@@ -128,13 +106,13 @@ def read_blocks(blocks: Any, intake: Intake) -> int | tuple[int, int] | Integers
     elif is_whole(blocks, 2) and blocks <= _MOST_BLOCKS:
         return int(blocks)
     elif not isinstance(blocks, Real):
-        column, site = intake.design.column(blocks, "blocks"), intake.survey.site_of_row
+        column, site = prepared.model.design.column(blocks, "blocks"), prepared.survey.site_of_row
         labels = np.unique(column.values, return_inverse=True)[1][site >= 0]
         site = site[site >= 0]
-        by_site = np.zeros(len(intake.survey.sites), dtype=np.int64)
+        by_site = np.zeros(len(prepared.survey.sites), dtype=np.int64)
         by_site[site] = labels
         if (by_site[site] != labels).any():
-            x, y = intake.survey.sites.points[site[(by_site[site] != labels).argmax()]]
+            x, y = prepared.survey.sites.points[site[(by_site[site] != labels).argmax()]]
             raise DataError(
                 f"The site at ({x:g}, {y:g}) lies in more than one block. Give each site one label."
             )

@@ -1,25 +1,22 @@
-"""The printout and summary of a spatial fit, laid out as R lays out a glm."""
+"""The printout and summary of a spatial spatial, laid out as R lays out a glm."""
 
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from pygeesel.inference import Covariance
+from pygeesel.inference.call import Call
+from pygeesel.inference.cautions import cautions
+from pygeesel.inference.covariance import CovarianceChoice
 from pygeesel.report import tables
 from pygeesel.report.numbers import format_number
-from pygeesel.report.printout import Block, Printout, Table, Text
+from pygeesel.report.printout import Block, Printout, Table, Text, deleted_rows
 from pygeesel.simulate.lorelogram_models import PARAMETERS
-from pygeesel.spatial.cautions import notes
-from pygeesel.spatial.covariance import Uncertainty
+from pygeesel.spatial.analysis import SpatialAnalysis
 from pygeesel.spatial.least_squares import akaike_weights, model_label
 from pygeesel.spatial.variability import DRAWS
-
-if TYPE_CHECKING:
-    from pygeesel.spatial.result import SpatialFit
 
 _SOURCES = {
     "simulation": f"from the bias-adjusted lorelogram and {DRAWS} simulated surveys",
@@ -28,19 +25,19 @@ _SOURCES = {
 }
 
 
-def fit_blocks(fit: SpatialFit) -> list[Block]:
+def fit_blocks(spatial: SpatialAnalysis, call: Call) -> list[Block]:
     """What ``print(fit)`` shows."""
-    alpha = fit.alpha[fit._solution.likelihood.free]
+    alpha = pd.Series(spatial.solution.alpha, PARAMETERS)[spatial.solution.likelihood.free]
     lines = [
-        *_heading(fit),
-        *tables.named_vector(fit._design.names, fit._beta, 4, gap=2),
+        *_heading(spatial, call),
+        *tables.named_vector(spatial.model.design.names, spatial.beta, 4, gap=2),
         "",
-        _lorelogram_title(fit),
+        _lorelogram_title(spatial),
         *tables.named_vector(alpha.index, alpha, 4, gap=2),
         "",
-        *_facts(fit),
+        *_facts(spatial, call),
     ]
-    return [Text([*lines, *_wrapped_notes(fit, fit._default_uncertainty())])]
+    return [Text([*lines, *_caution_lines(spatial, None)])]
 
 
 class SpatialSummary(Printout):
@@ -54,27 +51,24 @@ class SpatialSummary(Printout):
         The lorelogram's estimates, their bias-adjusted values, and 95% intervals.
     """
 
-    def __init__(
-        self, fit: SpatialFit, covariance: Covariance | None, uncertainty: Uncertainty | None
-    ) -> None:
-        self._fit, self._covariance, self._uncertainty = fit, covariance, uncertainty
+    def __init__(self, spatial: SpatialAnalysis, call: Call, vcov: CovarianceChoice) -> None:
+        self._spatial, self._call, self._type = spatial, call, "none"
+        self._table = pd.DataFrame({"Estimate": spatial.beta}, list(spatial.model.design.names))
+        if vcov is not None or spatial.se != "none":
+            estimates = spatial.estimates(vcov)
+            self._table, self._type = estimates.tests(), estimates.covariance.name
+            if np.isfinite(df := estimates.degrees()).any():
+                self._table.insert(2, "df", df)
+        known = self._type not in ("none", "given")
+        self._uncertainty = spatial.uncertainty(self._type) if known else None
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        fit, covariance = self._fit, self._covariance
-        if covariance is None:
-            return fit.coefficients.to_frame("Estimate")
-        has_df = bool(np.isfinite(covariance.degrees()).any())
-        letter = "t" if has_df else "z"
-        columns = ["Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)"]
-        table = pd.DataFrame(fit._tests(covariance), list(fit._design.names), columns)
-        if has_df:
-            table.insert(2, "df", fit._padded(covariance.degrees()))
-        return table
+        return self._table.copy()
 
     @property
     def alpha(self) -> pd.DataFrame:
-        solution, uncertainty = self._fit._solution, self._uncertainty
+        solution, uncertainty = self._spatial.solution, self._uncertainty
         table = pd.DataFrame({"Estimate": solution.alpha}, index=list(PARAMETERS))
         if uncertainty is not None:
             if uncertainty.tilt is not None:
@@ -83,73 +77,74 @@ class SpatialSummary(Printout):
         return table[solution.likelihood.free]
 
     def _blocks(self) -> list[Block]:
-        fit, table, alpha = self._fit, self.coefficients, self.alpha
-        if self._covariance is None:
+        spatial, table, alpha = self._spatial, self.coefficients, self.alpha
+        if self._type == "none":
             lines = tables.matrix(table, 4)
         else:
             table = table.round({"df": 0})
             lines = tables.coefficient_table(
                 table, estimates=[0, 1], statistics=[table.shape[1] - 2]
             )
-        closing = [*_facts(fit), *self._source(), f"Number of iterations: {fit.iterations}"]
+        closing = [*_facts(spatial, self._call), *self._source()]
+        closing.append(f"Number of iterations: {spatial.iteration.iterations}")
         return [
-            Text(_heading(fit)),
+            Text(_heading(spatial, self._call)),
             Table(table, lines),
-            Text(["", _lorelogram_title(fit)]),
+            Text(["", _lorelogram_title(spatial)]),
             Table(alpha, tables.matrix(alpha, 4)),
-            Text(["", *closing, *_wrapped_notes(fit, self._uncertainty), ""]),
+            Text(["", *closing, *_caution_lines(spatial, self._type), ""]),
         ]
 
     def _source(self) -> list[str]:
         if self._uncertainty is None:
-            return ["Standard errors: " + ("none" if self._covariance is None else "as given")]
+            return ["Standard errors: " + ("none" if self._type == "none" else "as given")]
         from_blocks = f"from {self._uncertainty.n_blocks} blocks"
         source = _SOURCES.get(self._uncertainty.estimator, from_blocks)
         return _wrap(f"Standard errors: Godambe, {source}")
 
 
-def _heading(fit: SpatialFit) -> list[str]:
-    aliased = int((~fit._kept).sum())
+def _heading(spatial: SpatialAnalysis, call: Call) -> list[str]:
+    aliased = int((~spatial.model.kept).sum())
     title = "Coefficients:"
     if aliased:
         title += f" ({aliased} not defined because of singularities)"
-    return ["", "Call:", *fit._call.lines(), "", title]
+    return ["", "Call:", *call.lines(), "", title]
 
 
-def _lorelogram_title(fit: SpatialFit) -> str:
-    choice = fit._solution.choice
+def _lorelogram_title(spatial: SpatialAnalysis) -> str:
+    choice = spatial.solution.choice
     label = model_label(choice.model, choice.nugget)
     if not choice.ranking:
         return f"Lorelogram: {label}"
     if choice.ranking[0].label != label:
-        return f"Lorelogram: {label} (AICc chose {choice.ranking[0].label}, which failed to fit)"
+        return (
+            f"Lorelogram: {label} (AICc chose {choice.ranking[0].label}, which failed to spatial)"
+        )
     weight = akaike_weights(list(choice.ranking))[0]
     if np.isnan(weight):
         return f"Lorelogram: {label} (too few distances to choose by AICc)"
     return f"Lorelogram: {label} (chosen by AICc from {len(choice.ranking)}, weight {weight:.2f})"
 
 
-def _facts(fit: SpatialFit) -> list[str]:
-    survey = fit._solution.likelihood.survey
+def _facts(spatial: SpatialAnalysis, call: Call) -> list[str]:
+    solution, choice, design = spatial.solution, spatial.solution.choice, spatial.model.design
+    survey, pairs, lines = solution.likelihood.survey, solution.likelihood.n_pairs, []
     unit = " km" if survey.sites.metric == "great_circle" else ""
-    lines = []
-    if fit._solution.choice.model.is_spatial:
-        chosen = "" if "dmax" in fit._call.arguments else " (chosen from the empirical lorelogram)"
-        lines.append(f"Practical range: {format_number(fit.practical_range, 4)}{unit}")
-        lines.append(f"dmax: {format_number(fit.dmax, 4)}{unit}{chosen}")
-    lines.append(
-        f"{int(survey.trials.sum()):,} people at {fit.n_sites:,} sites make {fit.n_pairs:,} pairs"
-    )
-    if fit.n_missing:
-        plural = "s" if fit.n_missing > 1 else ""
-        lines.append(f"  ({fit.n_missing} observation{plural} deleted due to missingness)")
-    if fit.event is not None:
-        lines.append(f"The event modelled is {fit._design.response.name} = {fit.event}")
-    return [*lines, f"Method: {fit.method}.  Pairwise log-likelihood: {fit.loglik:.1f}"]
+    if choice.model.is_spatial:
+        chosen = "" if "dmax" in call.arguments else " (chosen from the empirical lorelogram)"
+        practical = choice.model.practical_range(solution.alpha)
+        lines.append(f"Practical range: {format_number(practical, 4)}{unit}")
+        lines.append(f"dmax: {format_number(float(choice.dmax), 4)}{unit}{chosen}")
+    people, loglik = int(survey.trials.sum()), solution.root.point.loglik
+    lines.append(f"{people:,} people at {len(survey.sites):,} sites make {pairs:,} pairs")
+    lines += deleted_rows(design.n_missing)
+    if (event := spatial.model.outcome.event) is not None:
+        lines.append(f"The event modelled is {design.response.name} = {event}")
+    return [*lines, f"Method: {solution.method}.  Pairwise log-likelihood: {loglik:.1f}"]
 
 
-def _wrapped_notes(fit: SpatialFit, uncertainty: Uncertainty | None) -> list[str]:
-    lines = [line for note in notes(fit._solution, uncertainty) for line in _wrap(f"Note: {note}")]
+def _caution_lines(spatial: SpatialAnalysis, type: str | None) -> list[str]:
+    lines = [line for caution in cautions(spatial, type) for line in _wrap(f"Note: {caution.text}")]
     return ["", *lines] if lines else []
 
 

@@ -102,6 +102,11 @@ class PairwiseLikelihood:
         """Which of (nugget, sill, range) are estimated."""
         return self.lower < self.upper
 
+    @property
+    def n_pairs(self) -> int:
+        """The number of pairs of people."""
+        return round(self.pairs.people_pairs(self.survey.people).sum())
+
     def at(self, alpha: Floats, beta: Floats, *, with_linear: bool = False) -> Evaluation:
         """Evaluate everything in one pass over the pairs."""
         survey, distance = self.survey, self.pairs.distance

@@ -24,6 +24,7 @@ class Survey:
     starts: Integers
     sites: Sites
     site_of_row: Integers  # -1 for a row with no trials
+    rows: Integers  # one from each group
 
     def by_site(self, values: Floats) -> Floats:
         """Sum values, given along the first axis by group, over each site."""
@@ -80,4 +81,5 @@ def collapse(
         starts=np.append(np.flatnonzero(opens_site), len(rows)).astype(np.int64),
         sites=Sites(points[rows[opens_site]], metric),
         site_of_row=site_of_row,
+        rows=rows,
     )

@@ -196,14 +196,15 @@ class SpatialScenario(Scenario):
         numbers[ESTIMATE] = *fit.beta, *fit.alpha[1:]
         try:
             found = uncertainty(fit, kind, rng=rng, blocks=blocks)
-            ends = np.vstack(
-                [found.beta_intervals(self.level), found.alpha_intervals(self.level)[1:]]
-            )
+            covariance = found.beta_covariance
+            beta = fit.beta[:, None] + np.outer(covariance.half_widths(self.level), [-1, 1])
+            ends = np.vstack([beta, found.alpha_intervals(self.level)[1:]])
         except (PygeeselError, np.linalg.LinAlgError):
             pass  # The other kinds go on; partial_failures counts this one.
         else:
+            errors = covariance.errors(covariance.root)
             _, sill_error, log_range_error = found.alpha_errors
-            numbers[ERROR] = *found.beta_errors, sill_error, log_range_error * found.alpha[2]
+            numbers[ERROR] = *errors, sill_error, log_range_error * found.alpha[2]
             numbers[COVERED] = (ends[:, 0] <= self._truth) & (self._truth <= ends[:, 1])
             numbers[BOUNDARY] = fit.boundary[1:].any()
             numbers[BELOW:] = numbers[ERROR] <= _LADDER[:, None]

@@ -47,10 +47,10 @@ def dense_parts(fit, data, beta=None, correlation=None):
     rows = list(data.groupby("id").indices.values())
     visits = data.visit.to_numpy() - 1
     return dense_clusters(
-        fit._design.x,
-        fit._outcome.y,
-        fit._weights,
-        0 if fit._design.offset is None else fit._design.offset,
+        fit._model.design.x,
+        fit._model.outcome.y,
+        fit._model.weights,
+        0 if fit._model.design.offset is None else fit._model.design.offset,
         fit.family,
         fit.coefficients.to_numpy() if beta is None else beta,
         rows,
@@ -71,3 +71,11 @@ def without_call(printout):
     lines = printout if isinstance(printout, list) else str(printout).split("\n")
     start = lines.index("Call:")
     return lines[:start] + lines[lines.index("", start) :]
+
+
+def naive_variance(solution):
+    return solution.scale * solution.equations.root @ solution.equations.root.T
+
+
+def robust_variance(solution):
+    return solution.equations.root @ solution.equations.rotated_meat @ solution.equations.root.T

@@ -77,7 +77,8 @@ def test_the_full_jackknife_refits_without_each_cluster():
 
 
 def test_a_cluster_that_alone_decides_a_coefficient_is_named():
-    fit = pg.gee("normal ~ x + I(id == 3)", "id", trial())
+    with pytest.warns(pg.PygeeselWarning, match="degenerate"):
+        fit = pg.gee("normal ~ x + I(id == 3)", "id", trial())
     with pytest.raises(pg.FitError, match="cluster id = 3 alone"):
         fit.vcov("md")
     assert fit.cooks_distance().isna().tolist() == [k == 3 for k in range(40)]

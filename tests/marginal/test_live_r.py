@@ -88,7 +88,7 @@ def test_runs_of_reused_ids_are_clusters_as_in_r(r):
 def test_stationary_and_toeplitz_zcor_are_one_model(r):
     data = trial(5, missed=0.15)
     fit = pg.geeglm("normal ~ x", data=data, id="id", waves="visit", corstr="stationary")
-    first, second = fit._problem.clusters.pairs()
+    first, second = fit._analysis.solution.problem.clusters.pairs()
     zcor = np.eye(3)[data.visit.to_numpy()[second] - data.visit.to_numpy()[first] - 1]
     theirs = r(
         """geepack::geeglm(normal ~ x, data = d, id = id, corstr = "userdefined",

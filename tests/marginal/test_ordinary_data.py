@@ -23,7 +23,8 @@ def counts(data, function=pg.gee, **options):
 
 def assert_same(fit, other):
     assert_allclose(fit.coefficients.dropna(), other.coefficients, rtol=1e-9)
-    assert_allclose(fit._solution.robust_variance, other.robust_variance, rtol=1e-8)
+    kept = fit.coefficients.notna()
+    assert_allclose(fit.robust_variance.loc[kept, kept], other.robust_variance, rtol=1e-8)
     assert_allclose(fit.alpha, other.alpha, rtol=1e-9)
 
 
@@ -132,7 +133,7 @@ def test_two_visits_that_no_cluster_shares_have_no_correlation():
 def test_true_distances_solve_the_least_squares_equation():
     data = trial(missed=0.1).assign(t=lambda d: np.array([0, 0.5, 3, 7.25])[d.visit - 1])
     fit = counts(data, pg.geeglm, waves="t", spacing="distance", epsilon=1e-12)
-    first, second = fit._problem.clusters.pairs()
+    first, second = fit._analysis.solution.problem.clusters.pairs()
     e, t = fit.residuals().to_numpy(), data.t.to_numpy()
     z, lag = e[first] * e[second] / fit.scale, t[second] - t[first]
     alpha = brentq(lambda a: (lag * a ** (lag - 1) * (z - a**lag)).sum(), 0.01, 0.99)
@@ -295,7 +296,9 @@ def test_a_row_deleted_from_inside_a_cluster_points_to_waves():
 
 
 def test_true_distances_turn_a_negative_correlation_into_none():
-    data = trial(visits=2).assign(normal=lambda d: np.sin(d.id) * (-1) ** d.visit, t=[0, 0.5] * 40)
+    data = trial(visits=2).assign(
+        normal=lambda d: np.sin(d.id) * (-1) ** d.visit + d.x / 9, t=[0, 0.5] * 40
+    )
     fit = pg.geeglm("normal ~ 1", data=data, id="id", waves="t", corstr="ar1", spacing="distance")
     assert fit.alpha.tolist() == [0]
     assert fit.summary().corr["Std.err"].isna().all()
@@ -307,7 +310,7 @@ def test_an_exact_fit_gets_a_warning():
 
 
 def test_a_glm_that_cannot_start_points_to_gees_own_argument():
-    options = {"formula": "count ~ x", "family": "poisson(link = 'identity')"}
+    options = {"formula": "count ~ x - 1", "family": "poisson(link = 'identity')"}
     with pytest.raises(pg.FitError, match="with b="):
         counts(trial(), corstr="exchangeable", **options)
 

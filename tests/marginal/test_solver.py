@@ -9,10 +9,17 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pygeesel as pg
 from pygeesel._ext import gee as kernels
 from pygeesel.marginal.clusters import Clusters, offsets_of
+from pygeesel.marginal.problem import mirrored
 from pygeesel.marginal.solver import GeeProblem, solve
 from pygeesel.marginal.structures import structure
 from pygeesel.regression.solver import fit_irls
-from tests.marginal.samples import dense_clusters, information, scores
+from tests.marginal.samples import (
+    dense_clusters,
+    information,
+    naive_variance,
+    robust_variance,
+    scores,
+)
 
 STRUCTURES = [
     ("independence", 1),
@@ -66,11 +73,10 @@ def check_against_dense(solution):
     close = {"rtol": 1e-9, "atol": 1e-9}
     assert solution.converged
     assert_allclose(naive @ by_cluster.sum(axis=0), 0, atol=1e-9)
-    assert_allclose(solution.information, bread, **close)
+    assert_allclose(mirrored(solution.equations.information) / solution.scale, bread, **close)
     assert_allclose(solution.cluster_scores(), by_cluster, **close)
-    assert_allclose(solution.meat, by_cluster.T @ by_cluster, **close)
-    assert_allclose(solution.naive_variance, naive, **close)
-    assert_allclose(solution.robust_variance, naive @ by_cluster.T @ by_cluster @ naive, **close)
+    assert_allclose(naive_variance(solution), naive, **close)
+    assert_allclose(robust_variance(solution), naive @ by_cluster.T @ by_cluster @ naive, **close)
     assert_allclose(solution.quadratic_form, sum(c.S @ np.linalg.solve(c.V, c.S) for c in parts))
     assert_allclose(solution.log_determinant, sum(np.linalg.slogdet(R)[1] for R in blocks), **close)
     plain = dense_clusters(*model, rows, [np.eye(len(at)) for at in rows])
@@ -113,7 +119,7 @@ def test_results_are_identical_for_any_number_of_threads(corstr):
         for threads in (1, 3):
             pg.set_threads(threads)
             solution = solved(problem, structure(corstr), tol=1e-3)
-            results.append([*solution.beta, *solution.alpha, *solution.robust_variance.ravel()])
+            results.append([*solution.beta, *solution.alpha, *robust_variance(solution).ravel()])
     finally:
         pg.set_threads(None)
     assert_array_equal(*results)
@@ -133,7 +139,7 @@ def test_an_ill_conditioned_design_keeps_its_digits():
     plain, hard = (solved(q, structure("ar1"), tol=1e-8) for q in (problem, tilted))
     back = np.linalg.inv(change)
     assert_allclose(hard.beta, back @ plain.beta, rtol=1e-7)
-    assert_allclose(hard.robust_variance, back @ plain.robust_variance @ back.T, rtol=1e-7)
+    assert_allclose(robust_variance(hard), back @ robust_variance(plain) @ back.T, rtol=1e-7)
 
 
 def test_resampled_clusters_count_as_new_ones():
@@ -141,7 +147,7 @@ def test_resampled_clusters_count_as_new_ones():
     twice = problem.take(np.tile(np.arange(problem.clusters.count), 2))
     once, doubled = (solved(q, structure("ar1"), estimator="geepack") for q in (problem, twice))
     assert_allclose(doubled.beta, once.beta)
-    assert_allclose(doubled.robust_variance, once.robust_variance / 2)
+    assert_allclose(robust_variance(doubled), robust_variance(once) / 2)
 
 
 @given(st.integers(0, 10**6), st.floats(-0.9, 0.9))

@@ -54,7 +54,7 @@ def test_a_separated_level_of_a_large_factor_is_named(site):
     data = sites(2400).assign(y=lambda d: d.y * (d.site != site))
     cause = "'factor\\(site\\)17':" if site else "reference level"
     with pytest.warns(pg.PygeeselWarning, match=cause):
-        assert pg.glm("y ~ x + factor(site)", "poisson", data)._separation.rows == 60
+        assert pg.glm("y ~ x + factor(site)", "poisson", data)._analysis.separated.rows == 60
 
 
 @pytest.mark.parametrize("seed", range(3))

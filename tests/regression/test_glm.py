@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import optimize
 
 import pygeesel as pg
-from pygeesel import DataError, FitError, PygeeselWarning
+from pygeesel import DataError, PygeeselWarning
 
 
 @pytest.fixture
@@ -189,14 +189,11 @@ def test_a_perfect_fit_is_not_a_warning(family):
     assert_allclose(fit.coefficients, [0, 1], atol=1e-12)
 
 
-def test_a_failed_start_suggests_one_that_works():
+def test_a_start_is_found_where_r_asks_for_one():
     rng = np.random.default_rng(1)
     x = rng.uniform(size=300)
     data = {"x": x, "y": rng.uniform(size=300) < np.exp(-2 + 1.8 * x)}
-    with pytest.raises(FitError, match=r"start=\[(\S+)\] \+ \[0\] \* 1") as caught:
-        pg.glm("y ~ x", "binomial('log')", data)
-    level = float(str(caught.value).split("[")[1].split("]")[0])
-    fit = pg.glm("y ~ x", "binomial('log')", data, start=[level, 0])
+    fit = pg.glm("y ~ x", "binomial('log')", data)
     assert np.all(np.abs(fit.coefficients - [-2, 1.8]) < 3 * np.sqrt(np.diag(fit.vcov())))
     assert fit.drop1()["Deviance"].iloc[1] == pytest.approx(fit.null_deviance)
 

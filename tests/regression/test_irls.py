@@ -11,10 +11,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pygeesel as pg
 from pygeesel.algebra.columns import split_sparse_columns
 from pygeesel.families import as_family
-from pygeesel.families.family import (
-    starting_means,
-)
+from pygeesel.families.family import starting_means
 from pygeesel.regression.solver import fit_irls
+
+
+def unscaled_covariance(solution):
+    return solution.inverse_factor @ solution.inverse_factor.T
 
 
 def dense_irls(x, y, family, weights, offset, iterations):
@@ -45,7 +47,7 @@ def assert_equals_twin(x, y, weights, offset, family, rtol=1e-9):
     beta, covariance, deviance, root = dense_irls(x, y, family, weights, offset, found.iterations)
     assert found.converged
     assert_allclose(found.beta, beta, rtol=rtol, atol=1e-11)
-    assert_allclose(found.unscaled_covariance, covariance, rtol=rtol, atol=1e-12)
+    assert_allclose(unscaled_covariance(found), covariance, rtol=rtol, atol=1e-12)
     assert_allclose(found.root_weights, root, rtol=rtol)
     assert_allclose(found.eta, x @ beta + offset, rtol=rtol, atol=1e-9)
     assert found.deviance == pytest.approx(deviance, rel=rtol)
@@ -94,7 +96,7 @@ def test_any_thread_count_gives_the_same_bits(shape):
     finally:
         pg.set_threads(None)
     for other in solutions[1:]:
-        for part in ("beta", "unscaled_covariance", "mu", "deviance"):
+        for part in ("beta", "inverse_factor", "mu", "deviance"):
             assert_array_equal(getattr(other, part), getattr(solutions[0], part))
 
 
@@ -120,7 +122,7 @@ def test_longley_has_as_many_right_digits_as_in_r(recorded, vector_level):
 
     # Both are rounding errors, so they agree in size but not in value.
     assert error(found.beta, beta) < 10 * error(longley["coefficients"], beta) < 1e-10
-    assert error(found.unscaled_covariance.diagonal(), inverse.diagonal()) < 1e-11
+    assert error(unscaled_covariance(found).diagonal(), inverse.diagonal()) < 1e-11
 
 
 @given(st.lists(st.sampled_from(["new", "sum", "zero", "copy"]), max_size=8), st.integers(0, 99))
@@ -142,7 +144,7 @@ def test_later_columns_are_aliased_with_earlier_ones(kinds, seed):
     assert_array_equal(found.aliased, aliased)
     assert not found.beta[aliased].any()
     assert_allclose(found.beta[~aliased], plain.beta, rtol=1e-8)
-    assert_allclose(found.unscaled_covariance, plain.unscaled_covariance, rtol=1e-7)
+    assert_allclose(unscaled_covariance(found), unscaled_covariance(plain), rtol=1e-7)
 
 
 def test_aliased_columns_are_found_at_a_tight_epsilon_too():

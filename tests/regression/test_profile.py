@@ -69,7 +69,7 @@ def test_each_end_is_where_the_deviance_reaches_the_cutoff(seed, n):
                 assert np.sqrt(rise) == pytest.approx(np.sqrt(CUTOFF), abs=0.02)
 
 
-def test_an_end_beyond_the_range_of_the_means_is_missing_and_explained():
+def test_a_profile_is_followed_along_the_edge_of_the_range():
     fit = pg.glm("cbind(s, f) ~ 1", "binomial('identity')", {"s": [1], "f": [9]})
     exact = [
         optimize.brentq(
@@ -81,8 +81,24 @@ def test_an_end_beyond_the_range_of_the_means_is_missing_and_explained():
 
     data = {"y": [0, 1, 0, 3, 2, 5], "x": [-0.2, 0, 1, 2, 3, 4]}
     fit = pg.glm("y ~ x", "poisson('identity')", data, start=[1, 0], maxit=100)
+    y, x = np.array(data["y"]), np.array(data["x"])
+
+    def deviance(slope, intercept):
+        return 2 * special.kl_div(y, intercept + slope * x).sum()
+
+    for end in fit.confint().iloc[0]:
+        best = optimize.minimize_scalar(
+            deviance, bounds=(-end / 4, 5 * end), args=(end,), options={"xatol": 1e-10}
+        )
+        assert np.sqrt(best.fun - fit.deviance) == pytest.approx(np.sqrt(CUTOFF), abs=0.02)
+
+
+def test_an_end_beyond_the_range_of_the_means_is_missing_and_explained():
+    fit = quiet_glm("y ~ 1", "poisson('identity')", {"y": [0, 0, 0]}, start=[1])
     with pytest.warns(pg.PygeeselWarning, match="could not be followed"):
-        assert fit.confint().isna().any(axis=None)
+        low, high = fit.confint().iloc[0]
+    assert np.isnan(low)
+    assert high == pytest.approx(CUTOFF / 6, rel=1e-2)
 
 
 def test_profiling_a_fit_that_had_not_converged_is_refused(epilepsy):

@@ -136,7 +136,8 @@ def test_criteria_do_not_depend_on_how_a_covariate_is_scaled(epilepsy, shift, st
 
 def test_a_term_for_one_cluster_leaves_the_likelihood_of_the_others(epilepsy):
     # That cluster's own score is zero, so the sandwich is singular and the score restricts nothing.
-    fit = pg.gee("y ~ I(subject == 3)", "subject", epilepsy, "poisson", tol=1e-10)
+    with pytest.warns(pg.PygeeselWarning, match="degenerate"):
+        fit = pg.gee("y ~ I(subject == 3)", "subject", epilepsy, "poisson", tol=1e-10)
     e = ((epilepsy.y - fit.fitted_values) / np.sqrt(fit.fitted_values)).to_numpy().reshape(59, 4)
     lags = [(e[:, lag:] * e[:, :-lag]).sum(axis=1) for lag in (1, 2, 3)]
     rest = pg.el_test(np.column_stack([e.sum(axis=1), *lags]), 0).statistic

@@ -99,7 +99,9 @@ def test_stability_equals_selections_on_the_same_resamples(trial):
 
 def test_stability_survives_a_lost_level_and_counts_failures(trial):
     rare = trial.assign(trt=np.where(trial.subject == 1, "rare", "common"))
-    assert select(rare).stability(20, seed=0).sum() == pytest.approx(1)
+    with pytest.warns(pg.PygeeselWarning, match="degenerate"):
+        chosen = select(rare)
+    assert chosen.stability(20, seed=0).sum() == pytest.approx(1)
     with pytest.warns(pg.PygeeselWarning):
         chosen = select(trial, ["fixed", "ar1"], R=np.where(np.eye(4), 1, -0.5))
     with pytest.warns(pg.PygeeselWarning, match="fixed failed in 5"):

@@ -5,14 +5,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from pygeesel.algebra.roots import Limit, find_limit
 from pygeesel.errors import FitError
+from pygeesel.inference.covariance import critical_value
+from pygeesel.inference.wald import upper_tail
 from pygeesel.regression.robust.profile import Profile, Section
 from pygeesel.runtime import serial_blas
 
 TYPES = {"lr": "Likelihood ratio", "score": "Score", "wald": "Wald"}
+WORDS = {"lr": "likelihood-ratio", "score": "score", "wald": "Wald"}
 _SEPARATED = "the data are separated, so the likelihood never falls on that side"
 _NO_ESTIMATE = "the data are separated, so there is no finite estimate; type='lr' needs none"
 
@@ -92,17 +94,11 @@ class Adjusted:
 
     def p_value(self, statistic: float) -> float:
         """Return the upper tail of the reference distribution."""
-        size = len(self.precision)
-        if np.isinf(self.df):
-            return float(special.chdtrc(size, statistic))
-        return float(special.fdtrc(size, self.df, statistic / size))
+        return float(upper_tail(statistic, len(self.precision), self.df))
 
     def cutoff(self, level: float) -> float:
         """Return the largest statistic inside the interval for one coefficient."""
-        tail = (1 - level) / 2
-        return (
-            float(special.ndtri(tail) if np.isinf(self.df) else special.stdtrit(self.df, tail)) ** 2
-        )
+        return float(critical_value(level, self.df)) ** 2
 
     def interval(self, type: str, cutoff: float) -> tuple[Limit, Limit]:
         """Return the ends of the values of one coefficient whose statistic is within ``cutoff``."""
@@ -132,4 +128,4 @@ class Adjusted:
             last = value, section.others
             return self.statistic(type, np.array([value]), section)
 
-        return find_limit(statistic, cutoff, centre, step, exists=self.open_ends is not None)
+        return find_limit(statistic, cutoff, centre, step, may_level_off=self.open_ends is None)

@@ -7,13 +7,16 @@ import numpy as np
 
 from pygeesel.arguments import flag
 from pygeesel.errors import DataError, FitError, warn
+from pygeesel.inference.fit import analysis_of
+from pygeesel.inference.model import Model
+from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.regression.covariance import groupings
 from pygeesel.regression.result import GlmFit
+from pygeesel.regression.robust.analysis import RobustAnalysis
 from pygeesel.regression.robust.arguments import term_columns
 from pygeesel.regression.robust.printing import BORROWED
 from pygeesel.regression.robust.result import RobustLikelihood
 from pygeesel.regression.robust.sample import Sample
-from pygeesel.regression.robust.subject import Subject
 from pygeesel.report.text import printable
 
 _WITH_LIKELIHOOD = {
@@ -68,23 +71,23 @@ def robust_likelihood(
     >>> [round(end, 2) for end in robust.confint()]
     [-0.64, 0.43]
     """
-    _require_likelihood(fit)
+    glm = _with_likelihood(fit)
     small_sample = flag("small_sample", small_sample, "Name the groups with cluster=.")
-    design = fit._design
+    model, design = glm.model, glm.model.design
     labels = [("(Intercept)", *design.spec.term_labels)[number] for number in design.assign]
-    columns = term_columns(term, design.names, labels, ~fit._kept)
-    used = fit._weights > 0
-    sample = _sample(fit, used, cluster)
-    subject = Subject(
+    columns = term_columns(term, design.names, labels, ~model.kept)
+    used = model.weights > 0
+    sample = _sample(glm, used, cluster)
+    analysis = RobustAnalysis(
         sample,
-        columns=(np.cumsum(fit._kept) - 1)[columns].tolist(),
+        columns=(np.cumsum(model.kept) - 1)[columns].tolist(),
         names=tuple(design.names[column] for column in columns),
         small_sample=small_sample,
         description=_description(fit, sample, small_sample),
     )
-    if subject.joint.robust.open_ends is not None:
+    if analysis.joint.robust.open_ends is not None:
         warn(BORROWED)
-    if (row := subject.joint.decisive_row) is not None:
+    if (row := analysis.joint.decisive_row) is not None:
         unit = "row" if cluster is None else "cluster of the row"
         problem = (
             f"The {unit} labelled {design.index[used][row]} alone decides part of this term, so "
@@ -96,15 +99,15 @@ def robust_likelihood(
         if small_sample:
             raise FitError(f"{problem}. {way_out}")
         warn(f"{problem}, and the robust intervals are too short. {way_out}")
-    return RobustLikelihood(subject)
+    return RobustLikelihood(analysis)
 
 
-def _require_likelihood(fit: object) -> None:
-    if not isinstance(fit, GlmFit):
-        raise DataError(
-            f"robust_likelihood needs a fit from pg.glm, not a {type(fit).__name__}. For "
-            "correlated rows, fit the same formula with pg.glm and name the groups with cluster=."
-        )
+def _with_likelihood(fit: GlmFit) -> GlmAnalysis:
+    wanted = (
+        "robust_likelihood needs a fit from pg.glm, not a {}. For correlated rows, fit the same "
+        "formula with pg.glm and name the groups with cluster=."
+    )
+    glm = analysis_of(fit, GlmAnalysis, wanted)
     if not fit.family.has_likelihood:
         twin = f"{_WITH_LIKELIHOOD[fit.family.variance.name]}(link={fit.family.link.name!r})"
         raise DataError(
@@ -112,36 +115,37 @@ def _require_likelihood(fit: object) -> None:
             f"family=pg.{twin}: the estimates are the same, and the adjustment allows for the "
             "dispersion. Or use Wald intervals: fit.confint(type='HC3')."
         )
+    return glm
 
 
-def _sample(fit: GlmFit, used: np.ndarray, cluster: Any) -> Sample:
-    design, outcome, separation = fit._design, fit._outcome, fit._separation
+def _sample(glm: GlmAnalysis, used: np.ndarray, cluster: Any) -> Sample:
+    model, separation = glm.model, glm.separated
     if separation is not None:
         separation = separation._replace(
             positions=(np.cumsum(used) - 1)[separation.positions],
-            directions=separation.directions[fit._kept],
+            directions=separation.directions[model.kept],
         )
-    elif not fit.converged:
+    elif not glm.solution.converged:
         raise FitError(
             "The fit did not converge, so its likelihood has no known maximum. "
             "Refit with a larger maxit, or with the family's default link."
         )
     rows = slice(None) if used.all() else used
     return Sample(
-        x=design.x[rows] if fit._kept.all() else design.x[rows][:, fit._kept],
-        y=outcome.y[rows],
-        weights=fit._weights[rows],
-        family=fit.family,
-        eta=fit._eta[rows],
-        beta=fit._beta[fit._kept],
-        dispersion=fit.dispersion,
-        clusters=None if cluster is None else _clusters(fit, used, cluster),
+        x=model.x[rows],
+        y=model.outcome.y[rows],
+        weights=model.weights[rows],
+        family=model.family,
+        eta=glm.eta[rows],
+        beta=glm.iteration.beta,
+        dispersion=glm.dispersion,
+        clusters=None if cluster is None else _clusters(model, used, cluster),
         separation=separation,
     )
 
 
-def _clusters(fit: GlmFit, used: np.ndarray, cluster: Any) -> np.ndarray:
-    codes, *other_ways = groupings(fit._design, cluster)
+def _clusters(model: Model, used: np.ndarray, cluster: Any) -> np.ndarray:
+    codes, *other_ways = groupings(model.design, cluster)
     if other_ways:
         raise DataError(
             "The robust likelihood takes one grouping. For Wald intervals clustered in several "

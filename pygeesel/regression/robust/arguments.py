@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from pygeesel.errors import DataError, unknown
+from pygeesel.errors import DataError, listed, unknown
 
 
 def numbers(name: str, values: object, finite: bool = True) -> np.ndarray:
@@ -40,7 +40,7 @@ def term_columns(
     if not wanted or not all(isinstance(item, str) for item in wanted):
         raise DataError(
             f"term must name a coefficient or a term, or be a list of such names, not {term!r}. "
-            f"The coefficients are {_listed(estimable)}."
+            f"The coefficients are {listed(estimable, 20)}."
         )
     columns: list[int] = []
     for item in map(str, wanted):
@@ -52,7 +52,7 @@ def term_columns(
         if aliased[found].all():
             raise DataError(
                 f"{item!r} is aliased with other columns, so it has no estimate. Drop one of the "
-                f"collinear terms and refit, or choose from {_listed(estimable)}."
+                f"collinear terms and refit, or choose from {listed(estimable, 20)}."
             )
         columns += [j for j in found if not aliased[j]]
     return list(dict.fromkeys(columns))
@@ -66,7 +66,3 @@ def _matches(name: str, candidates: Sequence[str]) -> list[int]:
     tight = name.replace(" ", "")
     loose = [j for j, candidate in enumerate(candidates) if candidate.replace(" ", "") == tight]
     return loose if len({candidates[j] for j in loose}) == 1 else []
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")

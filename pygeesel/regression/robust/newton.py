@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from pygeesel.algebra.spans import deepest_point
 from pygeesel.regression.robust.rows import Point, Rows
 
 _MOST_STEPS = 300
@@ -38,7 +39,10 @@ class Subspace:
         valid = [state for start in starts if (state := self._visit(start, 0.0))]
         if valid:
             return min(valid, key=lambda state: state.point.deviance)
-        return self._deepest_point() if self._rows.bounded and self._basis.size else None
+        if not (self._rows.bounded and self._basis.size):
+            return None
+        deepest = deepest_point(self._base, self._basis, self._rows.low, self._rows.high)
+        return None if deepest is None else self._visit(deepest, 0.0)
 
     def interior_maximum(self, start: Maximum) -> Maximum | None:
         """Climb to a stationary point; None if none was reached."""
@@ -102,26 +106,6 @@ class Subspace:
                 return None
             state = trial
         return None
-
-    def _deepest_point(self) -> Maximum | None:
-        """Find the point furthest inside the valid means, by linear programming."""
-        from scipy.optimize import linprog
-
-        sides = [
-            (sign, edge)
-            for sign, edge in ((-1.0, self._rows.low), (1.0, self._rows.high))
-            if np.isfinite(edge)
-        ]
-        room = np.concatenate([sign * (edge - self._base) for sign, edge in sides])
-        size, widths = np.abs(room).mean() or 1.0, np.abs(self._basis).max(axis=0)
-        pushes = np.vstack([sign * self._basis / widths for sign, _ in sides])
-        program = linprog(
-            np.append(np.zeros(len(widths)), -1.0),
-            A_ub=np.column_stack([pushes, np.ones(len(room))]),
-            b_ub=room / size,
-            bounds=[(None, None)] * len(widths) + [(None, 1.0)],
-        )
-        return None if program.x is None else self._visit(program.x[:-1] * size / widths, 0.0)
 
 
 def _uphill_step(information: np.ndarray, gradient: np.ndarray) -> np.ndarray:

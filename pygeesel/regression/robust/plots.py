@@ -8,7 +8,7 @@ import numpy as np
 
 from pygeesel.errors import DataError
 from pygeesel.regression.robust.adjusted import far_arithmetic
-from pygeesel.regression.robust.subject import Pair, Subject
+from pygeesel.regression.robust.analysis import Pair, RobustAnalysis
 from pygeesel.report import figures
 
 if TYPE_CHECKING:
@@ -19,14 +19,14 @@ _POINTS = 61  # For each of the two curves, since one may be far narrower.
 _FLOOR = 100  # The curves are followed down to this fraction of their peak.
 
 
-def likelihood_plot(subject: Subject, k: float, ax: Axes | None) -> Figure | Axes:
+def likelihood_plot(analysis: RobustAnalysis, k: float, ax: Axes | None) -> Figure | Axes:
     """Draw a panel for each coefficient."""
-    count = len(subject.names)
+    count = len(analysis.names)
     if ax is not None and count > 1:
         raise DataError(f"ax holds one panel, but there are {count} coefficients. Leave ax out.")
     columns = min(count, 3)
     panels = [ax] if ax is not None else figures.new_figure(-(-count // columns), columns)[1]
-    for panel, name, pair in zip(panels, subject.names, subject.singles(), strict=False):
+    for panel, name, pair in zip(panels, analysis.names, analysis.singles(), strict=False):
         _draw(panel, pair, k)
         panel.set(xlabel=figures.plain(name), ylabel="Relative likelihood", ylim=(0, 1.15))
     for panel in panels[count:]:

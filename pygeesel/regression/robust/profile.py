@@ -4,12 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
+from pygeesel.algebra.spans import whiten
 from pygeesel.errors import FitError
-from pygeesel.families.family import (
-    starting_means,
-)
+from pygeesel.families.family import starting_means
 from pygeesel.regression.robust.newton import Maximum, Subspace
 from pygeesel.regression.robust.rows import Rows
 
@@ -22,13 +20,6 @@ class Section(NamedTuple):
     deviance: float
     score: np.ndarray
     others: np.ndarray | None = None  # The other coefficients' move from their first-order path.
-
-
-def whiten(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Split ``x`` into ``basis @ triangle``, with the basis orthonormal under the weights."""
-    weighted = np.multiply(x, np.sqrt(weights)[:, None], order="F")
-    triangle = np.triu(lapack.dgeqrf(weighted, overwrite_a=True)[0][: x.shape[1]])
-    return blas.dtrsm(1.0, triangle, x, side=1), triangle
 
 
 class Profile:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,11 +12,11 @@ from numpy.typing import ArrayLike
 from pygeesel.arguments import check_level
 from pygeesel.errors import DataError, choose, warn
 from pygeesel.regression.robust import plots, printing
-from pygeesel.regression.robust.adjusted import TYPES, Adjusted, far_arithmetic
+from pygeesel.regression.robust.adjusted import TYPES, far_arithmetic
+from pygeesel.regression.robust.analysis import RobustAnalysis
 from pygeesel.regression.robust.arguments import numbers, strength
 from pygeesel.regression.robust.printing import RobustSummary, RobustTest
-from pygeesel.regression.robust.subject import Subject
-from pygeesel.report.printout import Block, Printout
+from pygeesel.report.printout import Block, Printout, blocks_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,14 +30,14 @@ class RobustLikelihood(Printout):
     joint, while ``confint``, ``support`` and ``plot`` take the coefficients one by one.
     """
 
-    def __init__(self, subject: Subject, adjusted: bool = True) -> None:
-        self._subject, self._adjusted = subject, adjusted
-        self._joint = subject.joint.version(adjusted)
+    def __init__(self, analysis: RobustAnalysis, adjusted: bool = True) -> None:
+        self._analysis, self._adjusted = analysis, adjusted
+        self._joint = analysis.joint.version(adjusted)
 
     @property
     def names(self) -> tuple[str, ...]:
         """The coefficients."""
-        return self._subject.names
+        return self._analysis.names
 
     @property
     def estimate(self) -> float | pd.Series:
@@ -64,7 +63,7 @@ class RobustLikelihood(Printout):
     @cached_property
     def naive(self) -> RobustLikelihood:
         """The same likelihood without the adjustment, with all the same methods."""
-        return RobustLikelihood(self._subject, adjusted=False)
+        return RobustLikelihood(self._analysis, adjusted=False)
 
     def loglik(self, values: ArrayLike) -> Any:
         """Return the adjusted profile log-likelihood, less its maximum.
@@ -100,25 +99,8 @@ class RobustLikelihood(Printout):
         RobustTest
             Has ``statistic``, ``p_value``, ``df`` and ``df_residual``.
         """
-        type, size = _test_type(type), len(self.names)
-        point = self._points("value", value)
-        if point.size != size:
-            raise DataError(
-                f"value must be one number{', or one for each coefficient' * (size > 1)}."
-            )
-        point = point.reshape(size)
-        with far_arithmetic():
-            statistic = self._joint.statistic(type, point)
-        return RobustTest(
-            type=type,
-            value=float(point[0]) if size == 1 else tuple(point.tolist()),
-            statistic=statistic / (1 if np.isinf(self.df_residual) else size),
-            df=size,
-            df_residual=self.df_residual,
-            p_value=self._joint.p_value(statistic),
-            _names=self.names,
-            _adjusted=self._adjusted,
-        )
+        type, point = _test_type(type), self._point(value)
+        return printing.tested(self._analysis, self._adjusted, type, point)
 
     def confint(self, level: float = 0.95, type: str = "lr") -> Any:
         """Return the confidence interval that inverts the test of that type.
@@ -136,7 +118,9 @@ class RobustLikelihood(Printout):
             ``(low, high)``; with several coefficients, a row of them for each.
         """
         level, type = check_level(level), _test_type(type)
-        return self._reported(*self._ends(type, lambda single: single.cutoff(level)))
+        return self._reported(
+            *self._analysis.ends(self._adjusted, type, lambda single: single.cutoff(level))
+        )
 
     def support(self, k: float = 8) -> Any:
         """Return the 1/k support interval: values with at least 1/k of the largest likelihood.
@@ -145,25 +129,26 @@ class RobustLikelihood(Printout):
         evidence and ``k=32`` strong.
         """
         cutoff = 2 * np.log(strength(k))
-        return self._reported(*self._ends("lr", lambda _: cutoff))
+        return self._reported(*self._analysis.ends(self._adjusted, "lr", lambda _: cutoff))
 
     def summary(self, value: ArrayLike = 0, level: float = 0.95, k: float = 8) -> RobustSummary:
         """Return the naive and robust tests and intervals side by side.
 
         Its ``tests`` and ``intervals`` are data frames. Printing the likelihood shows it too.
         """
-        robust = self if self._adjusted else RobustLikelihood(self._subject)
-        return printing.summarise(self.naive, robust, value, check_level(level), strength(k))
+        return printing.summarise(
+            self._analysis, self._point(value), check_level(level), strength(k)
+        )
 
     def plot(self, k: float = 8, *, ax: Axes | None = None) -> Figure | Axes:
         """Draw the naive and robust likelihoods with their 1/k support intervals.
 
         Each coefficient gets a panel, so ``ax`` takes one coefficient only.
         """
-        return plots.likelihood_plot(self._subject, strength(k), ax)
+        return plots.likelihood_plot(self._analysis, strength(k), ax)
 
     def _blocks(self) -> list[Block]:
-        return self.summary()._blocks()
+        return blocks_of(self.summary())
 
     def _by_coefficient(self, values: np.ndarray) -> float | pd.Series:
         return float(values[0]) if len(values) == 1 else pd.Series(values, self.names, copy=True)
@@ -187,16 +172,13 @@ class RobustLikelihood(Printout):
             )
         return array
 
-    def _ends(self, type: str, cutoff: Callable[[Adjusted], float]) -> tuple[np.ndarray, list[str]]:
-        """Each coefficient's interval, and the reason for each end that is not a crossing."""
-        ends, reasons = [], []
-        with far_arithmetic():
-            for name, pair in zip(self.names, self._subject.singles(), strict=True):
-                single = pair.version(self._adjusted)
-                limits = single.interval(type, cutoff(single))
-                ends.append([limit.value for limit in limits])
-                reasons += printing.explained(name, type, limits)
-        return np.array(ends), reasons
+    def _point(self, value: ArrayLike) -> np.ndarray:
+        point, size = self._points("value", value), len(self.names)
+        if point.size != size:
+            raise DataError(
+                f"value must be one number{', or one for each coefficient' * (size > 1)}."
+            )
+        return point.reshape(size)
 
     def _reported(self, ends: np.ndarray, reasons: list[str]) -> Any:
         if reasons:

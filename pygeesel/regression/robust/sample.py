@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pygeesel.algebra.spans import span_of
 from pygeesel.errors import FitError
 from pygeesel.families import Family
 from pygeesel.regression.robust.adjusted import Adjusted
@@ -138,10 +139,7 @@ def _infinite(sample: Sample, rest: np.ndarray, open_ends: np.ndarray) -> Adjust
 
 def _span(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return independent columns that span ``x`` in those rows."""
-    if not (x.size and rows.size):
-        return np.empty((len(rows), 0))
-    vectors, values, _ = np.linalg.svd(x[rows] / np.abs(x).max(axis=0), full_matrices=False)
-    return vectors[:, values > 1e-11 * values[0]]
+    return span_of(x[rows] / np.abs(x).max(axis=0))
 
 
 def _remainder(sample: Sample, rest: np.ndarray, x: np.ndarray) -> Sample:

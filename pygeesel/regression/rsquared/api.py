@@ -8,10 +8,8 @@ import pandas as pd
 
 from pygeesel.arguments import flag
 from pygeesel.errors import DataError, choose, warn
-from pygeesel.families.family import (
-    traits,
-)
-from pygeesel.inference import Fit
+from pygeesel.families.family import traits
+from pygeesel.inference.fit import Fit, any_analysis
 from pygeesel.inference.term_tests import require_same_data
 from pygeesel.regression.result import GlmFit
 from pygeesel.regression.rsquared.baselines import compare
@@ -57,14 +55,15 @@ def rsq(
     >>> round(pg.rsq(fit, "kl", reduced=". ~ . - trt"), 4)
     0.0053
     """
-    _check(fit, adj=adj, weighted=weighted)
+    analysis, adj, weighted = any_analysis(fit), flag("adj", adj), flag("weighted", weighted)
     if choose("type of R-squared", type, MEASURES) not in _types(fit):
         owner = f"the {fit.family.name} family" if isinstance(fit, GlmFit) else "this kind of fit"
         raise DataError(
             f"Type {type!r} needs a full likelihood, which {owner} does not have. "
             "Use type='v', which needs only the means and the variance function."
         )
-    pair = compare(fit, reduced, weighted)
+    smaller = fit.update(reduced) if isinstance(reduced, str) else reduced
+    pair = compare(analysis, None if smaller is None else any_analysis(smaller), weighted)
     if adj and pair.full.df < 1:
         raise DataError(
             "No residual degrees of freedom are left to adjust by. Use adj=False or fewer terms."
@@ -104,22 +103,12 @@ def rsq_table(*fits: Fit, weighted: bool = False) -> pd.DataFrame:
         models = fits[0]
     if not models:
         raise DataError("rsq_table needs at least one fit, as in rsq_table(small, large).")
-    for fit in models:
-        _check(fit, weighted=weighted)
-    require_same_data(models)
-    pairs = [compare(fit, None, weighted) for fit in models]
+    analyses, weighted = [any_analysis(fit) for fit in models], flag("weighted", weighted)
+    require_same_data([analysis.model for analysis in analyses])
+    pairs = [compare(analysis, None, weighted) for analysis in analyses]
     table = pd.DataFrame(map(_row, models, pairs), index=_labels(models))
     _caution(models, pairs, table["n"].tolist())
     return table
-
-
-def _check(fit: object, **switches: object) -> None:
-    if not isinstance(fit, Fit):
-        raise DataError(
-            f"Expected a fit from pg.glm, pg.gee or pg.geeglm, not a {type(fit).__name__}."
-        )
-    for name, value in switches.items():
-        flag(name, value)
 
 
 def _types(fit: Fit) -> list[str]:
@@ -157,7 +146,7 @@ def _caution(fits: Sequence[Fit], pairs: Sequence[Comparison], nagelkerke: Seque
             "Nagelkerke's R-squared (type 'n') is outside 0 to 1. For a continuous response it "
             "depends on the unit of measurement; use type 'lr', 'kl' or 'v'."
         )
-    if len({fit._design.spec.has_intercept for fit in fits}) > 1:
+    if len({any_analysis(fit).model.design.spec.has_intercept for fit in fits}) > 1:
         warn(
             "A model without an intercept has another null model, so its R-squared cannot be "
             "compared with the others'. Give every model an intercept."

@@ -1,11 +1,14 @@
 """The coefficients under study, with their likelihoods together and one by one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from pygeesel.regression.robust.adjusted import Adjusted, far_arithmetic
+import numpy as np
+
+from pygeesel.arrays import Floats
+from pygeesel.regression.robust.adjusted import WORDS, Adjusted, far_arithmetic
 from pygeesel.regression.robust.sample import Sample, adjust
 
 
@@ -22,7 +25,7 @@ class Pair(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class RobustAnalysis:
     """Some columns of a sample. ``description`` holds the lines that head a printout."""
 
     sample: Sample
@@ -40,6 +43,25 @@ class Subject:
         """Yield each coefficient's own likelihood. None is kept: each is as large as the design."""
         for column in self.columns:
             yield self.joint if len(self.columns) == 1 else self._pair([column])
+
+    def ends(
+        self, adjusted: bool, type: str, cutoff: Callable[[Adjusted], float]
+    ) -> tuple[Floats, list[str]]:
+        """Return each coefficient's interval, and the reason for each end that is no crossing."""
+        ends, reasons = [], []
+        with far_arithmetic():
+            for name, pair in zip(self.names, self.singles(), strict=True):
+                single = pair.version(adjusted)
+                limits = single.interval(type, cutoff(single))
+                ends.append([limit.value for limit in limits])
+                reasons += [
+                    f"The {side} end of the {WORDS[type]} interval for {name!r} is "
+                    f"{'infinite' if np.isinf(value) else 'the edge of the parameter space'}: "
+                    f"{reason}."
+                    for side, (value, reason) in zip(("lower", "upper"), limits, strict=True)
+                    if reason
+                ]
+        return np.array(ends), reasons
 
     def _pair(self, columns: list[int]) -> Pair:
         with far_arithmetic():

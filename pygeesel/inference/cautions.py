@@ -1,0 +1,136 @@
+"""The ways in which any fit can mislead. Each is a function, and every fit is put to them all."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from pygeesel.errors import warn
+from pygeesel.families.family import off_the_edge, predictor_range
+from pygeesel.inference.analysis import Analysis, Caution
+
+FEW_CLUSTERS = 30
+_HELD = 10 * np.finfo(float).eps
+_NEAR = 0.02  # Of a standard error, or of the way that is left.
+
+
+def cautions(analysis: Analysis, type: str | None = None) -> list[Caution]:
+    """Return all that applies to a fit, reported with that type of covariance or its default."""
+    found, stopped = [_separation(analysis), on_edge(analysis)], unconverged(analysis)
+    for check in _CONSEQUENCES:
+        if not any(found):
+            found.append(check(analysis))
+    found += [stopped, _few_clusters(analysis, type)]
+    return [*filter(None, found), *analysis.own_cautions(type)]
+
+
+def announce(found: Iterable[Caution | None], said: set[str] | None = None) -> None:
+    """Give the warnings, but for those that the fits of one call have ``said`` already."""
+    said = set() if said is None else said
+    for caution in found:
+        if caution and caution.warns and caution.text not in said:
+            said.add(caution.text)
+            warn(caution.text)
+
+
+def unconverged(analysis: Analysis, title: str = "") -> Caution | None:
+    if (stop := analysis.iteration).converged:
+        return None
+    fact = f"did not converge in {stop.iterations} iterations."
+    advice = (
+        "More would not help, as the data are separated." if analysis.separation else stop.advice
+    )
+    return Caution(f"The {title or analysis.title} {fact} {advice}", brief=f"The fit {fact}")
+
+
+def _separation(analysis: Analysis) -> Caution | None:
+    return Caution(analysis.separation) if analysis.separation else None
+
+
+def on_edge(analysis: Analysis) -> Caution | None:
+    """Find a mean that is against a bound that the link can cross, or is still closing in on it."""
+    model = analysis.model
+    for side, bound in zip((1, -1), predictor_range(model.family), strict=True):
+        if np.isinf(bound) or not model.rank:
+            continue
+        gaps = side * (analysis.eta - bound)
+        row, stop = gaps.argmin(), analysis.iteration
+        x, gap = model.design.x[row, model.kept], gaps[row]
+        error = np.linalg.norm(x @ stop.root) * np.sqrt(analysis.dispersion)
+        with np.errstate(all="ignore"):
+            is_drawn = model.family.link.linkfun(model.outcome.y[row]) == bound
+        if (
+            gap < _NEAR * error
+            or (gap < error and abs(x @ stop.step) > _NEAR * gap)
+            or (is_drawn and gap < 1e-6 * gaps.mean())
+        ):
+            return Caution(
+                f"The fit stopped where some means are at the edge of the {model.family.name} "
+                "family's range, so its standard errors and tests do not hold, and it may have "
+                f"stopped short of the solution. {off_the_edge(model.family)}"
+            )
+    return None
+
+
+def _impossible_rows(analysis: Analysis) -> Caution | None:
+    """Count the rows whose mean is held at a bound that their response is not at."""
+    model, variance = analysis.model, analysis.model.family.variance
+    if variance.name not in ("mu", "mu(1-mu)") or not analysis.iteration.converged:
+        return None
+    (low, high), y, mu = variance.bounds, model.outcome.y, analysis.mu
+    if mu.min() > low + _HELD and mu.max() < high - _HELD:
+        return None
+    held = ((mu <= low + _HELD) & (y > low)) | ((mu >= high - _HELD) & (y < high))
+    if not (count := np.count_nonzero(held[model.used])):
+        return None
+    return Caution(
+        f"{count:,} row(s) had an outcome to which the fit gives next to no chance. "
+        "Such rows lose their pull on the fit, so the estimates and the deviance may be "
+        "wrong. Look for outliers with residuals(), or choose another link."
+    )
+
+
+def _exact_fit(analysis: Analysis) -> Caution | None:
+    model = analysis.model
+    if analysis.n_clusters is None:  # As in R, a glm may fit exactly.
+        return None
+    y, mu = model.outcome.y[model.used], analysis.mu[model.used]
+    rounding = 1e-12 * max(y.max(), -y.min())
+    if len(y) == model.rank or abs(y[0] - mu[0]) > rounding or np.abs(y - mu).max() > rounding:
+        return None
+    return Caution("The model fits every row exactly, so its standard errors are rounding noise.")
+
+
+def _degenerate_sandwich(analysis: Analysis) -> Caution | None:
+    sandwich = analysis.sandwich
+    if sandwich is None or sandwich.blind is None or sandwich.clusters <= analysis.model.rank:
+        return None
+    text = analysis.estimates(sandwich).caution()
+    return Caution(text) if text else None
+
+
+def _few_clusters(analysis: Analysis, type: str | None) -> Caution | None:
+    count, p, sandwich = analysis.n_clusters, analysis.model.rank, analysis.sandwich
+    if count is None or sandwich is None or count >= max(FEW_CLUSTERS, p + 1):
+        return None
+    if count <= p:
+        return Caution(
+            f"With only {count} clusters, the robust covariance is singular and useless.\n"
+            "Small-sample covariances such as 'mancl-derouen' need fewer coefficients.",
+            warns=False,  # Whatever reports that covariance warns.
+        )
+    if type not in (None, sandwich.name):
+        return None
+    return Caution(
+        f"With only {count} clusters, robust standard errors tend to be too small.\n"
+        "For small-sample covariances and t tests, use summary(vcov='mancl-derouen'),\n"
+        "'kauermann-carroll' or 'fay-graubard'.",
+        warns=False,
+    )
+
+
+# Separation and the edge bring these about too, as each does the next, so only the first is told.
+_CONSEQUENCES: tuple[Callable[[Analysis], Caution | None], ...] = (
+    _impossible_rows,
+    _exact_fit,
+    _degenerate_sandwich,
+)

@@ -1,0 +1,154 @@
+"""Named estimates with a covariance, and all that follows from those alone."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pygeesel.arrays import Floats, Indices, Mask
+from pygeesel.errors import choose, listed, warn
+from pygeesel.inference.covariance import Covariance, two_sided_p
+from pygeesel.inference.wald import WaldTest, upper_tail
+
+_BLOCK_ROWS = 16_384
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """``values`` is NaN where a column is aliased, and the covariance covers the others.
+
+    Whatever reports a variance that the covariance cannot measure gives a warning.
+    """
+
+    names: Sequence[str]
+    values: Floats
+    covariance: Covariance
+
+    @property
+    def kept(self) -> Mask:
+        return ~np.isnan(self.values)
+
+    def caution(self, columns: Indices | slice = slice(None)) -> str | None:
+        """Name those of the coefficients whose variance is not measured, if there are any."""
+        if self.covariance.blind is None:
+            return None
+        missed = self._padded(self.covariance.unmeasured(self.covariance.root))[columns] == 1
+        names = np.array(self.names, dtype=object)[columns][missed].tolist()
+        return self._unmeasured(listed(names)) if names else None
+
+    def matrix(self) -> pd.DataFrame:
+        """Return the covariance, with NaN where a coefficient is aliased."""
+        self._warn()
+        names = pd.Index(self.names)
+        full = np.full((len(names), len(names)), np.nan)
+        full[np.ix_(self.kept, self.kept)] = self.covariance.matrix
+        return pd.DataFrame(full, index=names, columns=names, copy=False)
+
+    def degrees(self) -> Floats:
+        """Return each coefficient's degrees of freedom."""
+        return self._padded(self.covariance.degrees(self.covariance.root))
+
+    def tests(self, quiet: bool = False) -> pd.DataFrame:
+        """Return the table of R's ``summary.glm``; ``quiet`` if the cautions are printed too."""
+        if not quiet:
+            self._warn()
+        errors, df = self._errors, self.degrees()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistics = self.values / errors
+        letter = "z" if self.covariance.df == np.inf or np.isinf(df).any() else "t"
+        return pd.DataFrame(
+            np.column_stack([self.values, errors, statistics, two_sided_p(statistics, df)]),
+            list(self.names),
+            ["Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)"],
+        )
+
+    def intervals(self, level: float, columns: Indices | slice = slice(None)) -> Floats:
+        """Return Wald intervals, a row for each of those coefficients."""
+        self._warn(columns)
+        half = self._padded(self.covariance.half_widths(level))
+        return np.column_stack([self.values - half, self.values + half])[columns]
+
+    def tidy(self, ends: Floats | None = None, exponentiate: bool = False) -> pd.DataFrame:
+        """Return the table of R's ``broom::tidy``, with these ends of intervals if any."""
+        estimate, error, statistic, p_value = self.tests().to_numpy().T
+        scale: Callable[[Floats], Floats] = np.exp if exponentiate else np.asarray
+        with np.errstate(over="ignore"):
+            table = {
+                "term": list(self.names),
+                "estimate": scale(estimate),
+                "std.error": error,
+                "statistic": statistic,
+                "p.value": p_value,
+            }
+            if ends is not None:
+                table["conf.low"], table["conf.high"] = scale(ends.T)
+        return pd.DataFrame(table)
+
+    def errors(self, rows: Floats, what: str, columns: Mask | None = None) -> Floats:
+        """Return the standard errors of ``rows @ values``, or of that in the ``columns`` alone.
+
+        ``what`` names the rows in a warning.
+        """
+        columns = np.ones_like(self.kept) if columns is None else columns
+        covariance, errors, missed = self.covariance, np.empty(len(rows)), 0
+        root = covariance.root[columns[self.kept]]
+        for first in range(0, len(rows), _BLOCK_ROWS):
+            rotated = rows[first : first + _BLOCK_ROWS, self.kept[columns]] @ root
+            errors[first : first + _BLOCK_ROWS] = covariance.errors(rotated)
+            missed += covariance.unmeasured(rotated).sum()
+        if missed:
+            warn(self._unmeasured(f"{missed:,} of the {what}"))
+        return errors
+
+    def wald_test(
+        self, rows: Floats, targets: Floats, text: Sequence[str], test: str | None = None
+    ) -> WaldTest:
+        """Test ``rows @ beta = targets``, for independent rows over the kept columns."""
+        covariance, df = self.covariance, len(rows)
+        statistic, rest = covariance.wald(rows, rows @ self.values[self.kept] - targets)
+        self.check(rows, ", ".join(text))
+        if test is None:
+            test = "Chisq" if covariance.normal_intervals or np.isinf(rest) else "F"
+        is_f = choose("test", test, ("Chisq", "F")) == "F"
+        rest = rest if is_f else np.inf
+        p_value = float(upper_tail(statistic, df, rest))
+        statistic /= df if is_f else 1
+        return WaldTest(tuple(text), test, statistic, df, rest, p_value, covariance.name)
+
+    def check(self, rows: Floats, hypothesis: str) -> None:
+        """Warn if the test of these rows needs a variance that is not measured."""
+        if self.covariance.unmeasured(np.linalg.qr((rows @ self.covariance.root).T)[0].T).any():
+            warn(self._unmeasured(f"the test of {hypothesis[:200]}"))
+
+    @cached_property
+    def _errors(self) -> Floats:
+        return self._padded(self.covariance.errors(self.covariance.root))
+
+    def _padded(self, values: np.ndarray) -> Floats:
+        full = np.full(len(self.values), np.nan)
+        full[self.kept] = values
+        return full
+
+    def _warn(self, columns: Indices | slice = slice(None)) -> None:
+        if caution := self.caution(columns):
+            warn(caution)
+
+    def _unmeasured(self, what: str) -> str:
+        if self.covariance.blind is None:
+            return (
+                f"The matrix given as vcov leaves {what} a variance that is only rounding error. "
+                "Name the type of covariance instead, or centre the covariates."
+            )
+        if (count := self.covariance.clusters) <= (p := len(self.covariance.root)):
+            return (
+                f"With {count} clusters for {p} coefficients, the sandwich is singular, and "
+                f"misleads for {what}. Use fewer terms, or the model-based covariance."
+            )
+        return (
+            f"The {self.covariance.name} covariance is degenerate for {what}: its sandwich is "
+            "singular, as where a level has one cluster, or is fitted exactly. No residual "
+            "measures part of that variance, so the standard errors and p-values are too small. "
+            "Merge such levels, drop the term, or use the model-based covariance."
+        )

@@ -1,0 +1,146 @@
+"""A model for the mean, before it is fitted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pygeesel.algebra.aliasing import ALIAS_TOLERANCE, reduce_triangle
+from pygeesel.algebra.columns import take_columns
+from pygeesel.algebra.spans import confinement, triangle_of
+from pygeesel.arrays import Floats, Mask
+from pygeesel.families import Family
+from pygeesel.formula import Design, build_design
+from pygeesel.inference.outcome import Outcome, prepare_outcome
+from pygeesel.runtime import serial_blas
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A design and its response, in the user's order of rows.
+
+    ``kept`` marks the columns with a coefficient. The others are aliased, or left out by a test.
+    """
+
+    design: Design
+    outcome: Outcome
+    family: Family
+    kept: Mask
+
+    @classmethod
+    def of(cls, design: Design, family: Family) -> "Model":
+        """Code the response for the family, and keep every column."""
+        return cls(
+            design, prepare_outcome(design, family), family, np.ones(len(design.names), bool)
+        )
+
+    @property
+    def rank(self) -> int:
+        return int(np.count_nonzero(self.kept))
+
+    @property
+    def x(self) -> Floats:
+        """The kept columns."""
+        return take_columns(self.design.x, self.kept)
+
+    @property
+    def weights(self) -> Floats:
+        weights = self.outcome.weights
+        return np.ones(len(self.outcome.y)) if weights is None else weights
+
+    @property
+    def used(self) -> Mask | slice:
+        """The rows with some weight."""
+        weights = self.outcome.weights
+        return slice(None) if weights is None or weights.all() else weights > 0
+
+    @cached_property
+    def nobs(self) -> int:
+        weights = self.outcome.weights
+        return len(self.outcome.y) if weights is None else int(np.count_nonzero(weights))
+
+    @property
+    def df_residual(self) -> int:
+        return self.nobs - self.rank
+
+    @property
+    def df_null(self) -> int:
+        return self.nobs - self.design.spec.has_intercept
+
+    @cached_property
+    def _triangle(self) -> Floats:
+        """A few rows in which all the design's columns have the same linear relations."""
+        with serial_blas():
+            return triangle_of(self.design.x[self.used])
+
+    def not_estimable(self) -> Floats:
+        """Return a column for each change of the coefficients that changes no fitted mean."""
+        basis = np.eye(len(self.kept))[:, ~self.kept]
+        if basis.size:
+            q, r = np.linalg.qr(self._triangle[:, self.kept])
+            basis[self.kept] = -np.linalg.solve(r, q.T @ self._triangle[:, ~self.kept])
+            sizes = np.linalg.norm(self._triangle[:, ~self.kept], axis=0) / np.sqrt(self.nobs)
+            basis /= np.where(sizes > 0, sizes, 1)
+        return basis
+
+    def with_columns(self, wanted: Mask) -> "Model":
+        """Return the model of some columns. An aliased one may take over from those left out."""
+        kept = wanted & self.kept
+        if (wanted & ~self.kept & (np.cumsum(~wanted) > 0)).any():
+            triangle = triangle_of(self._triangle * wanted)
+            norms = np.linalg.norm(triangle, axis=0)
+            kept = np.zeros_like(kept)
+            kept[reduce_triangle(triangle, norms, ALIAS_TOLERANCE, self.nobs)[1]] = True
+        return replace(self, kept=kept)
+
+    def restriction(self, smaller: "Model") -> tuple[Floats, Floats] | None:
+        """Return the ``rows`` and ``targets`` for which ``rows @ beta = targets`` is ``smaller``.
+
+        That is a model of the same rows and link. The result is None if it is not inside this one.
+        """
+        ours, theirs = self.design, smaller.design
+        shift = np.zeros(len(ours.x))
+        for sign, design in ((1, theirs), (-1, ours)):
+            shift += 0 if design.offset is None else sign * design.offset
+        own = {ours.names[j]: j for j in np.flatnonzero(self.kept)}
+        twins = [(own.get(theirs.names[j]), j) for j in np.flatnonzero(smaller.kept)]
+        if not shift.any() and all(
+            i is not None
+            and ((ours is theirs and i == j) or (ours.x[:, i] == theirs.x[:, j]).all())
+            for i, j in twins
+        ):
+            lost = ~np.isin(np.flatnonzero(self.kept), np.array([i for i, _ in twins]))
+            return np.eye(self.rank)[lost], np.zeros(lost.sum())
+        with serial_blas():
+            return confinement(self.x[self.used], smaller.x[self.used], shift[self.used])
+
+    def residuals(self, type: str, eta: Floats, mu: Floats) -> Floats:
+        """Return R's response, working, Pearson or deviance residuals."""
+        raw = self.outcome.y - mu
+        if type == "response":
+            return raw
+        if type == "working":
+            return raw / self.family.link.mu_eta(eta)
+        if type == "pearson":
+            return raw * np.sqrt(self.weights / self.family.variance(mu))
+        return np.copysign(np.sqrt(np.maximum(self.deviances(mu), 0)), raw)
+
+    def deviances(self, mu: Floats) -> Floats:
+        """Return each row's share of the deviance at the means ``mu``."""
+        weights = self.outcome.weights
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shares = self.family.variance.unit_deviance(self.outcome.y, mu)
+            return shares if weights is None else np.where(weights > 0, weights * shares, 0.0)
+
+    def by_row(self, values: Floats) -> pd.Series:
+        """Label a copy of ``values`` as the data are."""
+        return pd.Series(values, index=self.design.index.view(), copy=True)
+
+
+def design_of(given: Mapping[str, Any], extras: Mapping[str, Any]) -> Design:
+    """Build the design from those arguments of a call that every fitting function has."""
+    options = {name: given[name] for name in ("weights", "offset", "subset", "contrasts", "env")}
+    return build_design(given["formula"], given["data"], extras=extras, **options)

@@ -9,12 +9,29 @@ import json
 import re
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
+
+import pandas as pd
 
 import pygeesel as pg
 
 LISTING = Path(__file__).with_name("public_api.json")
 ROOT = Path(__file__).parents[1]
+
+# Users hold these results, though only functions and methods make them.
+HELD = {
+    "inference.prediction": "Prediction",
+    "inference.wald": "WaldTest",
+    "marginal.printing": "GeeSummary GeeglmSummary",
+    "marginal.result": "GeeglmFit",
+    "regression.printing": "GlmSummary",
+    "regression.robust.printing": "RobustSummary RobustTest",
+    "selection.empirical": "EmpiricalLikelihoodTest",
+    "spatial.lorelograms": "LorelogramCurve",
+    "spatial.printing": "SpatialSummary",
+    "spatial.term_tests": "CompositeTest",
+}
 
 
 def parameters(function):
@@ -24,6 +41,16 @@ def parameters(function):
         + ("" if p.default is p.empty else f"={p.default!r}")
         for place, p in enumerate(inspect.signature(function).parameters.values())
     ]
+
+
+def members(kind, name):
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    methods = {each: getattr(kind, each, None) for each in [*dir(kind), *(f.name for f in fields)]}
+    return {
+        f"{name}.{member}": parameters(method) if inspect.isfunction(method) else []
+        for member, method in methods.items()
+        if not member.startswith("_")
+    }
 
 
 def interface(namespace=pg, prefix=""):
@@ -37,12 +64,10 @@ def interface(namespace=pg, prefix=""):
         elif issubclass(value, BaseException):
             found[prefix + name] = [base.__name__ for base in value.__bases__]
         else:
-            fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-            for member in {*dir(value), *(field.name for field in fields)}:
-                if not member.startswith("_"):
-                    method = getattr(value, member, None)
-                    signature = parameters(method) if inspect.isfunction(method) else []
-                    found[f"{prefix}{name}.{member}"] = signature
+            found |= members(value, prefix + name)
+    for module, names in HELD.items() if namespace is pg else ():
+        for name in names.split():
+            found |= members(getattr(import_module(f"pygeesel.{module}"), name), name)
     return dict(sorted(found.items()))
 
 
@@ -54,6 +79,12 @@ def test_nothing_listed_is_lost_and_nothing_unlisted_is_public():
     listed, present = entries(json.loads(LISTING.read_text())), entries(interface())
     assert not listed - present, "A released program would break."
     assert not present - listed, "Make it private, or list it."
+
+
+def test_an_anova_table_is_a_frame_with_a_heading(epilepsy):
+    table = pg.glm("y ~ trt", "poisson", epilepsy).anova()
+    assert isinstance(table, pd.DataFrame)
+    assert table.heading.startswith("Analysis of Deviance Table")
 
 
 def test_the_reference_documents_every_public_name():

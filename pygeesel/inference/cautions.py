@@ -19,7 +19,8 @@ def cautions(analysis: Analysis, type: str | None = None) -> list[Caution]:
     for check in _CONSEQUENCES:
         if not any(found):
             found.append(check(analysis))
-    found += [stopped, _few_clusters(analysis, type)]
+    # On the edge, more iterations would not help.
+    found += [None if found[1] else stopped, _few_clusters(analysis, type)]
     return [*filter(None, found), *analysis.own_cautions(type)]
 
 

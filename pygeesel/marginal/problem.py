@@ -34,6 +34,7 @@ class Equations(NamedTuple):
     quadratic_form: float
     rotated_meat: np.ndarray | None  # T' meat T, which stays accurate where the meat does not
     scores: np.ndarray | None = None  # Those of ``GeeProblem.scores``, where they came for free.
+    score_size: float = np.inf  # The length of T' score, where the columns nearly cancel.
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +108,7 @@ class GeeProblem:
     ) -> Equations:
         """Sum the estimating equations, and solve for the scoring step."""
         p = self.x.shape[1]
-        middle = scores = None
+        middle, scores, size = None, None, np.inf
         if self.is_small:
             gram, scores = self._small_sums(evaluated, whitening, meat)
         else:
@@ -123,8 +124,9 @@ class GeeProblem:
             basis, root, residuals = self.orthogonalised(evaluated, whitening)
             basis *= residuals[:, None]
             rotated = self.clusters.sums(basis)
-            step, middle = root @ rotated.sum(axis=0), rotated.T @ rotated if meat else None
-        return Equations(root, step, gram[:p, :p], gram.item(-1), middle, scores)
+            total, middle = rotated.sum(axis=0), rotated.T @ rotated if meat else None
+            step, size = root @ total, float(np.linalg.norm(total))
+        return Equations(root, step, gram[:p, :p], gram.item(-1), middle, scores, size)
 
     def orthogonalised(
         self, evaluated: np.ndarray, whitening: Whitening

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pygeesel.errors import FitError
-from pygeesel.families.family import off_the_edge
+from pygeesel.families.family import off_the_edge, predictor_range
 from pygeesel.marginal.moments import ESTIMATORS, Moments
 from pygeesel.marginal.problem import Equations, GeeProblem, mirrored
 from pygeesel.marginal.structures import Structure
@@ -144,11 +144,15 @@ def solve(
             if rules.estimates_first:
                 correlation.update(moments)
             equations = problem.equations(evaluated, correlation.whitening)
-            beta = _stepped(problem, beta, equations.step, evaluated)
+            if (moved := _stepped(problem, beta, equations.step, evaluated)) is None:
+                break
+            beta = moved
             moments = rules(problem, evaluated[2], fixed_scale)
             scale = moments.scale
             if not rules.estimates_first:
                 correlation.update(moments)
+            if equations.score_size < np.inf and _is_rounding(equations, beta):
+                equations = equations._replace(step=0 * beta)
             converged = moments.settled(beta, equations, before, correlation.alpha, tol)
 
         if correlation.detours:
@@ -173,14 +177,24 @@ def solve(
     )
 
 
+def _is_rounding(equations: Equations, beta: np.ndarray) -> bool:
+    """Tell whether the step is only the rounding of a linear predictor whose terms cancel."""
+    return bool(
+        equations.score_size < 1e-15 * np.abs(beta) @ np.sqrt(equations.information.diagonal())
+    )
+
+
 def _stepped(
     problem: GeeProblem, beta: np.ndarray, step: np.ndarray, evaluated: np.ndarray
-) -> np.ndarray:
-    """Take the step, halved until the means are valid."""
+) -> np.ndarray | None:
+    """Take the step, halved until the means are valid. None if the edge of the range bars it."""
     for _ in range(_MOST_HALVINGS):
         if problem.evaluate(moved := beta + step, evaluated):
             return moved
         step = step / 2
+    if np.isfinite(step).all() and np.isfinite(predictor_range(problem.family)).any():
+        problem.evaluate(beta, evaluated)
+        return None
     raise FitError(
         f"The GEE diverged to means that the {problem.family.name} family cannot have. "
         f"Try a simpler working correlation or fewer terms. {off_the_edge(problem.family)}"

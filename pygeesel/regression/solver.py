@@ -1,5 +1,6 @@
 """Fit a generalised linear model to arrays, by iteratively reweighted least squares."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -237,11 +238,15 @@ class _Scoring:
             for share in _SHRINKAGES if is_bounded else ():
                 shrunk = replace(self, y=self.y + share * (mean - self.y))
                 beta = shrunk.run(beta, flat.eta, _DESCENT_MAXIT, True)[0].beta
-            exact = replace(self, epsilon=self.epsilon / 1000) if is_bounded else self
-            found, ran_away = exact.run(beta, flat.eta, _DESCENT_MAXIT, self.can_descend())
         except FitError:
             return None
-        return replace(found, converged=found.converged and not ran_away)
+        # Near an edge the steps are short, so ask for more; on it, the weights may then overflow.
+        for share in (1e-3, 1.0, 1e3) if is_bounded else (1.0,):
+            with suppress(FitError):
+                scoring = replace(self, epsilon=share * self.epsilon)
+                found, ran_away = scoring.run(beta, flat.eta, _DESCENT_MAXIT, self.can_descend())
+                return replace(found, converged=found.converged and not ran_away)
+        return None
 
     def offset_alone(self) -> IrlsSolution:
         """Evaluate a model that has no columns."""

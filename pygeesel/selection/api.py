@@ -8,6 +8,7 @@ import numpy as np
 from pygeesel.errors import DataError, FitError, warn
 from pygeesel.families import FamilyLike
 from pygeesel.inference.call import Call
+from pygeesel.inference.cautions import on_edge
 from pygeesel.marginal import GeeFit
 from pygeesel.marginal.api import analyse, gee
 from pygeesel.marginal.preparation import prepare
@@ -92,6 +93,8 @@ def select_corstr(
         except DataError as error:
             refusals.append(error)
             raise
+        if not analysis.solution.converged and (edge := on_edge(analysis)):
+            raise FitError(edge.text)
         own = {"corstr": label, "Mv": 1, "R": None, "b": start, **options[label]}
         fits[label] = GeeFit(analysis, Call.record(gee, given | own), said)
         return analysis.solution

@@ -1,0 +1,94 @@
+"""Every way to fit a model, and every way to report one. A new model or method gets a line here."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pygeesel as pg
+
+
+class Fitter(NamedTuple):
+    """``call(formula, data, family, **options)`` groups the rows by ``id``."""
+
+    call: Callable
+    sandwich: dict  # What makes a method report a sandwich.
+    tests: tuple  # Those of anova and drop1.
+    start: str | None = "start"  # None for a model with one link.
+    has_waves: bool = True
+
+
+def _glm(formula, data, family, id=None, **options):
+    fit = pg.glm(formula, family, data, **options)
+    if id is not None:
+        fit.vcov(cluster=id)
+    return fit
+
+
+def _gee(function, **fixed):
+    def call(formula, data, family, **options):
+        return function(formula, data=data, family=family, **{"id": "id", **fixed, **options})
+
+    return call
+
+
+def _select(formula, data, family, id="id", corstr="exchangeable", **options):
+    return pg.select_corstr(formula, id, data, family, [corstr], **options).fit
+
+
+def _spatial(method):
+    def call(formula, data, family, id="id", **options):
+        settings = {"model": "exponential", "dmax": 25, "se": "hac", "method": method}
+        return pg.spatial_logit(formula, data, ("east", "north"), blocks=id, **settings, **options)
+
+    return call
+
+
+GEE_TESTS = ("Wald", "score")
+FITTERS = {
+    "glm": Fitter(_glm, {"cluster": "id"}, ("LRT", "Rao"), has_waves=False),
+    "gee": Fitter(_gee(pg.gee, corstr="exchangeable", tol=1e-6, maxiter=100), {}, GEE_TESTS, "b"),
+    "geeglm": Fitter(_gee(pg.geeglm, corstr="exchangeable"), {}, GEE_TESTS),
+    "select_corstr": Fitter(_select, {}, GEE_TESTS),
+    "pairwise": Fitter(_spatial("pairwise"), {}, ("lr", "score", "wald"), None, False),
+    "hybrid": Fitter(_spatial("hybrid"), {}, ("score", "wald"), None, False),
+}
+
+# Each reports the variance of ``name``, a coefficient.
+REPORTS = {
+    "vcov": lambda fit, name, **robust: fit.vcov(**robust),
+    "confint": lambda fit, name, **robust: fit.confint(parm=name, **robust),
+    "tidy": lambda fit, name, **robust: fit.tidy(**robust),
+    "summary": lambda fit, name, **robust: str(fit.summary(**robust)),
+    "wald_test": lambda fit, name, **robust: fit.wald_test(name, **robust),
+    "predict": lambda fit, name, **robust: fit.predict(se_fit=True, **robust),
+    "terms": lambda fit, name, **robust: fit.predict(type="terms", se_fit=True, **robust),
+    "model_table": lambda fit, name, **robust: pg.model_table(fit, **robust),
+}
+
+
+def fitters(applies=lambda fitter: True):
+    chosen = {name: fitter for name, fitter in FITTERS.items() if applies(fitter)}
+    return pytest.mark.parametrize("fitter", chosen.values(), ids=list(chosen))
+
+
+def study(seed=0, clusters=60, size=6):
+    """Clusters at their own places, with a binary ``y`` that depends on ``x`` and on them."""
+    rng, id = np.random.default_rng(seed), np.arange(clusters * size) // size
+    east, north = rng.uniform(0, 100, (2, clusters))[:, id]
+    x, visit = rng.normal(size=len(id)).round(2), np.arange(len(id)) % size
+    eta = x / 2 + 0.7 * rng.normal(size=clusters)[id] + np.sin(east / 12) / 2
+    y = (rng.logistic(size=len(id)) < eta) * 1
+    columns = {"id": id, "visit": visit, "east": east, "north": north, "x": x, "y": y}
+    return pd.DataFrame({**columns, "arm": id % 2, "g": np.array(list("abc"))[visit % 3]})
+
+
+def said(function, *arguments, **options):
+    """Return a call's result, and the text of its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pg.PygeeselWarning)
+        result = function(*arguments, **options)
+    return result, " ".join(str(warning.message) for warning in caught)

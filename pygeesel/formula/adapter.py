@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FormulaError
-from pygeesel.formula.vector import Floats
 
 
 def orthogonal_polynomials(x: Floats, degree: int, state: dict[str, Any]) -> Floats:

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pygeesel.arrays import Indices
 from pygeesel.errors import DataError, FormulaError, unknown
 from pygeesel.formula.conversion import to_vector
 from pygeesel.formula.evaluate import Evaluator
 from pygeesel.formula.functions.sequences import positions_of
 from pygeesel.formula.parser import parse
 from pygeesel.formula.table import Table
-from pygeesel.formula.vector import Codes, Vector, double
+from pygeesel.formula.vector import Vector, double
 
 Named = tuple[str, Vector]
 _MOST_LISTED = 8
@@ -119,7 +120,7 @@ def lists_columns(spec: Any, table: Table) -> bool:
     return all(hasattr(item, "__len__") for item in spec) and len(spec) != len(table)
 
 
-def subset_rows(evaluator: Evaluator, spec: Any) -> tuple[Codes, int]:
+def subset_rows(evaluator: Evaluator, spec: Any) -> tuple[Indices, int]:
     """Return the positions that ``subset`` selects, and for how many rows it is missing.
 
     Row numbers count from 1 in an R expression, and from 0 in a Python array.

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, unknown
 from pygeesel.formula import adapter
 from pygeesel.formula.limits import require_matrix
 from pygeesel.formula.spelling import spell_list
-from pygeesel.formula.vector import Floats, Vector
+from pygeesel.formula.vector import Vector
 
 SCHEMES = ("treatment", "sum", "helmert", "poly", "SAS")
 _MOST_POLYNOMIAL_LEVELS = 95

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pygeesel.arrays import Mask
 from pygeesel.errors import DataError
 from pygeesel.formula.spelling import spell_number
 from pygeesel.formula.vector import DAY, NULL, Vector, as_text, logical, relabel
@@ -156,7 +157,7 @@ def _factor(codes: NDArray[Any], categories: Vector, ordered: bool) -> Vector:
     return relabel(Vector("factor", codes, ("",) * len(labels), ordered), labels)
 
 
-def _with_missing(filled: NDArray[Any], missing: NDArray[np.bool_]) -> Vector:
+def _with_missing(filled: NDArray[Any], missing: Mask) -> Vector:
     if filled.dtype.kind == "b":
         return logical(filled, missing)
     return Vector("integer", filled, absent=missing if missing.any() else None)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, FormulaError, warn
 from pygeesel.formula.adapter import is_formula
 from pygeesel.formula.arguments import column_arguments, lists_columns
@@ -17,7 +18,7 @@ from pygeesel.formula.evaluate import Evaluator
 from pygeesel.formula.parser import parse
 from pygeesel.formula.rows import describe_rows, require_finite
 from pygeesel.formula.table import Table, as_table
-from pygeesel.formula.vector import Codes, Floats, Vector, drop_unused
+from pygeesel.formula.vector import Vector, drop_unused
 
 ResponseKind = Literal["numeric", "logical", "factor", "text", "matrix"]
 
@@ -45,10 +46,10 @@ class Column:
     values: NDArray[Any]
     levels: tuple[str, ...] | None = None
     is_text: bool = False
-    places: Codes | None = None
+    places: Indices | None = None
 
 
-def make_column(name: str, vector: Vector, rows: Codes | None) -> Column:
+def make_column(name: str, vector: Vector, rows: Indices | None) -> Column:
     """Copy ``vector`` at ``rows``, where none of it is missing."""
     kept, places = vector.take(rows), None
     if kept.is_coded:
@@ -74,7 +75,7 @@ class NewDesign:
 
     x: Floats
     offset: Floats | None
-    rows: Codes
+    rows: Indices
     index: pd.Index[Any]
 
 
@@ -100,7 +101,7 @@ class DesignSpec:
     term_labels: tuple[str, ...]
     term_variables: tuple[frozenset[str], ...]
     has_intercept: bool
-    _recipe: Recipe = field(repr=False)
+    recipe: Recipe = field(repr=False)
 
     def apply(self, newdata: Any, offset: Any = None) -> NewDesign:
         """Build the design of ``newdata``.
@@ -108,7 +109,7 @@ class DesignSpec:
         The result's offset sums the ``offset()`` terms and the fit's ``offset`` argument, which is
         evaluated again if it was a name or expression. ``offset`` here replaces that argument.
         """
-        return self._recipe.apply(as_table(newdata), offset)
+        return self.recipe.apply(as_table(newdata), offset)
 
     def label_of(self, text: Any) -> Any:
         """Return the label of the term that ``text`` spells, such as ``b:a``; else ``text``."""
@@ -132,7 +133,7 @@ class DesignSpec:
             return change
         if not isinstance(change, str):
             raise FormulaError(f"The new formula must be a string, not {type(change).__name__}.")
-        return self._recipe.updated(change)
+        return self.recipe.updated(change)
 
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
@@ -146,7 +147,7 @@ class Design:
 
     x: Floats
     names: tuple[str, ...]
-    assign: Codes
+    assign: Indices
     response: Response
     weights: Floats | None
     offset: Floats | None
@@ -155,10 +156,10 @@ class Design:
     n_missing: int
     data: Table
     spec: DesignSpec
-    _rows: Codes | None = None
+    _rows: Indices | None = None
 
     @property
-    def rows(self) -> Codes:
+    def rows(self) -> Indices:
         """The positions in the data of the rows kept."""
         return np.arange(len(self.x)) if self._rows is None else self._rows
 
@@ -171,7 +172,7 @@ class Design:
         An array has a value for each row of the data, or for each row kept.
         """
         n_kept = len(self.x)
-        evaluator = Evaluator(self.data, self.spec._recipe.env)
+        evaluator = Evaluator(self.data, self.spec.recipe.env)
         rows = self._rows
         sized = hasattr(spec, "__len__") and not isinstance(spec, str)
         if sized and len(spec) == n_kept != len(self.data) and not lists_columns(spec, self.data):

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError
 from pygeesel.formula.layout import Block, Layout
 from pygeesel.formula.rows import PARALLEL_CELLS
-from pygeesel.formula.vector import Codes, Floats
 from pygeesel.runtime import run_chunks
 
 # Up to this many indicator columns, a pass for each beats one scattered write.
@@ -21,7 +21,7 @@ _FEW_INDICATORS = 4
 
 
 def fill_matrix(
-    layout: Layout, values: Mapping[int, NDArray[Any]], rows: Codes | None, n_rows: int
+    layout: Layout, values: Mapping[int, NDArray[Any]], rows: Indices | None, n_rows: int
 ) -> Floats:
     """Return the design matrix.
 
@@ -57,7 +57,7 @@ def fill_matrix(
     return x
 
 
-def _gather(column: NDArray[Any], rows: Codes | None, out: Floats) -> None:
+def _gather(column: NDArray[Any], rows: Indices | None, out: Floats) -> None:
     if rows is None:
         out[:] = column
     elif column.dtype == out.dtype and column.flags.c_contiguous:
@@ -68,7 +68,7 @@ def _gather(column: NDArray[Any], rows: Codes | None, out: Floats) -> None:
 
 
 def _write_block(
-    x: Floats, block: Block, values: Mapping[int, NDArray[Any]], rows: Codes | None
+    x: Floats, block: Block, values: Mapping[int, NDArray[Any]], rows: Indices | None
 ) -> None:
     """Write one term.
 

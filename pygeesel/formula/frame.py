@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError
 from pygeesel.formula.arguments import Named, column_arguments, numeric_argument, subset_rows
 from pygeesel.formula.design import Design, DesignSpec, Response, make_column
@@ -16,7 +17,7 @@ from pygeesel.formula.predictors import as_levels
 from pygeesel.formula.recipe import FittedOffset, issue, total
 from pygeesel.formula.rows import describe_rows, select_rows
 from pygeesel.formula.screening import screen_spelling
-from pygeesel.formula.vector import Codes, Floats, Vector
+from pygeesel.formula.vector import Vector
 
 
 class ModelFrame:
@@ -41,13 +42,13 @@ class ModelFrame:
             for role, spec in (extras or {}).items()
             if spec is not None
         }
-        self.subset: Codes | None
+        self.subset: Indices | None
         self.subset, self.n_missing = (
             (None, 0) if subset is None else subset_rows(evaluator, subset)
         )
-        self.rows: Codes | None = None
+        self.rows: Indices | None = None
 
-    def select(self, used: Sequence[Named], unused: Sequence[Named] = ()) -> Codes | None:
+    def select(self, used: Sequence[Named], unused: Sequence[Named] = ()) -> Indices | None:
         """Choose the rows, given the formula's variables. Returns None if all are kept."""
         extras = [column for columns in self.extras.values() for column in columns]
         everything = [*used, *self.offsets, *self.weights, *extras]

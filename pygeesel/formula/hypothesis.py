@@ -8,10 +8,10 @@ from typing import NoReturn
 
 import numpy as np
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import FormulaError, unknown
 from pygeesel.formula.limits import MAX_CHARACTERS, MAX_NESTING
 from pygeesel.formula.nodes import Place
-from pygeesel.formula.vector import Floats
 
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _WORD = re.compile(r"(?:[^\s=+*/()-]|\([^()]*\))+")

@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from pygeesel.arrays import Indices
 from pygeesel.formula.build import NO_RESPONSE, build_design
 from pygeesel.formula.design import Design
-from pygeesel.formula.vector import Codes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +34,7 @@ class ModelMatrix:
     matrix: pd.DataFrame
     response: pd.Series | pd.DataFrame | None
     offset: pd.Series | None
-    rows: Codes
+    rows: Indices
 
     def __repr__(self) -> str:
         return repr(self.matrix)

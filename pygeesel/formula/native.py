@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pygeesel.arrays import Indices
 from pygeesel.errors import DataError, FormulaError
 from pygeesel.formula import adapter
 from pygeesel.formula.arguments import Named
@@ -20,7 +21,7 @@ from pygeesel.formula.nodes import Node, Place
 from pygeesel.formula.recipe import FittedOffset, new_offset, total
 from pygeesel.formula.rows import select_rows
 from pygeesel.formula.table import Table
-from pygeesel.formula.vector import Codes, Vector
+from pygeesel.formula.vector import Vector
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -110,7 +111,7 @@ def _columns(matrix: pd.DataFrame, n_rows: int) -> list[Named]:
     return [(str(name), Vector("double", spread[:, j])) for j, name in enumerate(matrix.columns)]
 
 
-def _at(matrix: pd.DataFrame, rows: Codes) -> Any:
+def _at(matrix: pd.DataFrame, rows: Indices) -> Any:
     return np.array(matrix.loc[rows].to_numpy(np.float64), order="F")
 
 

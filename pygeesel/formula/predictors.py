@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pygeesel.arrays import Indices
 from pygeesel.errors import DataError, FormulaError, unknown
 from pygeesel.formula.contrasts import Contrast, numbered, scheme_name
 from pygeesel.formula.conversion import to_vector
@@ -19,7 +20,7 @@ from pygeesel.formula.nodes import Node
 from pygeesel.formula.parser import parse
 from pygeesel.formula.screening import screen_numbers, screen_spelling
 from pygeesel.formula.spelling import spell_list
-from pygeesel.formula.vector import Codes, Vector, as_factor, conform, drop_unused
+from pygeesel.formula.vector import Vector, as_factor, conform, drop_unused
 
 _LOGICAL = ("FALSE", "TRUE")
 _DEFAULTS = (Contrast("treatment"), Contrast("poly"))
@@ -99,7 +100,7 @@ class ContrastChoices:
         )
 
 
-def as_levels(node: Node, vector: Vector, rows: Codes | None, cautions: list[str]) -> Vector:
+def as_levels(node: Node, vector: Vector, rows: Indices | None, cautions: list[str]) -> Vector:
     """Make a factor of the text or factor in ``rows``, with only the levels that occur."""
     kept = drop_unused(vector.take(rows))
     if kept.kind == "text" and node.form == "name":
@@ -113,7 +114,7 @@ def as_levels(node: Node, vector: Vector, rows: Codes | None, cautions: list[str
 
 
 def fitted_predictor(
-    node: Node, vector: Vector, rows: Codes | None, choices: ContrastChoices, cautions: list[str]
+    node: Node, vector: Vector, rows: Indices | None, choices: ContrastChoices, cautions: list[str]
 ) -> tuple[Variable, NDArray[Any]]:
     """Describe a predictor of the fit, and return its values as ``fill_matrix`` takes them."""
     name = node.text
@@ -140,7 +141,7 @@ def fitted_predictor(
     return Variable(name, (), factor.levels, choices.choose(name, factor)), factor.data
 
 
-def new_predictor(variable: Variable, vector: Vector, rows: Codes | None) -> NDArray[Any]:
+def new_predictor(variable: Variable, vector: Vector, rows: Indices | None) -> NDArray[Any]:
     """Return the values of a predictor in new data, as ``fill_matrix`` takes them."""
     if variable.levels is not None:
         return conform(vector.take(rows), variable.levels, variable.name)
@@ -149,7 +150,7 @@ def new_predictor(variable: Variable, vector: Vector, rows: Codes | None) -> NDA
     return _numbers(vector)
 
 
-def _logical_codes(name: str, vector: Vector, rows: Codes | None) -> Codes:
+def _logical_codes(name: str, vector: Vector, rows: Indices | None) -> Indices:
     if vector.data.size != len(vector):
         raise DataError(f"{name} is a logical matrix. Give its columns one by one.")
     return vector.flat().take(rows).data.astype(np.intp)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, warn
 from pygeesel.formula.arguments import Named, numeric_argument, numeric_column, require_rows
 from pygeesel.formula.design import NewDesign
@@ -20,7 +21,6 @@ from pygeesel.formula.rows import select_rows
 from pygeesel.formula.table import Table
 from pygeesel.formula.terms import Terms
 from pygeesel.formula.update import update_formula
-from pygeesel.formula.vector import Codes, Floats
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -94,7 +94,7 @@ def new_offset(fitted: FittedOffset | None, given: Any, evaluator: Evaluator) ->
     return [numeric_argument(evaluator, fitted.text, "offset")]
 
 
-def total(parts: Sequence[Named], rows: Codes | None) -> Floats | None:
+def total(parts: Sequence[Named], rows: Indices | None) -> Floats | None:
     """Return a new array with the sum of ``parts`` in the rows kept, or None if there are none."""
     if not parts:
         return None

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pygeesel.arrays import Indices, Mask
 from pygeesel.errors import DataError
 from pygeesel.formula.arguments import Named
-from pygeesel.formula.vector import Codes, Mask, Vector
+from pygeesel.formula.vector import Vector
 from pygeesel.runtime import run_chunks
 
 PARALLEL_CELLS = 400_000
@@ -23,7 +24,7 @@ PARALLEL_CELLS = 400_000
 class Selection:
     """``rows`` are the positions kept, or None for all rows in their order."""
 
-    rows: Codes | None
+    rows: Indices | None
     n_missing: int
 
 
@@ -31,7 +32,7 @@ def select_rows(
     used: Sequence[Named],
     unused: Sequence[Named],
     index: pd.Index[Any],
-    subset: Codes | None = None,
+    subset: Indices | None = None,
     allow_none: bool = False,
 ) -> Selection:
     """Keep the rows of ``subset`` where nothing is missing, and refuse infinite values there.
@@ -96,7 +97,7 @@ def _missing_rows(vector: Vector) -> Mask:
     return missing if missing.ndim == 1 else missing.any(axis=1)  # type: ignore[return-value]
 
 
-def require_finite(name: str, vector: Vector, index: pd.Index[Any], rows: Codes | None) -> None:
+def require_finite(name: str, vector: Vector, index: pd.Index[Any], rows: Indices | None) -> None:
     """Refuse an infinite value in the rows kept."""
     if vector.data.dtype.kind != "f":
         return
@@ -110,7 +111,7 @@ def require_finite(name: str, vector: Vector, index: pd.Index[Any], rows: Codes 
         )
 
 
-def describe_rows(index: pd.Index[Any], positions: Codes) -> str:
+def describe_rows(index: pd.Index[Any], positions: Indices) -> str:
     """Say how many rows these are, and which is the first."""
     label = index[positions[:1]].tolist()[0]
     if len(positions) == 1:

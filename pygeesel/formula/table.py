@@ -73,9 +73,9 @@ class Table:
             )
         if isinstance(self._columns, list):
             values = self._columns[position]
-        elif hasattr(pd.DataFrame, "_get_column_array"):
+        elif column_array := getattr(pd.DataFrame, "_get_column_array", None):
             # Making a Series of each column would take longer than the rest of a small design.
-            values = self._columns._get_column_array(position)  # type: ignore[operator]
+            values = column_array(self._columns, position)
         else:
             values = self._columns.iloc[:, position]
         return to_vector(values, f"Column {name!r}")

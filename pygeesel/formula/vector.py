@@ -4,20 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.errors import DataError
 from pygeesel.formula.collation import collation_key
 from pygeesel.formula.spelling import spell_list, spell_number
 
 Kind = Literal["null", "logical", "integer", "double", "date", "text", "factor"]
-Floats: TypeAlias = NDArray[np.float64]
-Codes: TypeAlias = NDArray[np.intp]
-Mask: TypeAlias = NDArray[np.bool_]
 
 DAY = np.timedelta64(1, "D")
 EPOCH = np.datetime64("1970-01-01")
@@ -65,7 +63,7 @@ class Vector:
             return np.isnan(self.data)
         return np.zeros(self.data.shape, bool) if self.absent is None else self.absent
 
-    def take(self, rows: Codes | None) -> Vector:
+    def take(self, rows: Indices | None) -> Vector:
         """Keep the given rows; None keeps all."""
         if rows is None:
             return self
@@ -134,14 +132,14 @@ def relabel(vector: Vector, labels: Iterable[str | None]) -> Vector:
     return Vector(vector.kind, vector.through(pool.data, -1), pool.levels, vector.ordered)
 
 
-def match_levels(vector: Vector, levels: Sequence[str | None]) -> Codes:
+def match_levels(vector: Vector, levels: Sequence[str | None]) -> Indices:
     """Return the position in ``levels`` of each coded element, or -1."""
     positions = {level: i for i, level in reversed(list(enumerate(levels)))}
     table = [positions.get(level, -1) for level in vector.levels]
     return vector.through(table, positions.get(None, -1))
 
 
-def conform(vector: Vector, levels: tuple[str, ...], what: str) -> Codes:
+def conform(vector: Vector, levels: tuple[str, ...], what: str) -> Indices:
     """Code new data by the ``levels`` of the fit, refusing any other."""
     coded = as_text(vector)
     codes = match_levels(coded, levels)

@@ -16,8 +16,6 @@ from pygeesel.simulate.margins import Margins
 from pygeesel.simulate.nearest import nearest_roots
 from pygeesel.simulate.sampler import Sampler
 
-Ints = Integers
-
 _ROWS_PER_BLOCK = 1 << 13
 _LARGEST_STACKED = 100
 
@@ -25,7 +23,7 @@ _LARGEST_STACKED = 100
 def draw_clusters(
     distribution: Distribution,
     dependence: Dependence,
-    starts: Ints,
+    starts: Integers,
     size: int,
     rng: np.random.Generator,
 ) -> tuple[Floats, Shift | None]:
@@ -49,7 +47,7 @@ def draw_clusters(
 
 
 def _draw_block(
-    distribution: Distribution, dependence: Dependence, starts: Ints, values: Floats
+    distribution: Distribution, dependence: Dependence, starts: Integers, values: Floats
 ) -> Shift | None:
     """Turn the independent normal ``values`` into responses."""
     margins = Margins(distribution, None if dependence.latent else dependence.strongest)
@@ -75,7 +73,9 @@ def _draw_block(
     return shift
 
 
-def exchangeable_groups(margins: Margins, dependence: Dependence, rows: Ints) -> Ints | None:
+def exchangeable_groups(
+    margins: Margins, dependence: Dependence, rows: Integers
+) -> Integers | None:
     """Number the sets of responses that can share a row of the latent matrix."""
     if not dependence.is_exchangeable:
         return None
@@ -83,7 +83,7 @@ def exchangeable_groups(margins: Margins, dependence: Dependence, rows: Ints) ->
 
 
 def _stacked_roots(
-    margins: Margins, dependence: Dependence, rows: Ints
+    margins: Margins, dependence: Dependence, rows: Integers
 ) -> tuple[Floats, Shift | None]:
     """Return a root of the latent matrix of each cluster, whose responses are a row of ``rows``."""
     count, size = rows.shape
@@ -108,5 +108,5 @@ def _stacked_roots(
 
 
 @cache
-def _lower_triangle(size: int) -> tuple[Ints, Ints]:
+def _lower_triangle(size: int) -> tuple[Integers, Integers]:
     return np.tril_indices(size, -1)

@@ -12,8 +12,6 @@ from pygeesel.arrays import Floats, Integers
 from pygeesel.errors import DataError
 from pygeesel.simulate.margins import Margins
 
-Ints = Integers
-
 _ROUNDING = 1e-9
 _UNNOTICEABLE = 1e-6
 
@@ -29,7 +27,7 @@ class Shift:
     achieved: float
 
     @staticmethod
-    def between(first: Ints, second: Ints, asked: Floats, achieved: Floats) -> Shift | None:
+    def between(first: Integers, second: Integers, asked: Floats, achieved: Floats) -> Shift | None:
         """Return the largest of these pairs' shifts, if it is more than rounding."""
         gaps = np.abs(achieved - asked)
         if gaps.max(initial=0) < _UNNOTICEABLE:
@@ -57,13 +55,13 @@ class Dependence:
     pair, one that cannot be attained is an error; without, the nearest that can is used.
     """
 
-    target: Callable[[Ints, Ints], Floats]
+    target: Callable[[Integers, Integers], Floats]
     strongest: float
     latent: bool = False
     is_exchangeable: bool = False
     describe: Callable[[int, int], str] | None = field(default=None, repr=False)
 
-    def restricted(self, rows: Ints) -> Dependence:
+    def restricted(self, rows: Integers) -> Dependence:
         """Renumber for a subset of the responses."""
         describe = self.describe
         return Dependence(
@@ -74,7 +72,9 @@ class Dependence:
             describe and (lambda first, second: describe(int(rows[first]), int(rows[second]))),
         )
 
-    def solve(self, margins: Margins, first: Ints, second: Ints) -> tuple[Floats, Shift | None]:
+    def solve(
+        self, margins: Margins, first: Integers, second: Integers
+    ) -> tuple[Floats, Shift | None]:
         """Return the pairs' latent correlations, and the worst that had to be cut to its range."""
         asked = self.target(first, second)
         if self.latent:
@@ -91,7 +91,9 @@ class Dependence:
             )
         return latent, Shift.between(first, second, asked, attainable)
 
-    def shift(self, margins: Margins, first: Ints, second: Ints, latent: Floats) -> Shift | None:
+    def shift(
+        self, margins: Margins, first: Integers, second: Integers, latent: Floats
+    ) -> Shift | None:
         """Return how far from their targets these latent correlations leave the pairs."""
         asked = self.target(first, second)
         if self.latent:
@@ -107,7 +109,9 @@ def exchangeable(alpha: float, *, latent: bool = False) -> Dependence:
     return Dependence(lambda first, _: np.full(len(first), alpha), abs(alpha), latent, True)
 
 
-def odds_ratio_to_correlation(prob: Floats, first: Ints, second: Ints, excess: Floats) -> Floats:
+def odds_ratio_to_correlation(
+    prob: Floats, first: Integers, second: Integers, excess: Floats
+) -> Floats:
     """Return the correlations of pairs of binary responses whose odds ratios are ``1 + excess``."""
     correlations = np.empty(len(first))
     kernel.correlate_odds_ratios(prob, first, second, excess, correlations)

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pygeesel._ext import latent
+from pygeesel.arrays import Floats, Integers
 
-Ints = NDArray[np.int64]
 
-
-def number_rows(*columns: NDArray[np.float64] | Ints) -> tuple[Ints, Ints]:
+def number_rows(*columns: Floats | Integers) -> tuple[Integers, Integers]:
     """Return each row's number among the distinct rows, and where each of those first appears.
 
     Takes one to three 64-bit columns, and compares their bits.

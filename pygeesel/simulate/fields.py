@@ -13,8 +13,6 @@ from pygeesel.simulate.lorelogram_models import Alpha, LorelogramModel
 from pygeesel.simulate.margins import Margins
 from pygeesel.simulate.sampler import Sampler
 
-Ints = Integers
-
 _MOST_SITES_TABULATED = 512
 
 
@@ -24,7 +22,7 @@ def spatial_sampler(
     model: LorelogramModel,
     alpha: Alpha,
     metric: str = "euclidean",
-    trials: Floats | Ints | None = None,
+    trials: Floats | Integers | None = None,
     *,
     quick: bool = True,
 ) -> Sampler:
@@ -38,7 +36,7 @@ def spatial_sampler(
     sites, site_rows = number_rows(*places.T)
     axes = np.ascontiguousarray(places[site_rows].T)
 
-    def excess_between(a: Ints, b: Ints) -> Floats:
+    def excess_between(a: Integers, b: Integers) -> Floats:
         chord = np.sqrt(sum((axis[a] - axis[b]) ** 2 for axis in axes))
         log_odds_ratio = model.log_odds_ratio(from_chord(chord, metric), alpha)
         return np.asarray(np.expm1(np.minimum(log_odds_ratio, 300)))
@@ -48,7 +46,7 @@ def spatial_sampler(
         numbers = np.arange(len(site_rows))
         table = excess_between(numbers[:, None], numbers).ravel()
 
-    def target(first: Ints, second: Ints) -> Floats:
+    def target(first: Integers, second: Integers) -> Floats:
         a, b = sites[first], sites[second]
         excess = excess_between(a, b) if table is None else table[a * len(site_rows) + b]
         return odds_ratio_to_correlation(prob, first, second, excess)

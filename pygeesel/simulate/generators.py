@@ -21,8 +21,6 @@ from pygeesel.simulate.margins import Margins
 from pygeesel.simulate.sampler import Sampler
 from pygeesel.simulate.seeds import Seed, as_generator
 
-Ints = Integers
-
 
 def binary(
     prob: ArrayLike,
@@ -32,7 +30,7 @@ def binary(
     size: int | None = None,
     seed: Seed = None,
     latent: bool = False,
-) -> Ints:
+) -> Integers:
     """Draw correlated binary responses, by the method of Emrich and Piedmonte (1991).
 
     R's counterpart is ``bindata::rmvbin``.
@@ -94,7 +92,7 @@ def counts(
     seed: Seed = None,
     latent: bool = False,
     theta: ArrayLike | None = None,
-) -> Ints:
+) -> Integers:
     """Draw Poisson or negative binomial counts that have the stated Pearson correlation.
 
     The counts are quantiles of correlated normal variables. ``latent=True`` is the way Patarini
@@ -181,7 +179,7 @@ def beta_binomial(
     size: int | None = None,
     seed: Seed = None,
     latent: bool = False,
-) -> Ints:
+) -> Integers:
     """Draw overdispersed counts of successes (Skellam 1948), independent or correlated.
 
     The variance is ``trials * prob * (1 - prob) * (1 + (trials - 1) * rho)``, as in R's
@@ -230,7 +228,7 @@ def spatial_binary(
     metric: str = "euclidean",
     size: int = 1,
     seed: Seed = None,
-) -> Ints:
+) -> Integers:
     """Draw binary responses whose log odds ratios fall with distance (Panizza 2019, ch. 3).
 
     Parameters
@@ -285,7 +283,7 @@ def _correlations(corr: ArrayLike | None, means: Floats, latent: bool) -> Depend
         return exchangeable(float(np.clip(matrix, -1, 1)), latent=latent)
     strongest = max((np.abs(matrix[i, :i]).max() for i in range(1, width)), default=0.0)
 
-    def target(first: Ints, second: Ints) -> Floats:
+    def target(first: Integers, second: Integers) -> Floats:
         return np.asarray(np.clip(matrix[first % width, second % width], -1, 1))
 
     return Dependence(target, float(strongest), latent)
@@ -297,7 +295,7 @@ def _odds_ratios(odds_ratio: ArrayLike, means: Floats) -> Dependence:
         arguments.as_association(odds_ratio, "odds_ratio", width), (width, width)
     )
 
-    def target(first: Ints, second: Ints) -> Floats:
+    def target(first: Integers, second: Integers) -> Floats:
         excess = matrix[first % width, second % width] - 1
         return odds_ratio_to_correlation(prob, first, second, excess)
 

@@ -14,8 +14,6 @@ from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas, vector_level
 from pygeesel.simulate.distinct import number_rows
 from pygeesel.simulate.distributions import Counts, Distribution
 
-Ints = Integers
-
 _CUTS_IN_ALL = 5e6
 _CUTS_AT_LEAST = 2048
 _GRID = np.linspace(-8.5, 8.5, 171)
@@ -78,22 +76,31 @@ class Margins:
             run_chunks(lambda i: table.expand(level, edges[i], edges[i + 1]), len(edges) - 1)
         return table
 
-    def to_latent(self, first: Ints, second: Ints, pearson: Floats) -> tuple[Floats, Floats]:
+    def to_latent(
+        self, first: Integers, second: Integers, pearson: Floats
+    ) -> tuple[Floats, Floats]:
         """Return the pairs' latent correlations, and the nearest attainable Pearson ones."""
-        return self._convert(first, second, pearson, to_latent=True)
+        return self.convert(first, second, pearson, to_latent=True)
 
-    def to_pearson(self, first: Ints, second: Ints, latent: Floats) -> Floats:
+    def to_pearson(self, first: Integers, second: Integers, latent: Floats) -> Floats:
         """Return the Pearson correlations that these latent ones give to the pairs of responses."""
-        return self._convert(first, second, np.clip(latent, -1, 1), to_latent=False)[1]
+        return self.convert(first, second, np.clip(latent, -1, 1), to_latent=False)[1]
 
-    def vary(self, first: Ints, second: Ints) -> Mask:
+    def vary(self, first: Integers, second: Integers) -> Mask:
         """Mark the pairs that have a correlation, as neither response is a constant."""
         return ~(self._constant[self.codes[first]] | self._constant[self.codes[second]])
 
-    def _convert(
-        self, first: Ints, second: Ints, values: Floats, *, to_latent: bool, tolerance: float = 0.0
+    def convert(
+        self,
+        first: Integers,
+        second: Integers,
+        values: Floats,
+        *,
+        to_latent: bool,
+        tolerance: float = 0.0,
     ) -> tuple[Floats, Floats]:
-        repeats: Ints | slice = slice(None)
+        """Return the pairs' latent and Pearson correlations, given one of the two."""
+        repeats: Integers | slice = slice(None)
         # Where all margins differ, they are numbered as the responses are, and no pair can repeat.
         if len(self._sd) < len(self.codes):
             first, second = self.codes[first], self.codes[second]
@@ -117,12 +124,12 @@ class Margins:
             for at in np.array_split(hard, len(hard) // _HARD_PAIRS_AT_ONCE + 1):
                 ends = self._distinct.take(np.concatenate([first[at], second[at]]))
                 i, j = np.arange(len(ends)).reshape(2, -1)
-                latent[at], pearson[at] = Margins(ends, 1, all_terms=True)._convert(
+                latent[at], pearson[at] = Margins(ends, 1, all_terms=True).convert(
                     i, j, values[at], to_latent=to_latent, tolerance=tolerance
                 )
         return latent[repeats], pearson[repeats]
 
-    def responses(self, z: Floats, rows: Ints | None = None) -> Floats:
+    def responses(self, z: Floats, rows: Integers | None = None) -> Floats:
         """Turn normal values into responses, in place if it can. Column j is for ``rows[j]``."""
         codes = self.codes if rows is None else self.codes[rows]
         z = np.ascontiguousarray(z)
@@ -136,7 +143,7 @@ class Margins:
 
 def _smooth_terms(distribution: Distribution, terms: int) -> Floats:
     """Return the Hermite coefficients of each standardised quantile function, by quadrature."""
-    repeats: Ints | slice = slice(None)
+    repeats: Integers | slice = slice(None)
     if len(distribution) > _MOST_EXACT_PROFILES:
         # Parameters within 0.5% of each other give correlations that differ by under 0.0005.
         rounded = np.rint(200 * np.log(np.abs(distribution.parameters) + 1e-300))

@@ -24,7 +24,6 @@ from pygeesel.simulate.seeds import Seed, as_generator
 if TYPE_CHECKING:
     import pandas as pd
 
-Ints = Integers
 Correlation: TypeAlias = "float | Floats | Callable[[int], Floats] | None"
 
 _NOTABLE_SHIFT = 0.005
@@ -47,9 +46,9 @@ def draw_responses(
     weights: Floats | None = None,
     dispersion: float = 1.0,
     y: Floats | None = None,
-    starts: Ints | None = None,
+    starts: Integers | None = None,
     correlation: Correlation = None,
-    positions: Ints | None = None,
+    positions: Integers | None = None,
     latent: bool = False,
 ) -> Draws:
     """Draw responses of mean ``mu`` and variance ``dispersion V(mu) / weights``. Never warns.
@@ -103,8 +102,8 @@ def draw_responses(
 
 def _working_dependence(
     correlation: float | Floats | Callable[[int], Floats],
-    starts: Ints,
-    positions: Ints | None,
+    starts: Integers,
+    positions: Integers | None,
     latent: bool,
 ) -> Dependence:
     if callable(correlation):
@@ -130,13 +129,15 @@ def _finite(correlation: float | Floats) -> Floats:
     )
 
 
-def _by_cluster(matrix_of: Callable[[int], Floats], starts: Ints) -> Callable[[Ints, Ints], Floats]:
+def _by_cluster(
+    matrix_of: Callable[[int], Floats], starts: Integers
+) -> Callable[[Integers, Integers], Floats]:
     @lru_cache(maxsize=1)
     def matrix(cluster: int) -> Floats:
         require_dense_memory(int(starts[cluster + 1] - starts[cluster]))
         return _finite(matrix_of(cluster))
 
-    def target(first: Ints, second: Ints) -> Floats:
+    def target(first: Integers, second: Integers) -> Floats:
         clusters = np.searchsorted(starts, first, side="right") - 1
         i, j, values = first - starts[clusters], second - starts[clusters], np.empty(len(first))
         for a, b in pairwise([0, *(np.flatnonzero(np.diff(clusters)) + 1).tolist(), len(first)]):
@@ -153,13 +154,13 @@ def simulate_fit(
     *,
     nsim: int,
     seed: Seed,
-    order: Ints | None = None,
+    order: Integers | None = None,
     weights: Floats | None = None,
     dispersion: float = 1.0,
     y: Floats | None = None,
-    starts: Ints | None = None,
+    starts: Integers | None = None,
     correlation: Correlation = None,
-    positions: Ints | None = None,
+    positions: Integers | None = None,
 ) -> pd.DataFrame:
     """Do the work of ``fit.simulate()``: check, draw, warn, and label as R's ``simulate`` does.
 

@@ -13,8 +13,6 @@ from pygeesel.simulate.dependence import Dependence, Shift, worst
 from pygeesel.simulate.margins import Margins
 from pygeesel.simulate.nearest import nearest_correlation
 
-Ints = Integers
-
 _PAIRS_PER_BLOCK = 1 << 16
 _VALUES_PER_BLOCK = 1 << 18
 # A round of repair costs the cube of the order, so a large matrix gets fewer.
@@ -49,10 +47,10 @@ class Sampler:
         self,
         margins: Margins,
         dependence: Dependence,
-        rows: Ints,
+        rows: Integers,
         *,
-        groups: Ints | None = None,
-        trials: Ints | None = None,
+        groups: Integers | None = None,
+        trials: Integers | None = None,
         quick: bool = False,
     ) -> None:
         groups = np.arange(len(rows)) if groups is None else groups
@@ -72,7 +70,7 @@ class Sampler:
         with serial_blas():
             self._factorise(dependence, quick)
 
-    def _pairs(self) -> Iterator[tuple[Ints, Ints, Ints, Ints]]:
+    def _pairs(self) -> Iterator[tuple[Integers, Integers, Integers, Integers]]:
         """Yield blocks of the lower triangle's cells, and two responses that stand for each."""
         leaders = self._units[self._group_starts]
         start = 1

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FormulaError
 from pygeesel.formula import adapter
 from pygeesel.formula.contrasts import numbered
@@ -15,7 +16,7 @@ from pygeesel.formula.functions.operators import aligned
 from pygeesel.formula.functions.registry import Call, r_function, refuse_named_dots
 from pygeesel.formula.functions.summaries import mean_of, quantiles_of
 from pygeesel.formula.limits import require_matrix
-from pygeesel.formula.vector import Floats, Vector, logical
+from pygeesel.formula.vector import Vector, logical
 
 _TRUE = logical(True)
 _MAX_DEGREE = 100

@@ -10,12 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FormulaError, unknown
 from pygeesel.formula.functions.operators import positions_in
 from pygeesel.formula.functions.registry import Call, common_shape, r_function
 from pygeesel.formula.spelling import spell_list
 from pygeesel.formula.vector import (
-    Floats,
     Vector,
     as_factor,
     as_text,

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import FormulaError
 from pygeesel.formula.functions.operators import aligned
 from pygeesel.formula.functions.registry import Call, common_shape, r_function, refuse_named_dots
 from pygeesel.formula.spelling import spell_list
-from pygeesel.formula.vector import Floats, Kind, Vector, dates, logical, read_number
+from pygeesel.formula.vector import Kind, Vector, dates, logical, read_number
 
 
 def _special(name: str) -> Callable[..., Floats]:

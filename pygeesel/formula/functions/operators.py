@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, nearest
 from pygeesel.formula.collation import collation_key
 from pygeesel.formula.functions.calendar import as_date
 from pygeesel.formula.functions.registry import Call, common_shape, r_function
 from pygeesel.formula.spelling import spell_list
-from pygeesel.formula.vector import Floats, Vector, as_text, dates, logical, match_levels
+from pygeesel.formula.vector import Vector, as_text, dates, logical, match_levels
 
 _Binary = Callable[[Any, Any], Any]
 
@@ -163,7 +164,7 @@ _scalar_logic("&&", both)
 _scalar_logic("||", either)
 
 
-def positions_in(call: Call, x: Vector, table: Vector) -> NDArray[np.intp]:
+def positions_in(call: Call, x: Vector, table: Vector) -> Indices:
     """Return where each element of ``x`` first occurs in ``table``, or -1. NA matches NA."""
     if x.kind == "date" and table.is_coded:
         table = as_date(call, table)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pygeesel.arrays import Indices
 from pygeesel.errors import DataError, FormulaError, unknown
 from pygeesel.formula.functions.maths import as_logical, as_numeric
 from pygeesel.formula.functions.operators import aligned
@@ -14,7 +15,6 @@ from pygeesel.formula.functions.registry import Call, common_shape, r_function
 from pygeesel.formula.limits import require_matrix
 from pygeesel.formula.vector import (
     NULL,
-    Codes,
     Kind,
     Vector,
     as_text,
@@ -52,7 +52,7 @@ def _codes_of_factor(value: Vector) -> Vector:
     return Vector("integer", np.where(value.data < 0, np.nan, value.data + 1.0))
 
 
-def pick(x: Vector, positions: Codes) -> Vector:
+def pick(x: Vector, positions: Indices) -> Vector:
     """Take elements by 0-based position, where -1 gives NA."""
     absent = positions < 0
     if not absent.any():
@@ -237,7 +237,7 @@ def row_means(call: Call, x: Vector, na_rm: bool = False) -> Vector:
     return double(row_sums(call, x, na_rm).data / known.sum(axis=1))
 
 
-def positions_of(index: Vector, length: int) -> Codes:
+def positions_of(index: Vector, length: int) -> Indices:
     """Turn an R index into 0-based positions, with -1 for NA."""
     values = np.trunc(_codes_of_factor(index).flat().numbers())
     if index.kind == "logical":

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FormulaError, choose
 from pygeesel.formula.functions.registry import Call, common_shape, r_function, refuse_named_dots
 from pygeesel.formula.functions.sequences import join
-from pygeesel.formula.vector import Floats, Vector, as_factor, as_text, dates, double, logical, text
+from pygeesel.formula.vector import Vector, as_factor, as_text, dates, double, logical, text
 
 # Hyndman and Fan (1996) number the definitions as R's `type` does.
 _QUANTILE_TYPES = (

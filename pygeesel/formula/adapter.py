@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import sys
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -61,8 +62,44 @@ def formula_sides(formula: Any) -> tuple[Any, Any]:
     return left, right
 
 
+class Columns(Protocol):
+    """The data as formulaic reads them: a mapping whose values suit the factor in ``expr``."""
+
+    expr: str
+    index: pd.Index[Any]
+
+    def settle(self, value: Any) -> Any:
+        """Convert what a factor evaluated to."""
+
+
+@functools.cache
+def _materializer() -> Any:
+    from formulaic.materializers import PandasMaterializer
+
+    class Materializer(PandasMaterializer):
+        """Tells the columns which factor reads them, and lets them convert its value."""
+
+        INTERFACE_EXPLICIT_OVERRIDES = False
+
+        @property
+        def data_context(self) -> Any:
+            return self.params["columns"]
+
+        def _lookup(self, name: str) -> Any:
+            self.data_context.expr = f"`{name}`"
+            value, variables = super()._lookup(name)
+            return self.data_context.settle(value), variables
+
+        def _evaluate(self, expr: str, metadata: Any, spec: Any) -> Any:
+            self.data_context.expr = expr
+            value, variables = super()._evaluate(expr, metadata, spec)
+            return self.data_context.settle(value), variables
+
+    return Materializer
+
+
 def materialize(
-    side: Any, frame: pd.DataFrame, context: dict[str, Any], dropped: set[int]
+    side: Any, columns: Columns, context: dict[str, Any], dropped: set[int]
 ) -> tuple[pd.DataFrame, Any]:
     """Evaluate one side of a Formula, or a stored model spec, by formulaic's own rules.
 
@@ -72,13 +109,16 @@ def materialize(
 
     from formulaic.errors import DataMismatchWarning, FormulaicError
 
+    materializer = _materializer()(pd.DataFrame(index=columns.index), context, columns=columns)
     try:
         with warnings.catch_warnings():
             # formulaic would code an unseen level as if it were the reference level.
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = side.get_model_matrix(frame, context=context, drop_rows=set(dropped))
+            matrix = materializer.get_model_matrix(side, drop_rows=set(dropped))
     except DataMismatchWarning as mismatch:
         raise DataError(f"The new data have a level the fit has not seen. {mismatch}") from None
     except FormulaicError as error:
+        if isinstance(error.__cause__, DataError):
+            raise error.__cause__ from None
         raise FormulaError(f"formulaic cannot evaluate the formula: {error}") from error
-    return matrix.__wrapped__, matrix.model_spec
+    return matrix.__wrapped__, matrix.model_spec.update(materializer_params=None)

@@ -14,10 +14,12 @@ from pygeesel.formula.evaluate import Evaluator
 from pygeesel.formula.functions.sequences import positions_of
 from pygeesel.formula.parser import parse
 from pygeesel.formula.table import Table
+from pygeesel.formula.terms import expand
 from pygeesel.formula.vector import Vector, double
 
 Named = tuple[str, Vector]
 _MOST_LISTED = 8
+_GROUPINGS = ("id", "cluster", "blocks")
 
 
 def evaluate_argument(evaluator: Evaluator, spec: Any, role: str) -> Named:
@@ -98,7 +100,15 @@ def column_arguments(evaluator: Evaluator, spec: Any, role: str) -> list[Named]:
         specs = [spec]
     columns = []
     for each in specs:
-        name, vector = evaluate_argument(evaluator, each, role)
+        doubt = _formula_like(evaluator, each, role)
+        try:
+            name, vector = evaluate_argument(evaluator, each, role)
+        except DataError:
+            if doubt is None:
+                raise
+            raise DataError(doubt) from None
+        if doubt is not None:
+            evaluator.cautions.append(doubt)
         require_rows(vector, role if name == role else f"{role} ({name})", len(table))
         if vector.data.ndim == 1:
             columns.append((name, vector))
@@ -109,6 +119,32 @@ def column_arguments(evaluator: Evaluator, spec: Any, role: str) -> list[Named]:
     if not columns:
         raise DataError(f"{role} names no column.")
     return columns
+
+
+def _formula_like(evaluator: Evaluator, spec: Any, role: str) -> str | None:
+    """Return a message if groups are written as ``firm + year``, which would merge by the sum.
+
+    A number such as the 1000 of ``centre*1000 + id`` cannot be a term, so it shows arithmetic.
+    """
+    if role not in _GROUPINGS or not isinstance(spec, str) or spec in evaluator.table:
+        return None
+    try:
+        text = spec.strip().removeprefix("~").strip()
+        variables = expand(f"~ {text}").variables
+        if len(variables) < 2:
+            return None
+        names = [v.text for v in variables if len(evaluator.evaluate(v)) == len(evaluator.table)]
+    except (FormulaError, DataError):
+        return None
+    if len(names) < len(variables):
+        return None
+    multiway = f"'~ {' + '.join(names)}' to cluster in several ways, " * (role == "cluster")
+    combined = f"interaction({', '.join(names)})" if role == "blocks" else names
+    return (
+        f"{role}={spec!r} is read as arithmetic, not as a formula, so rows with the same result "
+        f"would form one group. Write {multiway}{combined!r} for a group per combination, or "
+        f"'I({text})' if the arithmetic is meant."
+    )
 
 
 def lists_columns(spec: Any, table: Table) -> bool:

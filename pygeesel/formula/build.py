@@ -104,6 +104,6 @@ def _from_terms(
     n_kept = n_rows if rows is None else len(rows)
     layout = lay_out(terms, variables, n_kept)
     recipe = FormulaRecipe(terms, columns, variables, layout, evaluator.memory, frame.fitted_offset)
-    spec = DesignSpec(terms.text, terms.labels, terms.members, terms.has_intercept, recipe)
+    spec = DesignSpec(terms.text, terms.labels, terms.members, terms.has_intercept, recipe, columns)
     x = fill_matrix(layout, values, rows, n_kept)
     return frame.design(x, layout.names, layout.assign, response, spec)

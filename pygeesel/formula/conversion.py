@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import numbers
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from pygeesel.arrays import Mask
 from pygeesel.errors import DataError
 from pygeesel.formula.spelling import spell_number
-from pygeesel.formula.vector import DAY, NULL, Vector, as_text, logical, relabel
+from pygeesel.formula.vector import DAY, NULL, Vector, as_text, is_short, logical, relabel
 
 _LONG = 20_000
 
@@ -58,12 +59,13 @@ def _from_numpy(array: NDArray[Any], name: str) -> Vector:
         flat = _from_numpy(array.ravel("K") if array.flags.f_contiguous else array.T.ravel(), name)
         if flat.is_coded:
             raise DataError(f"{name} is a matrix of text. Give its columns one by one.")
-        return Vector("double", flat.numbers().reshape(array.shape, order="F"))
+        values = flat.data if is_short(flat.data) else flat.numbers()
+        return Vector("double", values.reshape(array.shape, order="F"))
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
     kind = array.dtype.kind
     if kind == "f":
-        return Vector("double", array if array.itemsize in (4, 8) else array.astype(np.float64))
+        return Vector("double", array if array.itemsize <= 8 else array.astype(np.float64))
     if kind in "iu":
         return Vector("integer", array)
     if kind == "b":
@@ -99,12 +101,10 @@ def _from_objects(array: NDArray[Any], name: str) -> Vector:
                 continue
             return Vector("integer", whole, absent=missing if missing.any() else None)
     elif only(numbers.Real, Decimal, np.bool_):
-        return Vector("double", np.where(missing, np.nan, array).astype(np.float64))
+        width = np.float32 if only(np.float32) else np.float64
+        return Vector("double", np.where(missing, np.nan, array).astype(width))
     elif only(datetime.date, np.datetime64):
-        stamps = [
-            None if gone else _wall_time(item) for item, gone in zip(array, missing, strict=True)
-        ]
-        return Vector("date", np.array(stamps, "datetime64[us]"))
+        return _from_stamps(np.where(missing, None, array), present, name)  # type: ignore[call-overload]
     elif only(datetime.timedelta, np.timedelta64):
         return to_vector(pd.to_timedelta(array), name)
     for found in types:
@@ -121,8 +121,19 @@ def _all_whole(values: NDArray[Any]) -> bool:
     return all(abs(item) < 2**64 and item == int(item) for item in values)
 
 
-def _wall_time(stamp: Any) -> Any:
-    return stamp.replace(tzinfo=None) if isinstance(stamp, datetime.datetime) else stamp
+def _from_stamps(stamps: NDArray[Any], present: NDArray[Any], name: str) -> Vector:
+    """Read date objects. Those of several zones are written in UTC."""
+    zones = {str(zone): zone for zone in (getattr(stamp, "tzinfo", None) for stamp in present)}
+    if "None" not in zones:
+        instants = [stamp and stamp.replace(tzinfo=None) - stamp.utcoffset() for stamp in stamps]
+        zone = zones.popitem()[1] if len(zones) == 1 else "UTC"
+        return Vector("date", np.array(instants, "datetime64[us]"), zone=zone)
+    if len(zones) > 1:
+        raise DataError(
+            f"{name} mixes times with and without a time zone, so their order is unknown. "
+            "Give each a zone, or use pandas.to_datetime(x, utc=True) if the others are in UTC."
+        )
+    return Vector("date", stamps.astype("datetime64[us]"))
 
 
 def _label(item: Any) -> str:
@@ -142,9 +153,8 @@ def _from_extension(array: Any, name: str) -> Vector:
         return _factor(array.codes, to_vector(categories, name), bool(dtype.ordered))
     if isinstance(dtype, pd.ArrowDtype) or getattr(dtype, "storage", "") == "pyarrow":
         return _from_arrow(array.__arrow_array__(), name)
-    if dtype.kind in "Mm":
-        naive = array.tz_localize(None) if getattr(dtype, "tz", None) else array
-        return _from_numpy(np.asarray(naive), name)
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return replace(_from_numpy(np.asarray(array.tz_convert(None)), name), zone=dtype.tz)
     if dtype.kind in "iub" and hasattr(dtype, "numpy_dtype"):
         return _with_missing(array.to_numpy(dtype.numpy_dtype, na_value=0), array.isna())
     if dtype.kind == "f" and hasattr(dtype, "numpy_dtype"):
@@ -154,7 +164,8 @@ def _from_extension(array: Any, name: str) -> Vector:
 
 def _factor(codes: NDArray[Any], categories: Vector, ordered: bool) -> Vector:
     labels = as_text(categories).strings()
-    return relabel(Vector("factor", codes, ("",) * len(labels), ordered), labels)
+    factor = relabel(Vector("factor", codes, ("",) * len(labels), ordered), labels)
+    return replace(factor, categories=categories) if categories.kind == "date" else factor
 
 
 def _with_missing(filled: NDArray[Any], missing: Mask) -> Vector:
@@ -227,5 +238,6 @@ def _from_narwhals(values: Any, name: str) -> Vector:
         )
         return _with_missing(filled.to_numpy(), series.is_null().to_numpy())
     if isinstance(dtype, nw.Datetime) and dtype.time_zone:
-        series = series.dt.replace_time_zone(None)
+        instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        return replace(_from_numpy(instants.to_numpy(), name), zone=dtype.time_zone)
     return _from_numpy(series.to_numpy(), name)

@@ -18,6 +18,7 @@ from pygeesel.formula.evaluate import Evaluator
 from pygeesel.formula.parser import parse
 from pygeesel.formula.rows import describe_rows, require_finite
 from pygeesel.formula.table import Table, as_table
+from pygeesel.formula.update import write_out
 from pygeesel.formula.vector import Vector, drop_unused
 
 ResponseKind = Literal["numeric", "logical", "factor", "text", "matrix"]
@@ -102,6 +103,12 @@ class DesignSpec:
     term_variables: tuple[frozenset[str], ...]
     has_intercept: bool
     recipe: Recipe = field(repr=False)
+    dot_columns: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def written_out(self) -> str:
+        """The formula as the headers of R's tables show it, with the columns in place of a dot."""
+        return write_out(self.formula, self.dot_columns) if self.dot_columns else self.formula
 
     def apply(self, newdata: Any, offset: Any = None) -> NewDesign:
         """Build the design of ``newdata``.

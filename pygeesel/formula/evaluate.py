@@ -8,8 +8,8 @@ from __future__ import annotations
 import copy
 import math
 import string
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -20,7 +20,18 @@ from pygeesel.formula.functions import FUNCTIONS, Call
 from pygeesel.formula.nodes import Node
 from pygeesel.formula.spelling import spell_name
 from pygeesel.formula.table import Table, as_table, to_pandas
-from pygeesel.formula.vector import NULL, Vector, as_text, conform, double, logical, text
+from pygeesel.formula.vector import (
+    NULL,
+    Vector,
+    as_printed,
+    as_text,
+    conform,
+    double,
+    is_short,
+    logical,
+    on_clock,
+    text,
+)
 
 _PACKAGES = ("base", "stats", "splines")
 _CONSTANTS = {
@@ -29,6 +40,12 @@ _CONSTANTS = {
     "F": logical(False),
     "letters": text(string.ascii_lowercase),
     "LETTERS": text(string.ascii_uppercase),
+}
+# A change in the eighth digit of an argument stays that small in the value of these.
+_SMOOTH = {
+    *("+", "-", "*", "/", "^", "I", "c", "cbind", "offset", "as.numeric", "pmin", "pmax", "abs"),
+    *("log", "log2", "log10", "log1p", "exp", "sqrt", "sin", "cos", "plogis", "qlogis"),
+    *("scale", "poly", "bs", "ns", "mean", "median", "sd", "IQR", "min", "max", "quantile"),
 }
 _ADVICE = {
     **dict.fromkeys(("s", "te", "lo", "pspline", "rcs"), "For a smooth term use ns(x, df = 4)."),
@@ -46,13 +63,14 @@ class Memory:
 
     ``columns`` has each column that was read, without its rows, and ``env`` the entries used.
     By the text of the call, ``summaries`` has values such as ``mean(x)`` or ``x[1]``, and
-    ``learned`` what functions keep for themselves: levels, knots and centres.
+    ``learned`` what functions keep for themselves: levels, knots and centres. A summary is kept
+    apart for expressions that read float32 values as they print.
     """
 
     n_rows: int
     columns: dict[str, Vector] = field(default_factory=dict)
     env: dict[str, Any] = field(default_factory=dict)
-    summaries: dict[str, Vector] = field(default_factory=dict)
+    summaries: dict[tuple[str, bool], Vector] = field(default_factory=dict)
     learned: dict[str, Any] = field(default_factory=dict)
 
 
@@ -71,11 +89,14 @@ class Evaluator:
         self.cautions: list[str] = []
         self._columns: dict[str, Vector] = {}
         self._generated = [0.0]
+        self._as_printed = self._beside_short = False
 
     def evaluate(self, node: Node) -> Vector:
         """Return the value of a whole expression."""
         if node.form == "name":
             return self._name(node)
+        self._as_printed = not _is_smooth(node)
+        self._beside_short = self._as_printed and any(map(self.has_short, set(node.names())))
         try:
             with np.errstate(all="ignore"):
                 return self._value(node)
@@ -87,23 +108,37 @@ class Evaluator:
         if name not in self._columns:
             vector = self.table.vector(name)
             if not self.predicting:
-                self.memory.columns[name] = Vector(
-                    vector.kind,
-                    NULL.data,
-                    vector.levels if vector.kind == "factor" else (),
-                    vector.ordered,
-                )
+                levels = vector.levels if vector.kind == "factor" else ()
+                empty = vector.take(np.empty(0, np.intp))
+                self.memory.columns[name] = replace(empty, levels=levels)
             elif name in self.memory.columns:
-                vector = _like(vector, self.memory.columns[name], f"Column {name!r}")
+                vector = _like(vector, self.memory.columns[name], name, self.cautions)
             self._columns[name] = vector
         return self._columns[name]
+
+    def has_short(self, name: str) -> bool:
+        """Tell whether a column has short floats, or had them in the fit."""
+        if name not in self.table or (self.predicting and name not in self.memory.columns):
+            return False
+        try:
+            return is_short(self.column(name).data) or is_short(self.memory.columns[name].data)
+        except DataError:  # It is raised again, with its place, if the name is read as a column.
+            return False
+
+    def _leaf(self, vector: Vector) -> Vector:
+        """Read float32 values as they print, wherever the last digit can decide something."""
+        # A threshold such as float(x.median()) must move with the column that it came from.
+        copied = self._beside_short and vector.kind == "double"
+        if copied or (self._as_printed and is_short(vector.data)):
+            return replace(vector, data=as_printed(vector.data))
+        return vector
 
     def _value(self, node: Node) -> Vector:
         match node.form:
             case "name":
-                return self._name(node)
+                return self._leaf(self._name(node))
             case "constant":
-                return _constant(node)
+                return self._leaf(_constant(node))
             case "group":
                 return self._value(node.children[0])
             case "member":
@@ -126,11 +161,11 @@ class Evaluator:
                 return self._member(node, last.value)
             case "empty":
                 _fail(node, "An argument is empty.")
-        if node.text in self.memory.summaries:
-            return self.memory.summaries[node.text]
+        if (key := (node.text, self._as_printed)) in self.memory.summaries:
+            return self.memory.summaries[key]
         value = self._call(node)
         if not self.predicting and len(value) < self.memory.n_rows:
-            self.memory.summaries[node.text] = value
+            self.memory.summaries[key] = value
         return value
 
     def _name(self, node: Node) -> Vector:
@@ -171,7 +206,7 @@ class Evaluator:
                 raise DataError(
                     f"{name} has a value per row, so the new data need a column {name!r}."
                 )
-            return _like(self.table.vector(name), value, f"Column {name!r}")
+            return _like(self.table.vector(name), value, name, self.cautions)
         return value
 
     def _is_frame(self, node: Node) -> bool:
@@ -198,7 +233,7 @@ class Evaluator:
         frame: Table = self.memory.env[name]
         if column not in frame:
             _fail(node, unknown("column", column, frame.names))
-        return frame.vector(column)
+        return self._leaf(frame.vector(column))
 
     def _site(self, node: Node) -> Call:
         learned, n_rows = self.memory.learned, self.memory.n_rows
@@ -208,9 +243,21 @@ class Evaluator:
         if operator not in FUNCTIONS:
             _fail(node, f"The operator {operator} cannot be used here.")
         try:
-            return FUNCTIONS[operator].run(self._site(node), *operands)
+            value = FUNCTIONS[operator].run(self._site(node), *operands)
         except (FormulaError, DataError) as error:
             raise type(error)(node.place.show(str(error))) from None
+        return self._in_zone(node, value, operands)
+
+    def _in_zone(self, node: Node, value: Vector, arguments: Iterable[Vector]) -> Vector:
+        """Give a date that was computed from others their zone."""
+        zones = [argument.zone for argument in arguments if argument.kind == "date"]
+        zone = next((zone for zone in zones if zone is not None), None)
+        if None in zones and str(zone) not in ("None", "UTC") and not value.is_coded:
+            self.cautions.append(
+                f"{node.text} mixes times in {zone} with dates that have no time zone, which count "
+                f'as UTC. For days on the local calendar, use as.Date(x, tz = "{zone}").'
+            )
+        return value if zone is None or value.kind != "date" else replace(value, zone=zone)
 
     def _call(self, node: Node) -> Vector:
         name = str(node.value)
@@ -237,8 +284,10 @@ class Evaluator:
             value = function.apply(call, given, dots)
         except (FormulaError, DataError) as error:
             raise type(error)(node.place.show(str(error))) from None
+        if short != "as.Date":
+            value = self._in_zone(node, value, [*given.values(), *dots])
         if function.summary:
-            self.memory.summaries[node.text] = value
+            self.memory.summaries[node.text, self._as_printed] = value
         return value
 
     def _unknown_function(self, name: str) -> str:
@@ -279,6 +328,14 @@ def _fail(node: Node, message: str) -> NoReturn:
     raise FormulaError(node.place.show(message)) from None
 
 
+def _is_smooth(node: Node) -> bool:
+    for inner in node.walk():
+        applied = inner.labels if inner.form == "chain" else (str(inner.value).rpartition("::")[2],)
+        if inner.form in ("chain", "unary", "call") and not _SMOOTH.issuperset(applied):
+            return False
+    return True
+
+
 def _constant(node: Node) -> Vector:
     value = node.value
     if value is None:
@@ -290,17 +347,28 @@ def _constant(node: Node) -> Vector:
     return Vector("integer" if isinstance(value, int) else "double", np.array([value]))
 
 
-def _like(new: Vector, fitted: Vector, what: str) -> Vector:
-    """Give a new column the type that it had in the fit."""
+def _like(new: Vector, fitted: Vector, name: str, cautions: list[str]) -> Vector:
+    """Give a new column the type, and the time zone, that it had in the fit."""
+    what = f"Column {name!r}"
+    if (dated := fitted.uncoded()).kind == "date" and (new := new.uncoded()).kind == "date":
+        if (new.zone is None) != (dated.zone is None):
+            if not new.missing().all():
+                cautions.append(
+                    f"{what} has the time zone {new.zone or dated.zone} in only one of the fit and "
+                    "the new data, so both were read on that clock. Give both a zone, as with "
+                    ".dt.tz_localize()."
+                )
+            new = on_clock(Vector("date", new.clock()), dated.zone)
+        new = replace(new, zone=dated.zone)
     if fitted.kind == "factor":
-        return Vector("factor", conform(new, fitted.levels, what), fitted.levels, fitted.ordered)
+        return replace(fitted, data=conform(new, fitted.levels, what))
     if fitted.kind == "text":
         return as_text(new)
     if new.missing().all():
         blank = np.full(
             new.data.shape, np.datetime64("NaT", "us") if fitted.kind == "date" else np.nan
         )
-        return Vector(fitted.kind, blank)
+        return Vector(fitted.kind, blank, zone=fitted.zone)
     if new.is_coded or (new.kind == "date") != (fitted.kind == "date"):
         raise DataError(f"{what} was {fitted.noun} in the fit, but is {new.noun} in the new data.")
     if fitted.kind == "logical" and new.kind != "logical":

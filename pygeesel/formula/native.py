@@ -17,11 +17,14 @@ from pygeesel.formula.design import Design, DesignSpec, NewDesign, Response
 from pygeesel.formula.evaluate import Evaluator, Memory
 from pygeesel.formula.frame import ModelFrame
 from pygeesel.formula.limits import require_matrix
+from pygeesel.formula.native_columns import Learned, NativeColumns
 from pygeesel.formula.nodes import Node, Place
-from pygeesel.formula.recipe import FittedOffset, new_offset, total
+from pygeesel.formula.recipe import FittedOffset, issue, new_offset, total
 from pygeesel.formula.rows import select_rows
 from pygeesel.formula.table import Table
-from pygeesel.formula.vector import Vector
+from pygeesel.formula.vector import Vector, as_printed
+
+_REALS = (float, np.floating)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -31,6 +34,7 @@ class NativeRecipe:
     model_spec: Any
     context: dict[str, Any]
     memory: Memory
+    learned: Learned
     offset: FittedOffset | None
 
     @property
@@ -38,8 +42,11 @@ class NativeRecipe:
         return self.memory.env
 
     def apply(self, table: Table, offset: Any) -> NewDesign:
-        offsets = new_offset(self.offset, offset, Evaluator(table, memory=self.memory))
-        matrix, _ = adapter.materialize(self.model_spec, _frame(table), self.context, set())
+        evaluator = Evaluator(table, memory=self.memory)
+        offsets = new_offset(self.offset, offset, evaluator)
+        data = NativeColumns(evaluator, self.learned)
+        matrix, _ = adapter.materialize(self.model_spec, data, self.context, set())
+        issue(evaluator.cautions)
         named = _columns(matrix, len(table))
         rows = select_rows(named + offsets, (), table.index, allow_none=True).rows
         kept = np.arange(len(table)) if rows is None else rows
@@ -55,8 +62,8 @@ class NativeRecipe:
 def native_design(formula: Any, frame: ModelFrame, default: Response | None) -> Design:
     """Build the design; ``default`` is the response of a one-sided formula, if that is allowed."""
     evaluator = frame.evaluator
-    table, context = evaluator.table, dict(evaluator.env)
-    data = _frame(table)
+    table, context = evaluator.table, _context(formula, evaluator)
+    data = NativeColumns(evaluator, Learned())
     left, right = adapter.formula_sides(formula)
     if left is None and default is None:
         raise FormulaError("The formula needs a response before the '~'.")
@@ -66,7 +73,8 @@ def native_design(formula: Any, frame: ModelFrame, default: Response | None) -> 
     outcome = None if left is None else _response(left, data, evaluator, context)
     rows = frame.select(named if outcome is None else [outcome, *named])
     kept = np.arange(len(table)) if rows is None else rows
-    if len(dropped := np.setdiff1d(np.arange(len(table)), kept)) > len(table) - len(matrix):
+    if data.forget_lost_levels(rows) or len(kept) < len(matrix):
+        dropped = np.setdiff1d(np.arange(len(table)), kept)
         matrix, model_spec = adapter.materialize(right, data, context, set(dropped.tolist()))
     response = default
     if outcome is not None:
@@ -82,13 +90,22 @@ def native_design(formula: Any, frame: ModelFrame, default: Response | None) -> 
         tuple(map(str, terms)),
         tuple(frozenset(map(str, term.factors)) for term in terms),
         len(terms) < len(model_spec.terms),
-        NativeRecipe(model_spec, context, evaluator.memory, frame.fitted_offset),
+        NativeRecipe(model_spec, context, evaluator.memory, data.learned, frame.fitted_offset),
     )
     return frame.design(_at(matrix, kept), tuple(matrix.columns), assign.tolist(), response, spec)
 
 
-def _frame(table: Table) -> pd.DataFrame:
-    return table.to_pandas().reset_index(drop=True)
+def _context(formula: Any, evaluator: Evaluator) -> dict[str, Any]:
+    """Return ``env``, its floats read as the float32 columns are that they may be compared with."""
+    context, text = dict(evaluator.env), str(formula)
+    if context and any(evaluator.has_short(name) for name in evaluator.table.names if name in text):
+        for key, value in context.items():
+            listed = isinstance(value, list) and all(isinstance(v, _REALS) for v in value)
+            if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+                context[key] = as_printed(value)
+            elif listed or isinstance(value, _REALS):
+                context[key] = as_printed(np.array(value)).tolist()
+    return context
 
 
 def _check_levels(right: Any, evaluator: Evaluator) -> None:
@@ -116,7 +133,7 @@ def _at(matrix: pd.DataFrame, rows: Indices) -> Any:
 
 
 def _response(
-    left: Any, data: pd.DataFrame, evaluator: Evaluator, context: dict[str, Any]
+    left: Any, data: NativeColumns, evaluator: Evaluator, context: dict[str, Any]
 ) -> Named:
     name = str(left)
     if name in evaluator.table:
@@ -124,5 +141,5 @@ def _response(
     matrix, _ = adapter.materialize(left, data, context, set())
     if matrix.shape[1] != len(left):
         raise DataError(f"The response {name} is categorical. Make it a column of the data.")
-    columns = [vector.data for _, vector in _columns(matrix, len(data))]
+    columns = [vector.data for _, vector in _columns(matrix, len(data.index))]
     return name, Vector("double", np.column_stack(columns))

@@ -59,14 +59,16 @@ class Node:
     def __repr__(self) -> str:
         return f"Node({self.text!r})"
 
-    def names(self) -> Iterator[str]:
-        """Yield the variable names in this expression, as R's ``all.vars`` does."""
+    def walk(self) -> Iterator[Node]:
+        """Yield this expression and all those inside it, from left to right."""
         pending = [self]
         while pending:
-            node = pending.pop()
-            if node.form == "name":
-                yield str(node.value)
+            yield (node := pending.pop())
             pending.extend(reversed(node.children))
+
+    def names(self) -> Iterator[str]:
+        """Yield the variable names in this expression, as R's ``all.vars`` does."""
+        return (str(node.value) for node in self.walk() if node.form == "name")
 
 
 def name_node(name: str, place: Place) -> Node:

@@ -65,6 +65,15 @@ class Table:
 
     def vector(self, name: str) -> Vector:
         """Read one column."""
+        return to_vector(self.stored(name), f"Column {name!r}")
+
+    @property
+    def is_pandas(self) -> bool:
+        """Whether the data came as a pandas frame."""
+        return isinstance(self._columns, pd.DataFrame)
+
+    def stored(self, name: str) -> Any:
+        """Return one column as it was given. It must not be changed."""
         position = self._positions[name]
         if position == _REPEATED:
             raise DataError(
@@ -72,19 +81,11 @@ class Table:
                 "Rename or drop all but one."
             )
         if isinstance(self._columns, list):
-            values = self._columns[position]
-        elif column_array := getattr(pd.DataFrame, "_get_column_array", None):
+            return self._columns[position]
+        if column_array := getattr(pd.DataFrame, "_get_column_array", None):
             # Making a Series of each column would take longer than the rest of a small design.
-            values = column_array(self._columns, position)
-        else:
-            values = self._columns.iloc[:, position]
-        return to_vector(values, f"Column {name!r}")
-
-    def to_pandas(self) -> pd.DataFrame:
-        """Return the data as a new pandas frame."""
-        if isinstance(self._columns, pd.DataFrame):
-            return self._columns.copy(deep=not _ALWAYS_COPY_ON_WRITE)
-        return pd.DataFrame({name: to_pandas(self.vector(name)) for name in self.names}, self.index)
+            return column_array(self._columns, position)
+        return self._columns.iloc[:, position]
 
 
 def as_table(data: Any) -> Table:
@@ -100,6 +101,8 @@ def to_pandas(vector: Vector) -> Any:
         )
     if vector.kind == "text":
         return np.array([*vector.levels, None], object)[vector.data]
+    if vector.zone is not None:
+        return vector.stamps()
     return vector.data.copy() if vector.absent is None else vector.numbers()
 
 

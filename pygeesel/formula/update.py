@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pygeesel.errors import FormulaError
-from pygeesel.formula.nodes import Node
+from pygeesel.formula.nodes import Node, chain_node, name_node
 from pygeesel.formula.parser import COLON, parse, precedence
 from pygeesel.formula.terms import Terms, expand, sides
 
@@ -29,6 +29,16 @@ def update_formula(old: str, columns: tuple[str, ...], change: str) -> str:
     return f"{new.variables[0].text} ~ {_right_side(new)}" if left else f"~{_right_side(new)}"
 
 
+def write_out(formula: str, columns: tuple[str, ...]) -> str:
+    """Put the ``columns`` outside the response in place of ``.``, as R's ``terms`` does."""
+    response, right = sides(formula)
+    taken = set() if response is None else set(response.names())
+    others = [name_node(name, right.place) for name in columns if name not in taken]
+    if not others:
+        return formula
+    return formula[: right.place.start] + _fill(right, chain_node(others, "+" * (len(others) - 1)))
+
+
 def _fill(node: Node, filling: Node) -> str:
     """Return the source of ``node`` with ``filling`` in place of every dot."""
     dots = []
@@ -37,7 +47,12 @@ def _fill(node: Node, filling: Node) -> str:
         inner, in_operation = pending.pop()
         if inner.form == "name" and inner.value == ".":
             dots.append((inner.place.start, inner.place.end, in_operation))
-        pending.extend((child, inner.form in ("chain", "unary")) for child in inner.children)
+        # A sum needs no brackets at the head of another.
+        heads = inner.form == filling.form and inner.labels[:1] == filling.labels[:1] == ("+",)
+        pending.extend(
+            (child, inner.form in ("chain", "unary") and not (heads and i == 0))
+            for i, child in enumerate(inner.children)
+        )
     source, position, parts = node.place.source, node.place.start, []
     for start, end, in_operation in sorted(dots):
         bracket = in_operation and filling.form in ("chain", "unary")

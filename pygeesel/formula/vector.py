@@ -19,6 +19,8 @@ Kind = Literal["null", "logical", "integer", "double", "date", "text", "factor"]
 
 DAY = np.timedelta64(1, "D")
 EPOCH = np.datetime64("1970-01-01")
+_CACHED = 16_384
+_POWERS = np.array([float(10**k) for k in range(23)])
 _NOUNS = {"null": "NULL", "date": "a date", "text": "text", "factor": "a factor"}
 
 
@@ -30,6 +32,8 @@ class Vector:
     marks its missing values in ``absent`` instead, so that large ids stay exact. A matrix has two
     dimensions, and ``names`` for its columns. Text and factors hold codes into distinct
     ``levels``, with -1 for missing. Only a factor's levels are in a meaningful order.
+    Dates with a ``zone`` hold instants in UTC, and the zone only says how they are written. A
+    factor that was read from a column of dates keeps them in ``categories``, one for each level.
     """
 
     kind: Kind
@@ -39,6 +43,8 @@ class Vector:
     absent: Mask | None = None
     names: tuple[str, ...] | None = None
     contrast: Any = None
+    zone: Any = None
+    categories: Vector | None = None
 
     def __len__(self) -> int:
         return len(self.data)
@@ -83,6 +89,22 @@ class Vector:
         if self.absent is not None:
             return np.where(self.absent, np.nan, self.data)
         return self.data.astype(np.float64, copy=False)
+
+    def clock(self) -> NDArray[Any]:
+        """Return the dates as a clock in their zone shows them."""
+        return self.data if self.zone is None else self.stamps().tz_localize(None).to_numpy()
+
+    def stamps(self) -> pd.DatetimeIndex:
+        """Return the dates as pandas holds them, in their zone."""
+        stamps = pd.DatetimeIndex(self.data, copy=True)
+        return stamps if self.zone is None else stamps.tz_localize("UTC").tz_convert(self.zone)
+
+    def uncoded(self) -> Vector:
+        """Return the dates that a factor's levels spell; any other value as it is."""
+        if self.categories is None or len(self.categories) != len(self.levels):
+            return self
+        pool = np.append(self.categories.data, np.datetime64("NaT", "us"))
+        return replace(self.categories, data=pool[self.data])
 
     def _not_numeric(self) -> str:
         words = [level for level in self.levels[:10_000] if read_number(level) is None]
@@ -144,10 +166,11 @@ def conform(vector: Vector, levels: tuple[str, ...], what: str) -> Indices:
     coded = as_text(vector)
     codes = match_levels(coded, levels)
     unseen = (codes < 0) & (coded.data >= 0)
-    if unseen.any() and not vector.is_coded and vector.kind in ("integer", "double"):
-        # 100000 is written "1e+05" as a double and "100000" as an integer.
-        known = {read_number(level): i for i, level in enumerate(levels)}
-        codes = coded.through([known.get(read_number(level), -1) for level in coded.levels], -1)
+    if unseen.any() and vector.kind in ("integer", "double", "date"):
+        # 100000 is "1e+05" as a double, and midnight is written only beside other times of day.
+        key = _without_midnight if vector.kind == "date" else read_number
+        known = {key(level): i for i, level in enumerate(levels)}
+        codes = coded.through([known.get(key(level), -1) for level in coded.levels], -1)
         unseen = (codes < 0) & (coded.data >= 0)
     if unseen.any():
         new = [coded.levels[code] for code in np.unique(coded.data[unseen])]
@@ -158,6 +181,63 @@ def conform(vector: Vector, levels: tuple[str, ...], what: str) -> Indices:
     return codes
 
 
+def _without_midnight(label: str) -> str:
+    return label.removesuffix(" 00:00:00")
+
+
+def _spell_dates(distinct: Vector) -> list[str]:
+    """Write dates as R does, but with what tells two instants apart, which R would merge."""
+    clock = distinct.clock()
+    whole_days = (clock == clock.astype("datetime64[D]")).all()
+    spelled = np.datetime_as_string(clock, "D" if whole_days else None).tolist()
+    labels = [s if whole_days else s.replace("T", " ").rstrip("0").rstrip(".") for s in spelled]
+    if distinct.zone is not None:
+        stamps = distinct.stamps()
+        first = on_clock(replace(distinct, data=clock, zone=None), distinct.zone)
+        for i in np.flatnonzero(first.data != distinct.data).tolist():
+            labels[i] += stamps[i].strftime(" %z")
+    return labels
+
+
+def on_clock(naive: Vector, zone: Any) -> Vector:
+    """Read dates as the clock of ``zone`` shows them; a time that it shows twice is the first."""
+    if zone is None:
+        return naive
+    first = np.ones(len(naive), bool)
+    local = naive.stamps().tz_localize(zone, ambiguous=first, nonexistent="shift_forward")
+    return Vector("date", local.tz_convert(None).to_numpy(), zone=zone)
+
+
+def as_printed(values: NDArray[Any]) -> Floats:
+    """Widen short floats to the decimals that they print as: 0.2, not 0.20000000298.
+
+    Of doubles, only those change that are fractions copied from a float32.
+    """
+    if values.size > _CACHED:
+        blocks = np.array_split(values.ravel(), values.size // _CACHED + 1)
+        return np.concatenate([as_printed(block) for block in blocks]).reshape(values.shape)
+    with np.errstate(all="ignore"):
+        short = (values if is_short(values) else values.astype(np.float32)).ravel()
+        wide = values.astype(np.float64).ravel()
+        inexact = (wide != 0) if is_short(values) else (short == wide) & (wide % 1 != 0)
+        left = np.flatnonzero(np.isfinite(wide) & inexact)
+        # Going through text is many times slower, and needed only where 10^k is not exact.
+        for digits in range(np.finfo(short.dtype).precision, 10):
+            rest = wide[left]
+            power = digits - 1 - np.floor(np.log10(np.abs(rest))).astype(np.intp)
+            up, down = _POWERS.take(power, mode="clip"), _POWERS.take(-power, mode="clip")
+            rounded = np.rint(rest * up / down) / up * down
+            found = (rounded.astype(short.dtype) == short[left]) & (np.abs(power) < len(_POWERS))
+            wide[left[found]], left = rounded[found], left[~found]
+    wide[left] = short[left].astype(str).astype(np.float64)
+    return wide.reshape(values.shape)
+
+
+def is_short(values: NDArray[Any]) -> bool:
+    """Tell whether these are floats of less than double precision."""
+    return values.dtype.kind == "f" and values.itemsize < 8
+
+
 def as_text(vector: Vector) -> Vector:
     """Convert as R's ``as.character`` does. Numbers get their levels in increasing order."""
     if vector.is_coded:
@@ -166,18 +246,16 @@ def as_text(vector: Vector) -> Vector:
     if vector.data.dtype.kind == "b":
         return Vector("text", vector.data.astype(np.intp), ("FALSE", "TRUE"))
     codes, distinct = pd.factorize(vector.data, sort=True)
+    if is_short(vector.data):
+        distinct = as_printed(distinct.astype(vector.data.dtype))
     if vector.absent is not None:
         codes[vector.absent] = -1
     if vector.kind == "date":
-        whole_days = (distinct == distinct.astype("datetime64[D]")).all()
-        spelled = np.datetime_as_string(distinct, "D" if whole_days else "s")
-        labels = [str(label).replace("T", " ") for label in spelled]
+        labels = _spell_dates(replace(vector, data=distinct))
     elif vector.kind == "logical":
         labels = ["TRUE" if value else "FALSE" for value in distinct]
     elif vector.kind == "integer":
         labels = [str(int(value)) for value in distinct.tolist()]
-    elif distinct.dtype.itemsize < 8:  # A float32's 0.1 is not 0.100000001490116.
-        labels = [spell_number(float(str(value))) for value in distinct]
     else:
         labels = [spell_number(value) for value in distinct.tolist()]
     coded = Vector("text", codes, tuple(labels))

@@ -179,3 +179,13 @@ def test_subset_and_missing_values_drop_the_rows_that_glm_drops(r, data, subset)
 def test_update_gives_r_formula(r, data, old, change):
     expected = r("deparse1(update(as.formula(a), as.formula(b)))", a=old, b=change)
     assert build_design(old, data).spec.updated(change) == expected
+
+
+@pytest.mark.parametrize("columns", [["y", "x", "z", "a b"], ["y", "x", "z"], ["y", "x"]])
+def test_a_dot_is_written_out_as_in_the_headers_of_rs_tables(r, columns):
+    data = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (9, len(columns))), columns=columns)
+    sides = [".", ".^2", "(.)^2", ". - x", ". + log(x) - 1", "log(x) + .", "0 + .", "x * .", ".:x"]
+    sides += ["x/.", ". %in% x", "(. + x)^2", "x + (. - 1)", ". + offset(x)", "x  +  I(x^2)"]
+    for formula in [*(f"y ~ {side}" for side in sides), "log(y + x) ~ .", "~ .^2"]:
+        expected = r("deparse1(formula(terms(as.formula(f), data = d)))", f=formula, d=data)
+        assert build_design(formula, data, needs_response=False).spec.written_out == expected

@@ -125,8 +125,12 @@ def test_a_two_dimensional_array_is_a_matrix_variable():
 
 def test_times_of_day_are_counted_in_days_with_a_warning():
     stamps = pd.to_datetime(["1970-01-02 12:00", "1970-01-03 00:00"]).tz_localize("Asia/Tokyo")
+    # Tokyo is nine hours, or 0.375 days, ahead of UTC.
     with pytest.warns(pg.PygeeselWarning, match="counted in days"):
-        assert pg.model_matrix("~ t", pd.DataFrame({"t": stamps})).matrix.t.tolist() == [1.5, 2]
+        assert pg.model_matrix("~ t", pd.DataFrame({"t": stamps})).matrix.t.tolist() == [
+            1.125,
+            1.625,
+        ]
 
 
 def test_a_formulaic_formula_keeps_its_own_meaning(data):

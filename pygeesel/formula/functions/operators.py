@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, nearest
 from pygeesel.formula.collation import collation_key
-from pygeesel.formula.functions.calendar import as_date
+from pygeesel.formula.functions.calendar import beside
 from pygeesel.formula.functions.registry import Call, common_shape, r_function
 from pygeesel.formula.spelling import spell_list
 from pygeesel.formula.vector import Vector, as_text, dates, logical, match_levels
@@ -68,8 +68,7 @@ for _symbol, _operation in {
 
 def _comparable(call: Call, a: Vector, b: Vector, by_order: bool) -> tuple[Floats, Floats]:
     """Map both sides to numbers that compare as R compares the sides."""
-    if "date" in (a.kind, b.kind):
-        a, b = (as_date(call, side) if side.is_coded else side for side in (a, b))
+    a, b = beside(a, b), beside(b, a)
     if not (a.is_coded or b.is_coded):
         return a.numbers(), b.numbers()
     first, second = as_text(a), as_text(b)
@@ -166,8 +165,7 @@ _scalar_logic("||", either)
 
 def positions_in(call: Call, x: Vector, table: Vector) -> Indices:
     """Return where each element of ``x`` first occurs in ``table``, or -1. NA matches NA."""
-    if x.kind == "date" and table.is_coded:
-        table = as_date(call, table)
+    table = beside(table, x)
     if x.is_coded or table.is_coded:
         return match_levels(as_text(x), table.strings())
     if not len(table):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 import pygeesel as pg
@@ -74,9 +75,13 @@ def test_simulated_j_is_the_covariance_of_the_score(frame, fit, monkeypatch):
     y = pg.simulate.spatial_binary(prob, points, alpha=theta[1:3], size=1500, seed=5)
     by_cell = derivative(lambda at: np.log(dense.cells(at)), theta)[..., 1:]
     seen = 3 - 2 * y[:, dense.i] - y[:, dense.j]
-    expected = np.cov(sum((seen == cell) @ by_cell[cell] for cell in range(4)), rowvar=False)
-    scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
-    assert_allclose(fit.update().J / scale, expected / scale, atol=0.2)
+    scores = sum((seen == cell) @ by_cell[cell] for cell in range(4))
+    scores -= scores.mean(axis=0)
+    # Each entry is a mean of products, over 1,500 draws here and 6,000 in the fit. By chance, one
+    # of the 15 distinct entries is 3.5 standard errors out in under 1% of seeds.
+    products = scores[:, :, None] * scores[:, None, :]
+    error = products.std(axis=0) * np.sqrt(1 / 1500 + 1 / 6000)
+    assert_allclose((fit.update().J - products.mean(axis=0)) / error, 0, atol=3.5)
 
 
 def test_degrees_of_freedom_follow_satterthwaite(frame, fit):
@@ -91,7 +96,8 @@ def test_degrees_of_freedom_follow_satterthwaite(frame, fit):
     assert_allclose(fit.summary().coefficients["df"], expected, rtol=0.03)
 
 
-def test_clusters_of_equal_size_get_about_the_t_test_on_their_means():
+def test_clusters_of_equal_size_get_about_the_t_test_on_their_means(monkeypatch):
+    monkeypatch.setattr(variability, "DRAWS", 20_000)
     rng = np.random.default_rng(0)
     ill = rng.binomial(200, rng.beta(20, 20, 25))
     data = {"x": np.arange(25), "y": np.zeros(25), "ill": ill}
@@ -99,7 +105,11 @@ def test_clusters_of_equal_size_get_about_the_t_test_on_their_means():
     share = ill / 200
     error = share.std(ddof=1) / 5 / (share.mean() * (1 - share.mean()))
     assert table.coefficients["Std. Error"].iloc[0] == pytest.approx(error, rel=0.005)
-    assert table.coefficients["df"].iloc[0] == pytest.approx(24, rel=0.35)
+    # Satterthwaite's df for a mean of 25 squares is 2 * 25 / (2 + excess kurtosis). Ours divides
+    # by a variance over the draws of such a mean, whose own excess kurtosis is about 12 / 25.
+    kurtosis = stats.betabinom(200, 20, 20).stats("k")
+    error = np.sqrt((2 + 12 / 25) / 20_000)
+    assert table.coefficients["df"].iloc[0] == pytest.approx(50 / (2 + kurtosis), rel=3.5 * error)
 
 
 def test_seed_moves_only_the_degrees_of_freedom(fit):

@@ -138,7 +138,7 @@ class NativeColumns(Mapping[str, Any]):
         levels = tuple(text.levels[code] for code in codes)
         dtype = self.learned.dtypes[name]
         if vector.data.dtype == np.float16:  # pandas has no such categories.
-            values = pd.Series(as_printed(vector.data))
+            values: Any = pd.Series(as_printed(vector.data))
         elif dtype is None or vector.zone or (vector.is_coded and isinstance(dtype, pd.ArrowDtype)):
             values = pd.Series(to_pandas(vector))
         else:

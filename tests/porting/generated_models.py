@@ -22,8 +22,20 @@ R_PARTS = {
                    others = c(deviance(fit), fit$null.deviance), converged = fit$converged)""",
     "gee": """list(covariance = fit$robust.variance, scale = fit$scale, iterations = fit$iterations,
                    others = c(fit$working.correlation), converged = fit$error == 0)""",
-    "geeglm": """list(covariance = vcov(fit), scale = fit$geese$gamma, iterations = 0,
+    # geepack does not report its iterations: they are the lowest maxit at which it converges.
+    "geeglm": """enough <- function(k) !update(fit, control = geese.control(maxit = k))$geese$error
+                 list(covariance = vcov(fit), scale = fit$geese$gamma,
+                      iterations = Position(enough, 1:25, nomatch = 25),
                       others = c(0, fit$geese$alpha), converged = fit$geese$error == 0)""",
+}
+NEEDS_START = "starting values"
+# For each cause, words of R's error and of ours.
+REFUSALS = {
+    "no valid start": (NEEDS_START, "start="),
+    "a negative count": ("negative values not allowed", "negative"),
+    "a response that is not positive": ("positive values", "positive"),
+    "a proportion outside 0 to 1": ("0 <= y <= 1", "from 0 to 1"),
+    "a factor of one level": ("2 or more levels", "only one level"),
 }
 
 
@@ -37,7 +49,7 @@ def our_parts(function, fit):
     elif function == "gee":
         scale, iterations, others = fit.scale, fit.iterations, np.ravel(fit.working_correlation)
     else:
-        scale, iterations, others = fit.scale, 0, [0, *fit.alpha]
+        scale, iterations, others = fit.scale, fit.iterations, [0, *fit.alpha]
     return {"covariance": fit.vcov(), "scale": scale, "iterations": iterations, "others": others}
 
 
@@ -52,6 +64,8 @@ def compare(model, r):
         except pg.PygeeselError as error:
             refusal = str(error)
     complaint = fit_in_r(model, r)
+    if complaint is not None and NEEDS_START in complaint and fit is not None:
+        return compare_from_our_estimate(model, fit, r)
     if complaint is not None:
         return explain_r_refusal(complaint, fit, refusal)
     if refusal is not None and "not positive definite" in refusal:
@@ -90,6 +104,25 @@ def fit_in_r(model, r):
     )
 
 
+def compare_from_our_estimate(model, fit, r):
+    """Check that R, which finds no start of its own, stays where pygeesel ended."""
+    means = fit.fitted_values.reindex(model.data.index)
+    r.run("NULL", beta=fit.coefficients.fillna(0), means=means)
+    # R's geeglm takes start= for a column of the data, and stops.
+    start = {"glm": {"start": "beta"}, "gee": {"b": "beta"}, "geeglm": {"mustart": "means"}}
+    start = start[model.function]
+    if complaint := fit_in_r(replace(model, expressions=model.expressions | start), r):
+        raise Unexplained(f"R refuses pygeesel's estimate as a start: {complaint}")
+    theirs = r(R_PARTS[model.function])
+    if not (theirs["converged"] or fit.converged):
+        return "neither converges"
+    errors = np.sqrt(np.diag(np.atleast_2d(theirs["covariance"])))
+    # R takes at least one more step, so the two agree to the stopping rule, not to rounding.
+    if not (gap := np.nanmax(np.abs(r("coef(fit)") - fit.coefficients) / errors)) <= 0.01:
+        raise Unexplained(f"from pygeesel's estimate, R moves {gap:.2g} standard errors")
+    return "R asks for starting values; given pygeesel's estimate, it stays there"
+
+
 def geepack_workaround(model):
     """Return the same model, put so that geepack's two slips cannot affect it, and which might."""
     if model.function != "geeglm":
@@ -123,7 +156,7 @@ def compare_fits(model, fit, r):
     verdict = EQUAL
     if model.function == "gee" and (slip := mend_gee_residuals(model, r)):
         verdict = slip
-    ours |= {"beta": fit.coefficients, "means": fit.fitted_values[rows]}
+    ours |= {"converged": fit.converged, "beta": fit.coefficients, "means": fit.fitted_values[rows]}
     theirs |= {"beta": np.atleast_1d(beta), "means": r("c(fitted(fit))")}
     for parts in (ours, theirs):
         parts["beta"] = np.asarray(parts["beta"])[kept]
@@ -132,7 +165,9 @@ def compare_fits(model, fit, r):
     sizes = {"beta": np.abs(theirs["beta"]) + errors, "covariance": np.outer(errors, errors)}
     is_zero = np.abs(theirs["beta"]) < 1e-10 * errors
     stalls = model.function == "gee" and is_zero.any() and ours["iterations"] < theirs["iterations"]
-    if stalls:
+    behind = theirs["iterations"] - ours["iterations"]
+    detours = model.function == "geeglm" and "offset" in model.formula and behind == 1
+    if stalls or detours:
         del ours["iterations"]
     for name, value in ours.items():
         size = sizes.get(name, np.abs(theirs[name]).max() or 1)
@@ -141,7 +176,10 @@ def compare_fits(model, fit, r):
             raise Unexplained(f"{name} differs by {gap:.2g}")
     if stalls:
         return "equal numbers; R iterates longer on a coefficient that is zero but for rounding"
-    return compare_printouts(model, fit, r) or verdict
+    verdict = compare_printouts(model, fit, r) or verdict
+    if detours:
+        return "equal, but R's geeglm starts its scale without the offset, and takes one more step"
+    return verdict
 
 
 def mend_gee_residuals(model, r):
@@ -177,7 +215,10 @@ def explain_r_refusal(complaint, fit, refusal):
     if complaint == HANGS and (refusal is not None or not fit.converged):
         return "R does not return; pygeesel refuses, or reports that it did not converge"
     if refusal is not None:
-        return "both refuse"
+        for cause, (theirs, ours) in REFUSALS.items():
+            if theirs in complaint and ours in refusal:
+                return f"both refuse {cause}"
+        raise Unexplained(f"the reasons differ. R: {complaint} pygeesel: {refusal}")
     if "rank" in complaint and fit.coefficients.isna().any():
         return "R refuses collinear columns; pygeesel marks them aliased"
     if "but clustsize" in complaint:

@@ -195,7 +195,7 @@ def _is_within(small: GlmAnalysis, larger: Model) -> bool:
 def _wrapped(model: Model) -> str:
     """The formula, with any ``.`` written out, broken into lines as R breaks it."""
     lines = [""]
-    for piece in _PIECE.findall(model.design.spec.formula):
+    for piece in _PIECE.findall(model.design.spec.written_out):
         if len(lines[-1].encode()) > _BREAK_AFTER:
             lines.append("    ")
         lines[-1] += piece

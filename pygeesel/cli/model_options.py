@@ -1,7 +1,5 @@
 """Options that several models take, under the names of the library's arguments."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from pygeesel.cli.command import given, option, together

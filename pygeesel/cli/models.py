@@ -1,7 +1,5 @@
 """``pygeesel glm``, ``gee``, ``geeglm`` and ``spatial``."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 from typing import Any

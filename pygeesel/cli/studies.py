@@ -1,7 +1,5 @@
 """``pygeesel study``."""
 
-from __future__ import annotations
-
 import textwrap
 from contextlib import suppress
 from typing import Any

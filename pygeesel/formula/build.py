@@ -1,7 +1,5 @@
 """From a formula and data to a ``Design``: R's ``model.frame`` and ``model.matrix``."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

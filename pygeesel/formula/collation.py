@@ -4,8 +4,6 @@ This follows the Unicode Collation Algorithm: letters decide first, then accents
 first). Spaces, punctuation and symbols come before digits, and digits before letters.
 """
 
-from __future__ import annotations
-
 import unicodedata
 from functools import lru_cache
 

@@ -1,7 +1,5 @@
 """How the levels of a factor become columns, with the column names of R's ``contr.*``."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

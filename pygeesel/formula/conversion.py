@@ -1,7 +1,5 @@
 """Read a column of pandas, polars, Arrow, NumPy or plain Python as an R vector."""
 
-from __future__ import annotations
-
 import datetime
 import numbers
 from dataclasses import replace

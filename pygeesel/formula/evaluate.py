@@ -3,8 +3,6 @@
 Nothing else is in reach: no ``eval``, no attribute access and no search of Python's scopes.
 """
 
-from __future__ import annotations
-
 import copy
 import math
 import string

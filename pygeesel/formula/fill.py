@@ -1,7 +1,5 @@
 """Write the columns of a design straight into its column-major buffer."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Mapping

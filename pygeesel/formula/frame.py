@@ -1,7 +1,5 @@
 """The part of a model frame that lies outside the terms: weights, offset, subset and extras."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

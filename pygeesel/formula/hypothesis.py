@@ -1,7 +1,5 @@
 """Read a linear hypothesis about coefficients, such as ``"2*x = z + 1"``."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import NoReturn

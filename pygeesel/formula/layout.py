@@ -1,7 +1,5 @@
 """Decide the columns of a design and their names, by R's rules (Chambers and Hastie 1992)."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator, Mapping

@@ -1,7 +1,5 @@
 """The sizes beyond which a formula is refused, before anything is allocated."""
 
-from __future__ import annotations
-
 from pygeesel.errors import DataError
 from pygeesel.runtime import require_memory
 

@@ -1,7 +1,5 @@
 """The public view of a design."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

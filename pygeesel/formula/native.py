@@ -1,7 +1,5 @@
 """Designs from a ``formulaic.Formula``, which keeps formulaic's own meaning and names."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Parse R expressions, with the precedence given in R's ``?Syntax``."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 from typing import NoReturn

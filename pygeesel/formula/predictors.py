@@ -1,7 +1,5 @@
 """Turn evaluated variables into predictors: numbers, or factors with their levels and contrasts."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Rebuild the columns of an R formula on new data, with what was learned in the fit."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Catch text that would silently become the wrong factor."""
 
-from __future__ import annotations
-
 import re
 import string
 from collections.abc import Sequence

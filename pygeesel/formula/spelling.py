@@ -1,7 +1,5 @@
 """How R writes numbers, names and strings. Column names must equal R's, so this must too."""
 
-from __future__ import annotations
-
 import math
 import re
 

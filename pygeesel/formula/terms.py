@@ -3,8 +3,6 @@
 A term is a set of variables, held as the bits of an integer.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache, reduce

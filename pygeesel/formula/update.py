@@ -1,7 +1,5 @@
 """Change a formula by another with dots in it, as R's ``update.formula`` does."""
 
-from __future__ import annotations
-
 from pygeesel.errors import FormulaError
 from pygeesel.formula.nodes import Node, chain_node, name_node
 from pygeesel.formula.parser import COLON, parse, precedence

@@ -1,7 +1,5 @@
 """The base of every fitted model."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property

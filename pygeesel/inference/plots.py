@@ -1,17 +1,10 @@
 """The plot of coefficients and their intervals."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pygeesel.inference.analysis import Analysis
 from pygeesel.report import figures
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from pygeesel.report.figures import Axes, Figure
 
 _TALLEST_INCHES = 40
 

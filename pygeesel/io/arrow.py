@@ -1,7 +1,5 @@
 """Parquet and Feather files, through pyarrow."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

@@ -1,7 +1,5 @@
 """Text files of separated values."""
 
-from __future__ import annotations
-
 from functools import cache
 from itertools import chain, islice
 

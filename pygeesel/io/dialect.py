@@ -1,7 +1,5 @@
 """How a text file separates its fields, and the rows that this gives."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

@@ -1,7 +1,5 @@
 """Bring a text file to UTF-8, or say why its encoding cannot be told."""
 
-from __future__ import annotations
-
 import codecs
 import re
 from dataclasses import replace

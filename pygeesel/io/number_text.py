@@ -1,7 +1,5 @@
 """Numbers as people write them: with a decimal point or comma, and grouped thousands."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence

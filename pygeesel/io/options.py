@@ -1,7 +1,5 @@
 """What the user said about a file, and how to name an option back to them."""
 
-from __future__ import annotations
-
 import codecs
 from collections.abc import Callable
 from dataclasses import dataclass, fields

@@ -1,7 +1,5 @@
 """``read_data``: tell a file's format from its first bytes, and hand it to that format's reader."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Callable, Iterable

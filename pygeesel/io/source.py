@@ -1,7 +1,5 @@
 """The bytes to be read, wherever they come from, and their refusal when they cannot be."""
 
-from __future__ import annotations
-
 import io
 import os
 import re

@@ -1,7 +1,5 @@
 """Excel workbooks, through openpyxl (.xlsx) and xlrd (.xls)."""
 
-from __future__ import annotations
-
 import datetime
 import io
 import zipfile

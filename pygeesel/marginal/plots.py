@@ -1,19 +1,12 @@
 """Plots of a GEE fit: its diagnostics, and its working against its empirical correlation."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pygeesel.errors import DataError
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.report import figures
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from pygeesel.report.figures import Axes, Figure
 
 _MOST_POINTS = 5000
 _MOST_LAGS = 40

@@ -1,7 +1,5 @@
 """The printouts of R's gee and geepack."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

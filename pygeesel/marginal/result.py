@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -16,13 +16,10 @@ from pygeesel.inference.plots import coefficient_plot
 from pygeesel.marginal import plots, printing, term_tests
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.covariance import JACKKNIVES
+from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.printout import AnovaTable, Block
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from pygeesel.simulate.seeds import Seed
+from pygeesel.simulate.responses import simulate_fit
+from pygeesel.simulate.seeds import Seed
 
 _MOST_VISITS_IN_MATRIX = 1000
 
@@ -225,8 +222,6 @@ class GeeFit(Fit[GeeAnalysis]):
         DataFrame
             The columns ``sim_1``, ``sim_2`` and so on, in the rows of the data.
         """
-        from pygeesel.simulate.responses import simulate_fit
-
         clusters = self._analysis.grouping.clusters
         return simulate_fit(
             self.family,

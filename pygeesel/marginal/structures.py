@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from pygeesel.arguments import whole
+from pygeesel.arguments import numeric_array, whole
 from pygeesel.errors import DataError, choose
 from pygeesel.marginal import whitening
 from pygeesel.marginal.clusters import Clusters, ranges_of
@@ -353,10 +353,7 @@ def _toeplitz(lags: np.ndarray) -> np.ndarray:
 
 
 def _numbers(values: object, name: str) -> np.ndarray:
-    try:
-        matrix = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise DataError(f"{name} must be a vector or matrix of numbers.") from None
+    matrix = numeric_array(values, name)
     if matrix.ndim not in (1, 2) or not matrix.size or not np.isfinite(matrix).all():
         raise DataError(f"{name} must be a vector or matrix without missing or infinite values.")
     return matrix.reshape(len(matrix), -1)

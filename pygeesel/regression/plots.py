@@ -1,9 +1,7 @@
 """The diagnostic panels of a glm, after R's ``plot.lm``."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -12,10 +10,7 @@ from pygeesel.arrays import Floats
 from pygeesel.errors import DataError
 from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.report import figures
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from pygeesel.report.figures import Axes, Figure
 
 _MOST_POINTS = 4000
 _EXTREME_POINTS = 300

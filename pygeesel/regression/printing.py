@@ -1,7 +1,5 @@
 """The printouts of a glm and of its summary, laid out as R's are."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,10 @@ from pygeesel.inference.fit import Fit, analysis_of
 from pygeesel.inference.plots import coefficient_plot
 from pygeesel.regression import plots, printing, term_tests
 from pygeesel.regression.analysis import GlmAnalysis
+from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.printout import AnovaTable, Block
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from pygeesel.simulate.seeds import Seed
+from pygeesel.simulate.responses import simulate_fit
+from pygeesel.simulate.seeds import Seed
 
 _RESIDUALS = ("deviance", "pearson", "working", "response", "partial")
 
@@ -247,8 +244,6 @@ class GlmFit(Fit[GlmAnalysis]):
         They are on the scale of :attr:`y`, so binomial counts come back as proportions.
         ``seed`` is an integer or a NumPy ``Generator``.
         """
-        from pygeesel.simulate.responses import simulate_fit
-
         outcome = self._model.outcome
         # The negative binomial's theta already gives it its whole variance.
         dispersion = 1.0 if np.isfinite(self.family.variance.theta) else self.dispersion

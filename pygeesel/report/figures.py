@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 from pygeesel.errors import import_extra
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes as Axes
+    from matplotlib.figure import Figure as Figure
+else:  # Other modules annotate with these names.
+    Axes, Figure = type("Axes", (), {}), type("Figure", (), {})
 
 # Okabe and Ito (2008), darkest first. Their yellow is left out: it vanishes on white paper.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")

@@ -1,7 +1,5 @@
 """A figure that a notebook shows once. Importing this module imports matplotlib."""
 
-from __future__ import annotations
-
 from matplotlib import get_backend, pyplot
 from matplotlib.figure import Figure
 

@@ -1,7 +1,5 @@
 """Numbers as R writes them. NaN stands for R's ``NA`` throughout."""
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Iterable

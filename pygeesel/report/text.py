@@ -1,7 +1,5 @@
 """Text as a terminal shows it: escapes for control characters, and widths in columns."""
 
-from __future__ import annotations
-
 import unicodedata
 
 LINE_WIDTH = 80

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
 from typing import TypeVar
 
@@ -34,7 +33,7 @@ class Comparison:
         """Return each criterion's choice (-1 for none), and which candidates share its minimum.
 
         Of tied candidates, the one with the fewest correlation parameters wins, then the first.
-        For a result of ``compare_samples``, give their number: both gain a last axis for them.
+        For several samples, give their number: both gain a last axis for them.
         """
         shape = (-1,) if samples is None else (-1, samples)
         finite = np.where(np.isfinite(self.values), self.values, np.inf)
@@ -47,38 +46,15 @@ class Comparison:
 
 
 def compare(
-    problem: GeeProblem,
-    structures: Sequence[Structure],
-    start: np.ndarray,
-    *,
-    names: Sequence[str] = NAMES,
-    constant: bool = False,
-    tol: float = TOLERANCE,
-    maxiter: int = MOST_ITERATIONS,
-    scale_value: float | None = None,
-) -> Comparison:
-    """Fit each structure with gee's estimators. Without ``scale_value``, the scale is estimated."""
-    solver = partial(
-        solve,
-        problem,
-        start=start,
-        tol=tol,
-        maxiter=maxiter,
-        scale_fix=scale_value is not None,
-        scale_value=scale_value,
-    )
-    return assess(solver, structures, names, constant)
-
-
-def compare_samples(
     samples: Sequence[tuple[GeeProblem, np.ndarray]],
     structures: Sequence[Structure],
     *,
     names: Sequence[str] = NAMES,
     tol: float = TOLERANCE,
+    maxiter: int = MOST_ITERATIONS,
     scale_value: float | None = None,
 ) -> Comparison:
-    """``compare`` for several (problem, start), with a column for each structure and sample."""
+    """Fit each structure to each (problem, start). Without ``scale_value``, it is estimated."""
 
     def solver(case: tuple[Structure, tuple[GeeProblem, np.ndarray]]) -> GeeSolution:
         structure, (problem, start) = case
@@ -87,7 +63,7 @@ def compare_samples(
             structure,
             start=start,
             tol=tol,
-            maxiter=MOST_ITERATIONS,
+            maxiter=maxiter,
             scale_fix=scale_value is not None,
             scale_value=scale_value,
         )

@@ -1,17 +1,10 @@
 """The plot of criteria by candidate."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from pygeesel.report import figures
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from pygeesel.report.figures import Axes, Figure
 
 _INFINITE_AT = 1.15
 

@@ -49,7 +49,7 @@ def count_wins(
         kept = ~glm.aliased  # A resample can lose a level of a factor.
         if not kept.all():
             drawn = replace(drawn, x=drawn.x[:, kept])
-        comparison = compare(drawn, structures, glm.beta[kept], names=names, **controls)
+        comparison = compare([(drawn, glm.beta[kept])], structures, names=names, **controls)
         winners, smallest = comparison.ranking()
         wins.chosen[winners >= 0, winners[winners >= 0]] += 1
         wins.tied[:] += smallest.sum(axis=1) > 1

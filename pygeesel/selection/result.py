@@ -1,9 +1,7 @@
 """What ``select_corstr`` returns."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -14,6 +12,7 @@ from pygeesel.inference.fit import analysis_of
 from pygeesel.marginal import GeeFit
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.structures import Structure
+from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.printout import Block, Printout, Text, deleted_rows
 from pygeesel.runtime import serial_blas
 from pygeesel.selection import printing
@@ -22,10 +21,6 @@ from pygeesel.selection.definitions import NAMES, criterion_name
 from pygeesel.selection.plots import criteria_plot
 from pygeesel.selection.resampling import count_wins
 from pygeesel.simulate.seeds import Seed, as_generator
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class Selection(Printout):

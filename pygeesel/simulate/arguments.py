@@ -1,7 +1,5 @@
 """Checks on what users pass to the simulators."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 

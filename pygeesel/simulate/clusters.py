@@ -1,7 +1,5 @@
 """Responses that are correlated within clusters, with small clusters of one size done together."""
 
-from __future__ import annotations
-
 from functools import cache
 from itertools import pairwise
 

@@ -1,7 +1,5 @@
 """Distances between locations, in the plane or on the Earth."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -106,15 +104,3 @@ def from_chord(chord: ArrayLike, metric: str) -> Floats:
     if as_metric(metric) == "euclidean":
         return length
     return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(length / (2 * EARTH_RADIUS_KM), 1.0))
-
-
-def paired_distances(first: Floats, second: Floats, metric: str) -> Floats:
-    """Return the distance from each row of ``first`` to the same row of ``second``."""
-    return from_chord(np.linalg.norm(embed(first, metric) - embed(second, metric), axis=1), metric)
-
-
-def distance_matrix(first: Floats, second: Floats, metric: str) -> Floats:
-    """Return the distance from every row of ``first`` to every row of ``second``."""
-    from scipy.spatial.distance import cdist
-
-    return from_chord(cdist(embed(first, metric), embed(second, metric)), metric)

@@ -1,7 +1,5 @@
 """Find repeated rows, so that each is worked out once."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pygeesel._ext import latent

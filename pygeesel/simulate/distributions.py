@@ -1,7 +1,5 @@
 """Marginal distributions, with one set of parameters for each response."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Self

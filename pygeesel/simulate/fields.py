@@ -1,7 +1,5 @@
 """Spatial binary responses whose log odds ratios follow a lorelogram model (Panizza 2019)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pygeesel.arrays import Floats, Integers

@@ -1,7 +1,5 @@
 """The public simulators."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Between the Pearson correlation of two responses and that of the normal variables behind them."""
 
-from __future__ import annotations
-
 import math
 from functools import cache
 

@@ -1,7 +1,5 @@
 """For each variance function, a distribution with the model's mean and variance."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

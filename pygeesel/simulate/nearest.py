@@ -5,8 +5,6 @@ iteration for a vector y: the answer is the positive part of ``matrix + diag(y)`
 gives it a unit diagonal. After any round, rescaling that part gives a valid correlation matrix.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import blas, eigh
 

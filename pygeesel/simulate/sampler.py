@@ -1,7 +1,5 @@
 """One dense latent matrix, factorised once for any number of draws."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Random streams from a user's seed, without global state."""
 
-from __future__ import annotations
-
 from numbers import Integral
 from typing import TypeAlias
 

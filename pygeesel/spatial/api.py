@@ -1,7 +1,5 @@
 """The public call that fits a spatial logistic model."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any

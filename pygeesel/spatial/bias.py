@@ -5,8 +5,6 @@ short a range and gives intervals that are too narrow. The expected shortfall of
 ``r_i r_j`` is put back into the score for alpha, in which that product has coefficient one.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The cautions that only a spatial fit has."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pygeesel.inference.analysis import Caution

@@ -4,8 +4,6 @@ The score for beta is linear in the responses, so its variance follows exactly f
 and needs no draws. The score for alpha is quadratic, and its variance must be estimated.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The empirical lorelogram: a log odds ratio for each band of distances (Panizza 2019, 2.5)."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The hybrid fit of Kuk (2007): optimal estimating equations for beta, pairs for alpha."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

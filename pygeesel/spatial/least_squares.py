@@ -1,7 +1,5 @@
 """Weighted least-squares fits of the lorelogram models, and their AICc (Panizza 2019, 2.5.2)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pygeesel.arguments import flag, is_whole, positive
 from pygeesel.errors import DataError
 from pygeesel.report import tables
+from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.numbers import format_number
 from pygeesel.report.printout import Block, Printout, Table, Text
 from pygeesel.runtime import serial_blas
@@ -21,10 +22,6 @@ from pygeesel.spatial.empirical import BINS, Bins, default_reach, empirical_lore
 from pygeesel.spatial.least_squares import Curve, akaike_weights, fit_curve, rank_curves, usable
 from pygeesel.spatial.preparation import prepare
 from pygeesel.spatial.solver import fit_independence
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_BINS = 1000
 _CURVES_PLOTTED = 3

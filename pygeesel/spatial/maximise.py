@@ -1,7 +1,5 @@
 """Maximise the pairwise likelihood by Newton steps that respect the bounds on alpha."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,23 +1,16 @@
 """The lorelogram with its curves, and the map of residuals."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pygeesel.arrays import Floats
 from pygeesel.report import figures
+from pygeesel.report.figures import Axes, Figure
 from pygeesel.simulate.lorelogram_models import LorelogramModel
 from pygeesel.spatial.empirical import Bins
 from pygeesel.spatial.least_squares import usable
 from pygeesel.spatial.sites import Sites
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 
 _LARGEST_MARKER = 150.0  # In points squared.
 

@@ -1,7 +1,5 @@
 """Turn a formula, a frame and coordinates into a survey, and check the other arguments."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real

@@ -1,7 +1,5 @@
 """The printout and summary of a spatial spatial, laid out as R lays out a glm."""
 
-from __future__ import annotations
-
 import textwrap
 
 import numpy as np

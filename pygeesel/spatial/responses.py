@@ -1,7 +1,5 @@
 """The covariance matrix of the responses under a lorelogram, as products and solutions."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pygeesel.arrays import Floats

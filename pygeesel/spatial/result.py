@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from pygeesel.errors import choose
 from pygeesel.inference.covariance import CovarianceChoice
 from pygeesel.inference.fit import Fit, analysis_of, interval_labels
 from pygeesel.inference.plots import coefficient_plot
+from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.printout import AnovaTable, Block
 from pygeesel.runtime import serial_blas
 from pygeesel.simulate.arguments import as_size
@@ -31,10 +32,6 @@ from pygeesel.spatial.empirical import Bins
 from pygeesel.spatial.least_squares import model_label
 from pygeesel.spatial.lorelograms import Lorelogram
 from pygeesel.spatial.solver import SpatialSolution, fit_independence
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class SpatialFit(Fit[SpatialAnalysis]):

@@ -1,7 +1,5 @@
 """Composite tests as users ask for them: of a hypothesis, of terms, and between fits."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

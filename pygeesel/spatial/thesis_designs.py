@@ -1,7 +1,5 @@
 """The regular and irregular simulation designs of Panizza (2019, chapter 3)."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

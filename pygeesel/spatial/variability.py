@@ -1,7 +1,5 @@
 """Estimators of J, the covariance of the score. Its order is (nugget, sill, log range, beta)."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from math import isqrt
 

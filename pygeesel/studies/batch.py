@@ -1,7 +1,5 @@
 """Run a range of one setting's replicates: the task that every kind of worker receives."""
 
-from __future__ import annotations
-
 import functools
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Studies by name: the four designs, and the papers' settings of them."""
 
-from __future__ import annotations
-
 import inspect
 from typing import Any
 

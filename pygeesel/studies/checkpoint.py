@@ -1,7 +1,5 @@
 """A study's finished work, and the JSON file that stores it."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from dataclasses import dataclass

@@ -1,19 +1,12 @@
 """Split a study's table by its settings, for printouts and figures."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from pygeesel.errors import DataError
-from pygeesel.report.figures import new_figure
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from pygeesel.report.figures import Axes, Figure, new_figure
 
 _MOST_PANELS = 36
 

@@ -1,18 +1,13 @@
 """Label and draw settings whose columns differ from one family to the next."""
 
-from __future__ import annotations
-
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from pygeesel.errors import DataError
+from pygeesel.report.figures import Axes, Figure
 from pygeesel.studies.facets import panel_grid
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 def labelled(table: pd.DataFrame, design: Any, along: str) -> pd.DataFrame:

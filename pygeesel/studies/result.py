@@ -1,21 +1,17 @@
 """What a study returns."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from pygeesel.errors import DataError, FitError, choose
+from pygeesel.report.figures import Figure
 from pygeesel.report.printout import Block, Printout, Table, Text
 from pygeesel.report.tables import data_frame
 from pygeesel.studies.scenario import Scenario
 from pygeesel.studies.settings import listed
 from pygeesel.studies.tally import Tally
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_ROWS_PRINTED = 120
 

@@ -1,10 +1,8 @@
 """Coverage of robust likelihood intervals under overdispersion: the study of Viti (2022)."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +14,7 @@ from pygeesel.regression.robust.adjusted import TYPES, Adjusted
 from pygeesel.regression.robust.sample import Sample, adjust
 from pygeesel.regression.separation import find_separation
 from pygeesel.regression.solver import fit_irls
+from pygeesel.report.figures import Figure
 from pygeesel.runtime import require_memory
 from pygeesel.studies import robust_plots
 from pygeesel.studies.family_panels import labelled
@@ -24,9 +23,6 @@ from pygeesel.studies.runner import run_study
 from pygeesel.studies.scenario import Preset, Replicate, Scenario
 from pygeesel.studies.settings import grid, real
 from pygeesel.studies.tally import Tally
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _METHODS = ("naive", "plain", "small_sample")
 _LINKS = {

@@ -1,16 +1,10 @@
 """Coverage against sample size, for the robust likelihood study."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
 from pygeesel.report import figures
+from pygeesel.report.figures import Figure
 from pygeesel.studies.family_panels import setting_panels, shared_legend
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _METHOD_NAMES = {"small_sample": "Robust, HC3 and F", "plain": "Robust, plain", "naive": "Naive"}
 _TYPE_NAMES = {"lr": "likelihood-ratio", "score": "score", "wald": "Wald"}

@@ -1,11 +1,9 @@
 """How each R-squared grows with the effect between two groups: the study of Guderzo (2019)."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +12,10 @@ from scipy.special import expit
 from pygeesel.arguments import whole
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.families import Family, as_family
-from pygeesel.families.family import (
-    log_likelihood,
-)
+from pygeesel.families.family import log_likelihood
 from pygeesel.regression.rsquared.measures import MEASURES, Comparison, Means, adjusted
 from pygeesel.regression.solver import fit_irls
+from pygeesel.report.figures import Figure
 from pygeesel.runtime import require_memory
 from pygeesel.studies import rsq_plots
 from pygeesel.studies.family_panels import labelled
@@ -27,9 +24,6 @@ from pygeesel.studies.runner import run_study
 from pygeesel.studies.scenario import Preset, Replicate, Scenario
 from pygeesel.studies.settings import grid, real
 from pygeesel.studies.tally import Tally
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _FAMILIES = ("binomial", "poisson", "Gamma", "gaussian")
 _EFFECTS = tuple(tenths / 10 for tenths in range(61))

@@ -1,17 +1,10 @@
 """Mean R-squared against the effect, after Figures 3.1 to 3.4 of Guderzo (2019)."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
 from pygeesel.report import figures
+from pygeesel.report.figures import Axes, Figure
 from pygeesel.studies.family_panels import setting_panels, shared_legend
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _STYLES = {"v": 0, "kl": 1, "lr": 2, "n": 3}
 _MARKERS_ON_A_CURVE = 7

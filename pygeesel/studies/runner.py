@@ -1,7 +1,5 @@
 """The one runner behind every study."""
 
-from __future__ import annotations
-
 import os
 import secrets
 import sys

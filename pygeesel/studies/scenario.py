@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pygeesel.errors import PygeeselError
+from pygeesel.report.figures import Figure
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
 
     from pygeesel.studies.tally import Tally
 

@@ -1,9 +1,7 @@
 """How often each criterion finds the true working correlation."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,8 +14,9 @@ from pygeesel.marginal.problem import GeeProblem
 from pygeesel.marginal.structures import structure
 from pygeesel.regression.separation import find_separation
 from pygeesel.regression.solver import fit_irls
+from pygeesel.report.figures import Figure
 from pygeesel.runtime import require_memory
-from pygeesel.selection.comparison import TOLERANCE, Comparison, compare_samples
+from pygeesel.selection.comparison import TOLERANCE, Comparison, compare
 from pygeesel.selection.definitions import NAMES, criterion_name
 from pygeesel.studies.clustered_samples import ClusteredSamples, predictor_text, read_predictor
 from pygeesel.studies.result import Study
@@ -26,9 +25,6 @@ from pygeesel.studies.scenario import Outcome, Preset, Replicates, Scenario, att
 from pygeesel.studies.selection_views import digest_selection, plot_selection
 from pygeesel.studies.settings import grid, listed, real
 from pygeesel.studies.tally import Tally
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 TRUTHS = ("independence", "exchangeable", "ar1")
 _PATARINI_PREDICTORS = {
@@ -196,7 +192,7 @@ class SelectionScenario(Scenario):
 
     def compare(self, started: list[tuple[GeeProblem, np.ndarray]]) -> Comparison:
         """Fit the candidates to some samples, and work out the criteria."""
-        return compare_samples(
+        return compare(
             started,
             [structure(candidate) for candidate in self.candidates],
             names=self.criteria,

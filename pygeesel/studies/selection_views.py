@@ -1,18 +1,11 @@
 """A selection study as Patarini's (2024) tables and figures."""
 
-from __future__ import annotations
-
 import textwrap
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from pygeesel.report.figures import COLOURS, plain, series_style
+from pygeesel.report.figures import COLOURS, Axes, Figure, plain, series_style
 from pygeesel.studies.facets import describe, panel_grid, split, varying
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MODEL = ("family", "predictor", "dispersion", "latent", "scale_fix", "truth")
 _SETTINGS = (*_MODEL, "alpha", "n", "m")

@@ -1,7 +1,5 @@
 """Check a study's arguments, and cross those given as lists into a grid of settings."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import numbers

@@ -1,16 +1,15 @@
 """How often the intervals of the spatial logistic model cover the truth."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pygeesel.arguments import whole
 from pygeesel.errors import DataError, FitError, PygeeselError, choose
+from pygeesel.report.figures import Figure
 from pygeesel.simulate.lorelogram_models import MODELS
 from pygeesel.simulate.sampler import require_dense_memory
 from pygeesel.spatial.covariance import ESTIMATORS, uncertainty
@@ -23,9 +22,6 @@ from pygeesel.studies.scenario import Preset, Replicate, Scenario
 from pygeesel.studies.settings import grid, listed, real
 from pygeesel.studies.spatial_views import digest_coverage, plot_coverage
 from pygeesel.studies.tally import Tally
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 TERMS = (*NAMES, "sill", "range")
 ESTIMATE, ERROR, COVERED, BOUNDARY, BELOW = range(5)

@@ -1,17 +1,11 @@
 """A spatial coverage study as Panizza's (2019) tables, and as a figure."""
 
-from __future__ import annotations
-
 import textwrap
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from pygeesel.report.figures import GUIDE_COLOUR, series_style
+from pygeesel.report.figures import GUIDE_COLOUR, Figure, series_style
 from pygeesel.studies.facets import describe, panel_grid, split
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SETTINGS = ("layout", "side", "rows_per_site", "sill", "range", "model", "dmax", "method")
 

@@ -68,12 +68,17 @@ def test_other_parameters_are_refused(alpha):
 PLACE = st.tuples(st.floats(-180, 360), st.floats(-90, 90))
 
 
+def paired_distances(first, second):
+    chords = distances.embed(first, "great_circle") - distances.embed(second, "great_circle")
+    return distances.from_chord(np.linalg.norm(chords, axis=1), "great_circle")
+
+
 @given(PLACE, PLACE)
 def test_great_circle_distance_is_the_haversine_formula(a, b):
     (lon1, lat1), (lon2, lat2) = np.radians([a, b])
     haversine = np.sin((lat2 - lat1) / 2) ** 2
     haversine += np.cos(lat1) * np.cos(lat2) * np.sin((lon2 - lon1) / 2) ** 2
-    (ours,) = distances.paired_distances(np.array([a]), np.array([b]), "great_circle")
+    (ours,) = paired_distances(np.array([a]), np.array([b]))
     assert np.sin(ours / (2 * 6371.0088)) ** 2 == pytest.approx(haversine, abs=1e-14)
     chord = distances.to_chord(ours, "great_circle")
     assert chord == pytest.approx(2 * 6371.0088 * np.sqrt(haversine), abs=1e-9)
@@ -81,7 +86,7 @@ def test_great_circle_distance_is_the_haversine_formula(a, b):
 
 def test_one_place_under_two_names_is_at_distance_zero():
     first, second = np.array([[-180.0, 10], [20, 90]]), np.array([[180.0, 10], [-75, 90]])
-    assert distances.paired_distances(first, second, "great_circle").tolist() == [0, 0]
+    assert paired_distances(first, second).tolist() == [0, 0]
 
 
 @pytest.mark.parametrize(

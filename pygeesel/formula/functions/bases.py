@@ -1,7 +1,5 @@
 """``scale``, ``poly``, ``bs`` and ``ns``. Centres, coefficients and knots are kept from the fit."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from typing import Any

@@ -1,7 +1,5 @@
 """Elementwise mathematics, tests and conversions."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import reduce

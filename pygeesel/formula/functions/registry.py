@@ -4,8 +4,6 @@ A function takes a ``Call`` and then its R arguments, with underscores for dots.
 annotated ``bool``, ``int``, ``float`` or ``str`` arrives as that scalar, any other as a ``Vector``.
 """
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Making, joining, choosing from and indexing vectors."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,19 +1,12 @@
 """The naive and robust likelihoods of a coefficient, drawn together."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pygeesel.errors import DataError
 from pygeesel.regression.robust.adjusted import far_arithmetic
 from pygeesel.regression.robust.analysis import Pair, RobustAnalysis
 from pygeesel.report import figures
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from pygeesel.report.figures import Axes, Figure
 
 _POINTS = 61  # For each of the two curves, since one may be far narrower.
 _FLOOR = 100  # The curves are followed down to this fraction of their peak.

@@ -1,7 +1,5 @@
 """Tests and summaries of a robust likelihood, and how they print."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,8 @@ from pygeesel.regression.robust.adjusted import TYPES, far_arithmetic
 from pygeesel.regression.robust.analysis import RobustAnalysis
 from pygeesel.regression.robust.arguments import numbers, strength
 from pygeesel.regression.robust.printing import RobustSummary, RobustTest
+from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.printout import Block, Printout, blocks_of
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class RobustLikelihood(Printout):

@@ -1,5 +1,7 @@
 """``scale``, ``poly``, ``bs`` and ``ns``. Centres, coefficients and knots are kept from the fit."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from typing import Any

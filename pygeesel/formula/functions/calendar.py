@@ -1,5 +1,7 @@
 """Dates. A difference of dates is a number of days."""
 
+from __future__ import annotations
+
 import re
 from dataclasses import replace
 from datetime import datetime

@@ -1,5 +1,7 @@
 """``C()`` and the ``contr.*`` matrices."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Making factors. Levels that come from the data are kept from the fit for prediction."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections import Counter

@@ -1,5 +1,7 @@
 """Elementwise mathematics, tests and conversions."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from functools import reduce

@@ -1,5 +1,7 @@
 """R's arithmetic, comparison and logical operators, with its rules for missing values."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any

@@ -1,5 +1,7 @@
 """Making, joining, choosing from and indexing vectors."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 

@@ -1,5 +1,7 @@
 """Text. Each function works on the distinct strings, not on every row."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np

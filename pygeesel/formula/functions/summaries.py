@@ -1,5 +1,7 @@
 """Summaries of a whole column. Predictions reuse the value that each had in the fit."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

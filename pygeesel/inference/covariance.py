@@ -18,7 +18,6 @@ from pygeesel.runtime import serial_blas
 CovarianceChoice = str | ArrayLike | None
 
 _ROUNDING = 1e-12  # The smallest eigenvalue of a correlation matrix that is more than rounding.
-_DEGENERATE = 1e-9  # Of a meat's mean eigenvalue: what the normal equations can tell from zero.
 _UNSEEN_SHARE = 1e-4  # Of a contrast's variance under the model.
 
 
@@ -118,14 +117,18 @@ class Covariance:
         )
 
 
-def blind_spots(meat: Floats, dispersion: float, score: Floats) -> tuple[float, Floats | None]:
+def blind_spots(
+    meat: Floats, dispersion: float, score: Floats, inflation: float = 1.0
+) -> tuple[float, Floats | None]:
     """Return the ``floor`` and ``blind`` of a sandwich, from its meat and the sum of its scores.
 
     A direction that one cluster alone decides has the same score in that cluster as in all. That
-    would be zero, had the iteration not stopped a little short.
+    would be zero, had the iteration not stopped a little short. A meat from the normal equations
+    loses the digits of their variance ``inflation``.
     """
     level = max(dispersion, meat.trace() / max(len(meat), 1))
-    floor = _DEGENERATE * level + min(2 * float(score @ score), 1e-4 * level)
+    rounding = _ROUNDING * min(max(inflation / 1e3, 1), 1e3)
+    floor = rounding * level + min(2 * float(score @ score), 1e-4 * level)
     if not 0 < floor < np.inf or not len(meat):
         return 0.0, None
     shifted = meat.copy(order="F")

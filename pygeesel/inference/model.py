@@ -88,13 +88,15 @@ class Model:
 
     def with_columns(self, wanted: Mask) -> "Model":
         """Return the model of some columns. An aliased one may take over from those left out."""
-        kept = wanted & self.kept
-        if (wanted & ~self.kept & (np.cumsum(~wanted) > 0)).any():
-            triangle = triangle_of(self._triangle * wanted)
-            norms = np.linalg.norm(triangle, axis=0)
-            kept = np.zeros_like(kept)
-            kept[reduce_triangle(triangle, norms, ALIAS_TOLERANCE, self.nobs)[1]] = True
-        return replace(self, kept=kept)
+        may_take_over = (wanted & ~self.kept & (np.cumsum(~wanted) > 0)).any()
+        return replace(self, kept=self.independent(wanted) if may_take_over else wanted & self.kept)
+
+    def independent(self, wanted: Mask) -> Mask:
+        """Mark those of the wanted columns that add to the ones on their left."""
+        triangle, kept = triangle_of(self._triangle * wanted), np.zeros_like(wanted)
+        norms = np.linalg.norm(triangle, axis=0)
+        kept[reduce_triangle(triangle, norms, ALIAS_TOLERANCE, self.nobs)[1]] = True
+        return kept
 
     def restriction(self, smaller: "Model") -> tuple[Floats, Floats] | None:
         """Return the ``rows`` and ``targets`` for which ``rows @ beta = targets`` is ``smaller``.

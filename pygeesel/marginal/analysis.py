@@ -91,6 +91,6 @@ class GeeAnalysis(Analysis):
         name = self.std_err if type is None else covariance_name(type)
         # A jackknife that is the fit's std_err keeps geepack's chi-squared tests.
         t_tests = type is not None or name not in JACKKNIVES
-        if (name, t_tests) not in self._covariances:
+        if (name, t_tests) not in self._covariances or name == "fay-graubard":  # That may warn.
             self._covariances[name, t_tests] = covariance(self.influence, name, t_tests=t_tests)
         return self._covariances[name, t_tests]

@@ -206,8 +206,6 @@ def analyse(
 
 
 def _check_visits(prepared: Prepared, chosen: Structure) -> None:
-    if chosen.uses_visits and prepared.grouping.tie:
-        raise DataError(prepared.grouping.tie)
     clusters = prepared.problem.clusters
     is_matrix = chosen.name == "fixed" and not chosen.by_pair
     size = len(chosen.given) if is_matrix and chosen.given is not None else 0

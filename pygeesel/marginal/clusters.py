@@ -29,6 +29,7 @@ class Clusters:
 
     ``starts`` has the K + 1 offsets. ``positions`` numbers each row's visit from 0; by default,
     a cluster has the first visits. ``times`` has each visit's time, if distances count in AR(1).
+    Where a cluster has a visit twice, ``tie`` is the error for the structures that use visits.
     """
 
     def __init__(
@@ -37,13 +38,14 @@ class Clusters:
         positions: np.ndarray | None = None,
         n_visits: int | None = None,
         times: np.ndarray | None = None,
+        tie: str | None = None,
     ) -> None:
         self.starts = np.ascontiguousarray(starts, dtype=np.int64)
         self.sizes = self.starts[1:] - self.starts[:-1]
         self.count = len(self.sizes)
         self.n_rows = int(self.starts[-1])
         self.largest = int(self.sizes.max())
-        self.times = times
+        self.times, self.tie = times, tie
         self._visit_pairs: dict[int, tuple[np.ndarray, ...]] = {}
         self.leading = True  # No cluster misses a visit before its last.
         self.n_visits = n_visits or self.largest
@@ -133,7 +135,7 @@ class Clusters:
         sizes = self.sizes[chosen]
         rows = ranges_of(self.starts[chosen], sizes)
         positions = None if self.leading else self.positions[rows]
-        return Clusters(offsets_of(sizes), positions, self.n_visits, self.times), rows
+        return Clusters(offsets_of(sizes), positions, self.n_visits, self.times, self.tie), rows
 
     @cached_property
     def patterns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:

@@ -14,11 +14,12 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from pygeesel.algebra.leverage import without_own_pull
-from pygeesel.errors import DataError, FitError, choose
+from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.inference.covariance import Covariance, blind_spots
 from pygeesel.marginal.solver import GeeSolution
 
 _FAY_GRAUBARD_BOUND = 0.75
+_MOST_DISTORTION = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,19 @@ class Influence:
         whitened = solution.problem.whitened(solution.evaluated, solution.whitening)
         design, residuals = whitened[:, :-1], whitened[:, -1:]
         shares = np.minimum(sums(design * (basis @ root.T)), _FAY_GRAUBARD_BOUND)
-        return sums(design * residuals) / np.sqrt(1 - shares) @ root
+        shifts = sums(design * residuals) / np.sqrt(1 - shares) @ root
+        # The method scales each column's score, so it depends on where the columns' zeros lie.
+        plain = sums(basis * residuals) / np.sqrt(
+            1 - np.minimum(sums(basis**2), _FAY_GRAUBARD_BOUND)
+        )
+        ours, theirs = (np.linalg.norm(each @ root.T, axis=0) for each in (shifts, plain))
+        if (ratio := np.max(np.maximum(ours / theirs, theirs / ours))) > _MOST_DISTORTION:
+            warn(
+                "Fay and Graubard's covariance depends on the origins of the covariates, which "
+                f"here change a standard error by a factor of {ratio:.3g}. Centre them, or use "
+                "'kauermann-carroll'."
+            )
+        return shifts
 
     @cached_property
     def one_step_refits(self) -> np.ndarray:
@@ -174,6 +187,7 @@ def covariance(influence: Influence, name: str, *, t_tests: bool = True) -> Cova
     if name != "naive" and equations.rotated_meat is not None:
         spread = equations.quadratic_form / len(solution.mu)
         score = lapack.dtrtrs(equations.root, equations.step)[0] if p else equations.step
-        floor, blind = blind_spots(equations.rotated_meat, spread, score)
+        inflation = np.square(equations.root).sum(axis=1) @ equations.information.diagonal()
+        floor, blind = blind_spots(equations.rotated_meat, spread, score, inflation)
     core = COVARIANCES[name](influence)
     return Covariance(name, equations.root, core, df, False, floor, blind, count)

@@ -17,15 +17,11 @@ _SAME_TIME = 1e-15  # Relative. R compares waves by their first 15 digits.
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """Sorted row j is the design's row ``order[j]``; ``order`` is None if they are the same.
-
-    ``tie`` is the error for a structure that uses the visits, where a cluster has one twice.
-    """
+    """Sorted row j is the design's row ``order[j]``; ``order`` is None if they are the same."""
 
     clusters: Clusters
     order: np.ndarray | None
     ids: tuple[Column, ...]
-    tie: str | None = None
 
     def sorted(self, values: np.ndarray) -> np.ndarray:
         return values if self.order is None else values[self.order]
@@ -91,7 +87,7 @@ def group_rows(design: Design, id_runs: bool, spacing: str, as_given: bool) -> G
                 "Remove the repeated row; or, if ids are reused across centres, give both columns: "
                 "id=['centre', 'id']; or, for several rows a visit, use corstr='exchangeable'."
             )
-            return Grouping(Clusters(starts), order, ids, tie)
+            return Grouping(Clusters(starts, tie=tie), order, ids)
     if as_given:
         return Grouping(Clusters(starts), order, ids)
     return Grouping(Clusters(starts, positions, len(counts), times), by_visit, ids)

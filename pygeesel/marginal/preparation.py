@@ -46,6 +46,12 @@ def prepare(given: Mapping[str, Any], start_name: str, as_given: bool = False) -
         advice = str(error).replace("start=", f"{start_name}=")
         raise FitError(f"The glm that the GEE starts from failed. {advice}") from None
     model, beta, separation = glm.model, glm.iteration.beta, glm.separation
+    is_doubtful = (separation or not glm.solution.converged) and not model.kept.all()
+    if is_doubtful and model.independent(model.design.assign >= 0).sum() > model.rank:
+        raise FitError(
+            "The glm that the GEE starts from diverged, and lost a column that is not aliased. "
+            + (separation or "Look for a level whose responses are all zero, or use the log link.")
+        )
     del glm  # Its vectors would add to the peak of memory.
     if model.rank == 0:
         raise DataError("The model has no coefficient to estimate. Add an intercept or a term.")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pygeesel.errors import FitError
+from pygeesel.errors import DataError, FitError
 from pygeesel.families.family import off_the_edge, predictor_range
 from pygeesel.marginal.moments import ESTIMATORS, Moments
 from pygeesel.marginal.problem import Equations, GeeProblem, mirrored
@@ -124,6 +124,8 @@ def solve(
     with serial_blas() if problem.x.shape[1] > 32 else nullcontext():
         clusters, rules = problem.clusters, ESTIMATORS[estimator]
         tol = rules.tolerance if tol is None else tol
+        if clusters.tie and structure.uses_visits:
+            raise DataError(clusters.tie)
         structure.check(clusters)
         beta, evaluated = np.array(start, dtype=np.float64), np.empty((3, clusters.n_rows))
         if beta.shape != problem.x.shape[1:]:

@@ -236,14 +236,14 @@ class _Scoring:
                 beta[kept] += move
             # Scoring sticks to an edge that it touches. Responses shrunk inwards keep it clear.
             for share in _SHRINKAGES if is_bounded else ():
-                shrunk = replace(self, y=self.y + share * (mean - self.y))
+                shrunk = replace(self, y=self.y + share * (mean - self.y), epsilon=1e-8)
                 beta = shrunk.run(beta, flat.eta, _DESCENT_MAXIT, True)[0].beta
         except FitError:
             return None
         # Near an edge the steps are short, so ask for more; on it, the weights may then overflow.
-        for share in (1e-3, 1.0, 1e3) if is_bounded else (1.0,):
+        for epsilon in (min(self.epsilon, 1e-11), 1e-8, 1e-5) if is_bounded else (self.epsilon,):
             with suppress(FitError):
-                scoring = replace(self, epsilon=share * self.epsilon)
+                scoring = replace(self, epsilon=epsilon)
                 found, ran_away = scoring.run(beta, flat.eta, _DESCENT_MAXIT, self.can_descend())
                 return replace(found, converged=found.converged and not ran_away)
         return None

@@ -67,7 +67,8 @@ class Margins:
         binary = most_cuts <= 1 and not any_smooth
         hermite, rest = np.zeros((len(self._sd), 2 if binary else terms)), np.zeros(len(self._sd))
         if any_smooth:
-            hermite[self._smooth] = _smooth_terms(self._distinct.take(self._smooth), terms)
+            known = _smooth_terms(self._distinct.take(self._smooth), terms)
+            hermite[self._smooth, : known.shape[1]] = known  # The later terms are negligible.
         table = kernel.CutTable(self._offsets, self._cuts, self._tails, self._sd, hermite, rest)
         if not binary:
             edges, level = chunk_bounds(len(rest), 2048), vector_level()

@@ -1,5 +1,7 @@
 """Every model's ``simulate`` method keeps the fit's means and dependence."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -105,3 +107,13 @@ def test_spatial_draws_have_the_fitted_means_and_odds_ratios():
         cells = np.bincount(2 * draws[0] + draws[other])
         expected = fit.alpha["sill"] * np.exp(-distance[other] / fit.alpha["range"])
         assert abs(np.log(cells) @ [1, -1, -1, 1] - expected) < 4 * np.sqrt((1 / cells).sum())
+
+
+def test_weighted_proportions_are_drawn_about_their_means():
+    rng = np.random.default_rng(0)
+    data = {"id": np.arange(200) // 4, "x": rng.normal(size=200), "w": rng.uniform(0.5, 2, 200)}
+    data["s"] = np.minimum(rng.poisson(3, 200), 6)
+    fit = pg.gee("cbind(s, 6 - s) ~ x", "id", data, "binomial", "exchangeable", weights="w")
+    with warnings.catch_warnings(action="ignore", category=pg.PygeeselWarning):
+        draws = fit.simulate(200, seed=1)
+    assert draws.mean(axis=None) == pytest.approx(fit.fitted_values.mean(), abs=0.005)

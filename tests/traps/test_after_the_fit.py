@@ -228,3 +228,52 @@ def test_qicc_equals_geepacks(r, corstr):
         QIC(do.call("geeglm", list(y ~ x, binomial, d, id = d$id, corstr = k, zcor = z)))
     """
     assert_allclose(pg.qic(fit, "geepack"), r(code, d=data, k=corstr, z=zcor), rtol=1e-6)
+
+
+def test_a_joint_robust_likelihood_does_not_depend_on_the_origin():
+    data = study().assign(year=lambda d: 2001 + (7 * d.id + d.visit) % 20)
+    powers = ["year", "I(year^2)", "I(year^3)"]
+    raw, centred = (
+        pg.robust_likelihood(pg.glm(f"y ~ x + {' + '.join(powers)}", "binomial", d), powers)
+        for d in (data, data.assign(year=data.year - 2010))
+    )
+    for type in ("lr", "score", "wald"):
+        assert raw.test(0, type).p_value == pytest.approx(centred.test(0, type).p_value, rel=1e-5)
+
+
+def test_fay_graubard_names_its_dependence_on_the_origin():
+    data = study().assign(year=lambda d: 2001 + (7 * d.id + d.visit) % 20)
+    fit = pg.geeglm("y ~ x + year", "binomial", data, "id")
+    for _ in range(2):
+        assert "origins" in said(fit.vcov, "fg")[1]
+    assert said(fit.update(". ~ x + I(year - 2010)").vcov, "fg")[1] == ""
+
+
+@any_link
+@pytest.mark.parametrize("family", ["poisson('inverse')", "gaussian('inverse')"])
+def test_a_level_of_zeros_is_separated_under_an_inverse_link(fitter, family):
+    data = study().assign(y=lambda d: (d.y + d.arm + 1) * (d.g != "a"))
+    try:
+        text = said(fitter.call, "y ~ g", data, family)[1]
+    except pg.FitError as error:
+        text = str(error)
+    assert "Separation" in text or "all zero" in text or "did not converge" in text
+
+
+def test_resamples_refuse_what_the_selection_refused():
+    chosen = said(pg.select_corstr, "y ~ x", "id", study(), waves="visit %/% 2")[0]
+    assert said(chosen.stability, 5, seed=1)[0].attrs["failed"]["ar1"] == 5
+
+
+@any_link
+def test_a_small_variance_is_not_a_degenerate_one(fitter):
+    data = study().assign(y=lambda d: d.east * np.where(d.arm == 1, 1, 1e-5))
+    options = {} if fitter.sandwich else {"corstr": "independence"}
+    fit = fitter.call("y ~ 0 + factor(arm)", data, "gaussian", **options)
+    assert fit.wald_test("factor(arm)0", **fitter.sandwich).p_value < 1e-10
+
+
+@given(st.integers(0, 1000))
+def test_a_tight_tolerance_does_not_spoil_the_start(seed):
+    tight, usual = (said(pg.glm, "y ~ age", LOG, risks(seed), epsilon=e)[0] for e in (1e-13, 1e-8))
+    assert tight.deviance == pytest.approx(usual.deviance, abs=1e-2)

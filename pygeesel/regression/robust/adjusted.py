@@ -52,8 +52,9 @@ class Adjusted:
 
     @property
     def factor(self) -> np.ndarray:
-        """``A B^-1``."""
-        return np.linalg.solve(self.information, self.precision).T
+        """``A B^-1``, for the user's coefficients."""
+        ratio, corner = np.linalg.solve(self.information, self.precision), self.profile.corner
+        return np.linalg.solve(corner, ratio @ corner).T
 
     @property
     def estimate(self) -> np.ndarray:
@@ -69,7 +70,8 @@ class Adjusted:
         """The roots of the diagonal of the inverse precision."""
         if self.open_ends is not None:
             return np.full(len(self.precision), np.nan)
-        return np.sqrt(np.diag(np.linalg.inv(self.precision)))
+        back = np.linalg.inv(self.profile.corner)
+        return np.sqrt(np.diag(back @ np.linalg.solve(self.precision, back.T)))
 
     def statistic(self, type: str, value: np.ndarray, section: Section | None = None) -> float:
         """Return the statistic on the chi-squared scale: (2.9) and (2.10) of Viti (2022).
@@ -79,7 +81,7 @@ class Adjusted:
         """
         if type != "lr" and self.open_ends is not None:
             raise FitError(f"There is no {type} test: {_NO_ESTIMATE}.")
-        gap = value - self.profile.estimate
+        gap = self.profile.corner @ (value - self.profile.estimate)
         if type == "wald" or not gap.any():
             return float(gap @ self.precision @ gap)
         section = section or self.profile.at(value)
@@ -115,7 +117,8 @@ class Adjusted:
         elif self.open_ends[0, int(side > 0)]:
             return Limit(side * np.inf, _SEPARATED)
         else:
-            step = side * (abs(centre) / 4 + 1 / float(np.abs(self.profile.efficient).max()))
+            reach = float(np.abs(self.profile.efficient @ self.profile.corner).max())
+            step = side * (abs(centre) / 4 + 1 / reach)
 
         last: tuple[float, np.ndarray | None] = centre, None
 

@@ -35,6 +35,9 @@ class Profile:
     efficient
         The columns of interest, less their regression on the others under the observed
         information. Weighted by the rows' scores they give (2.7) and (2.8) of Viti (2022).
+    corner
+        Takes a change of the coefficients to the coordinates of ``efficient``, which are those of
+        the basis. Scores and curvatures stay in them, where collinear columns lose no digits.
     """
 
     def __init__(
@@ -50,9 +53,9 @@ class Profile:
         elif not rows.family.fixed_dispersion:
             self._unit = 1e-18 * rows.response_size(eta)
         self.peak = peak = self._summit(eta, separated)
-        corner = triangle[-size:, -size:]
-        self.estimate = estimate + np.linalg.solve(corner, peak.coordinates[-size:])
-        self.efficient = self.basis[:, -size:] @ corner
+        self.corner = triangle[-size:, -size:]
+        self.estimate = estimate + np.linalg.solve(self.corner, peak.coordinates[-size:])
+        self.efficient = self.basis[:, -size:].copy()
         if self._nuisance.size and not separated:
             weighted = self._nuisance.T * peak.point.information
             slopes = np.linalg.solve(weighted @ self._nuisance, weighted @ self.efficient)
@@ -79,7 +82,7 @@ class Profile:
 
         ``guess`` is a start for the section's ``others``.
         """
-        shift = self.efficient @ (value - self.estimate)
+        shift = self.efficient @ (self.corner @ (value - self.estimate))
         reach = float(np.abs(shift).max()) / _STRIDE if self.rows.scale_free else 0.0
         starts = [np.zeros(self._nuisance.shape[1])]
         if guess is not None and reach <= 1:

@@ -111,8 +111,9 @@ def test_spatial_draws_have_the_fitted_means_and_odds_ratios():
 
 def test_weighted_proportions_are_drawn_about_their_means():
     rng = np.random.default_rng(0)
-    data = {"id": np.arange(200) // 4, "x": rng.normal(size=200), "w": rng.uniform(0.5, 2, 200)}
+    data = {"id": np.arange(200) // 4, "x": rng.normal(size=200), "z": rng.integers(20, size=200)}
     data["s"] = np.minimum(rng.poisson(3, 200), 6)
+    data["w"] = np.random.default_rng(1).uniform(0.5, 2, 200)
     fit = pg.gee("cbind(s, 6 - s) ~ x", "id", data, "binomial", "exchangeable", weights="w")
     with warnings.catch_warnings(action="ignore", category=pg.PygeeselWarning):
         draws = fit.simulate(200, seed=1)

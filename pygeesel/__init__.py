@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from pygeesel.selection import Selection, criteria, el_test, qic, select_corstr
     from pygeesel.spatial import Lorelogram, SpatialFit, lorelogram, spatial_logit
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names load on first use, so that `pygeesel --help` does not import the numerical stack.
 _NAMESPACES = ("datasets", "simulate", "studies")

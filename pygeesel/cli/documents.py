@@ -80,7 +80,7 @@ def glm_document(fit: GlmFit, tidy: pd.DataFrame) -> Document:
 
 def gee_document(fit: GeeFit, tidy: pd.DataFrame) -> Document:
     """The keys of ``pygeesel gee`` and ``geeglm``."""
-    names = "corstr alpha scale n_clusters iterations"
+    names = "corstr estimator alpha scale n_clusters iterations"
     return _fit(fit, tidy) | {name: getattr(fit, name) for name in names.split()}
 
 

@@ -37,6 +37,12 @@ cluster_options = together(
 
 gee_options = together(
     row_options,
+    option(
+        "--estimator",
+        metavar="NAME",
+        help="Of the correlation: gee, geepack or pseudolikelihood. The last is always positive "
+        "definite, and best with dropout.",
+    ),
     option("--spacing", metavar="RULE", help="AR(1) lags by rank (the default) or distance."),
     option("--id-runs", is_flag=True, help="Start a cluster wherever the id changes, as R does."),
     option("--mv", "Mv", type=int, metavar="N", help="The order of AR-M and the M_dep structures."),

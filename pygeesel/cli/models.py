@@ -28,8 +28,13 @@ _corstr_option = option("--corstr", metavar="NAME", help=f"{STRUCTURES}. By defa
 _gee_vcov_option = option(
     "--vcov",
     metavar="TYPE",
-    help="Standard errors: robust (the default) or naive; with few clusters mancl-derouen, "
+    help="Standard errors: robust (the default) or naive; with few clusters CR2, mancl-derouen, "
     "kauermann-carroll, fay-graubard or jack.",
+)
+_indefinite_option = option(
+    "--indefinite",
+    metavar="RULE",
+    help="If the correlation is not positive definite: error (the default), or keep it as R does.",
 )
 
 
@@ -67,7 +72,7 @@ def _fit_outputs(*plots: str) -> Decorator:
 @file_and_formula
 @family_option
 @row_options
-@option("--vcov", metavar="TYPE", help="Standard errors: model (the default), or HC0 to HC3.")
+@option("--vcov", metavar="TYPE", help="Standard errors: model (the default), HC0 to HC3 or CR2.")
 @option("--cluster", metavar="COLUMN", help="Make the standard errors robust to these clusters.")
 @option(
     "--start",
@@ -95,6 +100,7 @@ def glm(**arguments: Any) -> None:
 @_corstr_option
 @_gee_vcov_option
 @gee_options
+@_indefinite_option
 @tol_options
 @_fit_outputs("diagnostics", "coefficients", "correlation")
 @reading_options
@@ -115,6 +121,7 @@ def gee(**arguments: Any) -> None:
 @_gee_vcov_option
 @option("--std-err", metavar="TYPE", help="geepack's own: san.se (the default), jack, j1s or fij.")
 @gee_options
+@_indefinite_option
 @epsilon_options
 @_fit_outputs("diagnostics", "coefficients", "correlation")
 @reading_options

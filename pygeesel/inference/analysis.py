@@ -76,11 +76,6 @@ class Analysis(ABC):
         """The default covariance, if it is one that can be degenerate."""
         return None
 
-    @property
-    def n_clusters(self) -> int | None:
-        """The number of independent units behind that sandwich."""
-        return None
-
     def own_cautions(self, type: str | None) -> list[Caution]:
         """Return the cautions that only this kind of model has, under that type of covariance."""
         return []

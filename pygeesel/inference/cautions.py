@@ -4,11 +4,15 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from pygeesel.errors import warn
+from pygeesel.errors import listed, warn
 from pygeesel.families.family import off_the_edge, predictor_range
 from pygeesel.inference.analysis import Analysis, Caution
+from pygeesel.inference.covariance import Covariance
+from pygeesel.runtime import serial_blas
 
-FEW_CLUSTERS = 30
+_FEW_CLUSTERS = 30
+_FEW_EFFECTIVE = 8
+_MOST_WORK = 2e9  # Multiplications, for a printout's hint.
 _HELD = 10 * np.finfo(float).eps
 _NEAR = 0.02  # Of a standard error, or of the way that is left.
 
@@ -20,7 +24,7 @@ def cautions(analysis: Analysis, type: str | None = None) -> list[Caution]:
         if not any(found):
             found.append(check(analysis))
     # On the edge, more iterations would not help.
-    found += [None if found[1] else stopped, _few_clusters(analysis, type)]
+    found.append(None if found[1] else stopped)
     return [*filter(None, found), *analysis.own_cautions(type)]
 
 
@@ -92,7 +96,7 @@ def _impossible_rows(analysis: Analysis) -> Caution | None:
 
 def _exact_fit(analysis: Analysis) -> Caution | None:
     model = analysis.model
-    if analysis.n_clusters is None:  # As in R, a glm may fit exactly.
+    if analysis.sandwich is None:  # As in R, a glm may fit exactly.
         return None
     y, mu = model.outcome.y[model.used], analysis.mu[model.used]
     rounding = 1e-12 * max(y.max(), -y.min())
@@ -109,23 +113,29 @@ def _degenerate_sandwich(analysis: Analysis) -> Caution | None:
     return Caution(text) if text else None
 
 
-def _few_clusters(analysis: Analysis, type: str | None) -> Caution | None:
-    count, p, sandwich = analysis.n_clusters, analysis.model.rank, analysis.sandwich
-    if count is None or sandwich is None or count >= max(FEW_CLUSTERS, p + 1):
-        return None
-    if count <= p:
-        return Caution(
-            f"With only {count} clusters, the robust covariance is singular and useless.\n"
+def few_clusters(analysis: Analysis, sandwich: Covariance) -> list[str]:
+    """Return the lines of a printout's hint, if this sandwich rests on too few clusters."""
+    model, count = analysis.model, sandwich.clusters
+    if sandwich.effective is None:
+        return []
+    if count <= model.rank:
+        return [
+            f"With only {count} clusters, the robust covariance is singular and useless.",
             "Small-sample covariances such as 'mancl-derouen' need fewer coefficients.",
-            warns=False,  # Whatever reports that covariance warns.
-        )
-    if type not in (None, sandwich.name):
-        return None
-    return Caution(
-        f"With only {count} clusters, robust standard errors tend to be too small.\n"
-        "For small-sample covariances and t tests, use summary(vcov='mancl-derouen'),\n"
-        "'kauermann-carroll' or 'fay-graubard'.",
-        warns=False,
+        ]
+    way_out = "For a small-sample covariance and t tests, use summary(vcov='CR2')."
+    if count < _FEW_CLUSTERS:
+        return [
+            f"With only {count} clusters, robust standard errors tend to be too small.",
+            way_out,
+        ]
+    if model.nobs * model.rank**2 > _MOST_WORK:
+        return []
+    with serial_blas():
+        names = np.array(model.design.names)[model.kept][sandwich.effective() < _FEW_EFFECTIVE]
+    fact = f"A few clusters carry most of the information on {listed(names.tolist(), 3)},"
+    return [fact, "so robust standard errors there tend to be too small.", way_out] * bool(
+        len(names)
     )
 
 

@@ -1,6 +1,6 @@
 """A covariance of the coefficients, with the reference distribution that goes with it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -23,6 +23,10 @@ _UNSEEN_SHARE = 1e-4  # Of a contrast's variance under the model.
 
 class Degrees(Protocol):
     """Degrees of freedom that depend on the contrast. Its rows come multiplied by the root."""
+
+    @property
+    def is_hotelling(self) -> bool:
+        """Whether a joint statistic is Hotelling's, and must be scaled down to be F."""
 
     def each(self, rows: Floats) -> Floats: ...
 
@@ -48,8 +52,9 @@ class Covariance:
     floor, blind
         An eigenvalue of the core below ``floor`` is noise. ``blind`` has orthonormal columns for
         the directions in which a sandwich has no residuals to measure the variance by.
-    clusters
-        The number of them behind a sandwich.
+    clusters, effective
+        The number of them behind a sandwich. If it makes no allowance for few, ``effective`` gives
+        each coefficient's effective number.
     """
 
     name: str
@@ -60,6 +65,7 @@ class Covariance:
     floor: float = 0.0
     blind: Floats | None = None
     clusters: float = np.inf
+    effective: Callable[[], Floats] | None = None
 
     @property
     def matrix(self) -> Floats:

@@ -46,15 +46,16 @@ class Estimates:
         full[np.ix_(self.kept, self.kept)] = self.covariance.matrix
         return pd.DataFrame(full, index=names, columns=names, copy=False)
 
+    @cached_property
     def degrees(self) -> Floats:
-        """Return each coefficient's degrees of freedom."""
+        """Each coefficient's degrees of freedom."""
         return self._padded(self.covariance.degrees(self.covariance.root))
 
     def tests(self, quiet: bool = False) -> pd.DataFrame:
         """Return the table of R's ``summary.glm``; ``quiet`` if the cautions are printed too."""
         if not quiet:
             self._warn()
-        errors, df = self._errors, self.degrees()
+        errors, df = self._errors, self.degrees
         with np.errstate(divide="ignore", invalid="ignore"):
             statistics = self.values / errors
         letter = "z" if self.covariance.df == np.inf or np.isinf(df).any() else "t"
@@ -63,6 +64,13 @@ class Estimates:
             list(self.names),
             ["Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)"],
         )
+
+    def summary(self) -> pd.DataFrame:
+        """Return the ``tests``, with a column of the degrees of freedom if each has its own."""
+        table = self.tests()
+        if not isinstance(self.covariance.df, int | float):
+            table.insert(2, "df", self.degrees)
+        return table
 
     def intervals(self, level: float, columns: Indices | slice = slice(None)) -> Floats:
         """Return Wald intervals, a row for each of those coefficients."""
@@ -113,6 +121,8 @@ class Estimates:
             test = "Chisq" if covariance.normal_intervals or np.isinf(rest) else "F"
         is_f = choose("test", test, ("Chisq", "F")) == "F"
         rest = rest if is_f else np.inf
+        if is_f and getattr(covariance.df, "is_hotelling", False):
+            statistic *= rest / (rest + df - 1)
         p_value = float(upper_tail(statistic, df, rest))
         statistic /= df if is_f else 1
         return WaldTest(tuple(text), test, statistic, df, rest, p_value, covariance.name)

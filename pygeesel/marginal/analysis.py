@@ -6,11 +6,12 @@ from typing import Any
 
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError
-from pygeesel.inference.analysis import Analysis, Iteration
+from pygeesel.inference.analysis import Analysis, Caution, Iteration
 from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.model import Model
 from pygeesel.marginal.covariance import JACKKNIVES, Influence, covariance, covariance_name
 from pygeesel.marginal.grouping import Grouping
+from pygeesel.marginal.indefinite import Indefinite
 from pygeesel.marginal.problem import GeeProblem
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.regression.analysis import GlmAnalysis
@@ -18,11 +19,15 @@ from pygeesel.regression.analysis import GlmAnalysis
 
 @dataclass(frozen=True, eq=False)
 class GeeAnalysis(Analysis):
-    """``std_err`` is the default covariance, and ``separated`` the starting glm's warning."""
+    """``std_err`` is the default covariance, and ``separated`` the starting glm's warning.
+
+    ``limit`` names the argument that allows more iterations.
+    """
 
     grouping: Grouping
     solution: GeeSolution
     separated: str | None = None
+    limit: str = "maxiter"
     std_err: str = "robust"
     _covariances: dict[tuple[str, bool], Covariance] = field(default_factory=dict, init=False)
 
@@ -40,7 +45,7 @@ class GeeAnalysis(Analysis):
 
     @cached_property
     def iteration(self) -> Iteration:
-        found, limit = self.solution, "maxiter" if self.solution.estimator == "gee" else "maxit"
+        found, limit = self.solution, self.limit
         parts = found.beta, found.equations.root, found.equations.step, found.iterations
         return Iteration(*parts, found.converged, f"Raise {limit}, or try a simpler structure.")
 
@@ -54,11 +59,7 @@ class GeeAnalysis(Analysis):
 
     @cached_property
     def dispersion(self) -> float:
-        """geepack's scale is this over the mean weight."""
-        weights, scale = self.model.outcome.weights, float(self.solution.scale)
-        if weights is None or self.solution.estimator != "geepack":
-            return scale
-        return scale * float(weights[weights > 0].mean())
+        return float(self.solution.calibrated.scale)
 
     @property
     def separation(self) -> str | None:
@@ -68,9 +69,20 @@ class GeeAnalysis(Analysis):
     def sandwich(self) -> Covariance | None:
         return None if self.std_err == "naive" else self.covariance("robust", None)
 
-    @property
-    def n_clusters(self) -> int:
-        return self.solution.problem.n_weighted_clusters
+    def own_cautions(self, type: str | None) -> list[Caution]:
+        name = self.solution.structure.name
+        if isinstance(self.solution.working, Indefinite):
+            text = (
+                f"The {name} working correlation is not positive definite, and was kept as R keeps "
+                "it. Some rows then count with a negative weight, so the estimates may be poor and "
+                "the naive variances negative. estimator='pseudolikelihood' avoids that."
+            )
+            return [Caution(text, brief="The working correlation is not positive definite.")]
+        text = (
+            "The largest clusters are too few for the pseudo-likelihood to have a maximum,\n"
+            "so one uncorrelated cluster was added to it. Robust standard errors stay valid."
+        )
+        return [Caution(text, warns=False)] * self.solution.is_anchored
 
     @property
     def n_visits(self) -> int:

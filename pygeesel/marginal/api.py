@@ -8,17 +8,18 @@ import numpy as np
 
 from pygeesel.arguments import flag, positive, starting_values, whole
 from pygeesel.arrays import Floats
-from pygeesel.errors import DataError, FitError, warn
+from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.families import FamilyLike
 from pygeesel.inference.call import Call
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.covariance import covariance_name
 from pygeesel.marginal.preparation import Prepared, prepare
 from pygeesel.marginal.result import GeeFit, GeeglmFit
-from pygeesel.marginal.solver import solve
+from pygeesel.marginal.solver import ESTIMATORS, solve
 from pygeesel.marginal.structures import Structure, structure
 
 _MOST_VISITS_PER_ROW = 3
+_USUAL_ITERATIONS = 25
 
 
 def gee(
@@ -38,6 +39,8 @@ def gee(
     waves: Any = None,
     id_runs: bool = False,
     *,
+    estimator: str = "gee",
+    indefinite: str = "error",
     spacing: str = "rank",
     weights: Any = None,
     offset: Any = None,
@@ -68,7 +71,8 @@ def gee(
     b : array, optional
         Starting coefficients; by default, the glm's.
     tol, maxiter : float, int
-        The iteration stops when no coefficient changes by more than the share ``tol``.
+        The iteration stops when no coefficient changes by more than the share ``tol``. The
+        pseudo-likelihood also waits for alpha, and takes the default ``maxiter`` as 100.
     scale_fix, scale_value : bool, float
         Report this scale, and use it in the naive variance. The estimates do not change.
     subset, weights, offset : str or array, optional
@@ -79,6 +83,13 @@ def gee(
         if the structure takes no notice of visits.
     id_runs : bool
         Start a new cluster wherever the id changes, as R does.
+    estimator : {"gee", "geepack", "pseudolikelihood"}
+        How the correlation and the scale are estimated: by the moments of either R package, or by
+        maximising the Gaussian pseudo-likelihood (Crowder 1985; Wang & Carey 2004). That is
+        always positive definite, and is far better with dropout or strong correlation.
+    indefinite : {"error", "keep"}
+        What to do if the moments give a correlation that is not positive definite. ``"keep"``
+        goes on as R does, with a warning.
     spacing : {"rank", "distance"}
         Whether the AR(1) lag between two waves is the difference of their ranks, as in geepack,
         or of their values. Dates count in days.
@@ -123,6 +134,8 @@ def geeglm(
     maxit: int = 25,
     id_runs: bool = False,
     *,
+    estimator: str = "geepack",
+    indefinite: str = "error",
     subset: Any = None,
     spacing: str = "rank",
     Mv: int = 1,
@@ -184,25 +197,31 @@ def analyse(
     given: Mapping[str, Any],
     start: Floats | None = None,
 ) -> GeeAnalysis:
-    """Solve as that R package does, with the controls ``given`` under its names for them."""
+    """Solve with the controls ``given``, under that R package's names for them."""
     tol, limit = ("tol", "maxiter") if package == "gee" else ("epsilon", "maxit")
     controls: Any = {"tol": positive(tol, given[tol]), "maxiter": whole(limit, given[limit])}
     controls["scale_fix"] = flag("scale_fix", given["scale_fix"])
     if given["scale_value"] is not None:
         controls["scale_value"] = positive("scale_value", given["scale_value"])
+    controls["estimator"] = choose("estimator", given["estimator"], ESTIMATORS)
+    controls["keep"] = choose("indefinite", given["indefinite"], ("error", "keep")) == "keep"
+    if controls["estimator"] == "pseudolikelihood":
+        controls["keep"] = False
+        if controls["maxiter"] == _USUAL_ITERATIONS:
+            controls["maxiter"] *= 4  # R's limit was set for the moments, which settle sooner.
     weights = prepared.model.outcome.weights
-    if package == "gee" and weights is not None and not weights.all():
+    if controls["estimator"] != "geepack" and weights is not None and not weights.all():
         raise DataError(
             f"{np.count_nonzero(weights == 0)} row(s) have no weight or no trials, which would "
-            "bias gee's scale and correlation. Leave them out with subset=."
+            "bias the scale and correlation. Leave them out with subset=."
         )
     _check_visits(prepared, chosen)
     start = prepared.start if start is None else start
     try:
-        solution = solve(prepared.problem, chosen, start=start, estimator=package, **controls)
+        solution = solve(prepared.problem, chosen, start=start, **controls)
     except FitError as error:
         raise FitError(f"{error} {prepared.separation or ''}".rstrip()) from None
-    return GeeAnalysis(prepared.model, prepared.grouping, solution, prepared.separation)
+    return GeeAnalysis(prepared.model, prepared.grouping, solution, prepared.separation, limit)
 
 
 def _check_visits(prepared: Prepared, chosen: Structure) -> None:

@@ -24,6 +24,13 @@ def ranges_of(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.arange(offsets[-1]) + np.repeat(firsts - offsets[:-1], sizes)
 
 
+def _groups(values: np.ndarray) -> tuple[np.ndarray, ...]:
+    if values.dtype.kind == "f":
+        return np.unique(values, return_inverse=True, return_counts=True)
+    counts = np.bincount(values)  # Counting is far quicker than sorting.
+    return np.flatnonzero(counts), (np.cumsum(counts > 0) - 1)[values], counts[counts > 0]
+
+
 class Clusters:
     """Rows sorted by cluster, and by visit within it.
 
@@ -64,6 +71,11 @@ class Clusters:
     def positions(self) -> np.ndarray:
         return np.arange(self.n_rows) - np.repeat(self.starts[:-1], self.sizes)
 
+    @property
+    def owners(self) -> np.ndarray:
+        """Each row's cluster."""
+        return np.repeat(np.arange(self.count), self.sizes)
+
     @cached_property
     def n_pairs(self) -> int:
         return int(self.sizes @ (self.sizes - 1)) // 2
@@ -77,6 +89,41 @@ class Clusters:
         gaps[1:] = np.diff(self.positions if self.times is None else self.times[self.positions])
         gaps[self.starts[:-1]] = 1.0
         return gaps
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether all clusters have the same visits."""
+        if self.n_rows != self.count * self.largest:
+            return False
+        return self.leading or not np.ptp(self.positions.reshape(self.count, -1), axis=0).any()
+
+    @cached_property
+    def typical_gap(self) -> float:
+        return 1.0 if self.gaps is None else float(np.median(self.gaps[self.followers]))
+
+    @cached_property
+    def size_groups(self) -> tuple[np.ndarray, ...]:
+        """The distinct sizes, each cluster's place among them, and how many clusters have each."""
+        return _groups(self.sizes)
+
+    @cached_property
+    def gap_groups(self) -> tuple[np.ndarray, ...]:
+        """The same for each row's distance from the one before, which is 0 for a first row."""
+        gaps = np.ones(self.n_rows) if self.gaps is None else self.gaps.copy()
+        gaps[self.starts[:-1]] = 0
+        return _groups(gaps.astype(np.int64) if self.times is None else gaps)
+
+    @cached_property
+    def pattern_groups(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """``by_size`` in the order of the patterns of visits, and the first line of each."""
+        pattern, groups = self.patterns[2], []
+        for members, rows in self.by_size():
+            own = np.zeros(len(members)) if pattern is None else pattern[members]
+            order = np.argsort(own, kind="stable")
+            groups.append(
+                (members[order], rows[order], np.unique(own[order], return_index=True)[1])
+            )
+        return groups
 
     @cached_property
     def followers(self) -> np.ndarray:

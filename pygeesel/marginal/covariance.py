@@ -7,16 +7,20 @@ coefficients is held in those coordinates, so its square is the core of a covari
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from pygeesel.algebra.leverage import without_own_pull
+from pygeesel._ext import gee as kernels
+from pygeesel.algebra.bias_reduction import Correlation
+from pygeesel.algebra.leverage import effective_clusters, without_own_pull
 from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.inference.covariance import Covariance, blind_spots
+from pygeesel.inference.satterthwaite import cr2
 from pygeesel.marginal.solver import GeeSolution
+from pygeesel.marginal.whitening import INDEPENDENT
 
 _FAY_GRAUBARD_BOUND = 0.75
 _MOST_DISTORTION = 1.25
@@ -39,6 +43,13 @@ class Influence:
         basis = self._orthogonalised[0]
         return self.solution.problem.clusters.sums(np.einsum("ij,ij->i", basis, basis))
 
+    def effective_clusters(self) -> np.ndarray:
+        """Return each coefficient's effective number of clusters."""
+        solution, root = self.solution, self.solution.equations.root
+        working = INDEPENDENT if solution.equations.bread is not None else solution.whitening
+        basis = solution.problem.whitened(solution.evaluated, working)[:, :-1] @ root
+        return effective_clusters(basis, root, solution.problem.clusters.owners)
+
     def cooks_distance(self, dispersion: float) -> np.ndarray:
         return np.square(self._corrected_scores(-1.0)).mean(axis=1) / dispersion
 
@@ -48,14 +59,14 @@ class Influence:
         if len(alone := np.flatnonzero(np.isnan(scores[:, 0]))):
             raise FitError(
                 f"The cluster {self.name(int(alone[0]))} alone decides a coefficient (its leverage "
-                "is 1), so this covariance is undefined. Drop that term, or use 'fay-graubard'."
+                "is 1), so this covariance is undefined. Drop that term, or use 'CR2'."
             )
         return scores
 
     def _corrected_scores(self, power: float) -> np.ndarray:
         basis, _, residuals = self._orthogonalised
         clusters = self.solution.problem.clusters
-        owner = np.repeat(np.arange(clusters.count), clusters.sizes)
+        owner = clusters.owners
         freed = without_own_pull(basis.__getitem__, residuals, owner, power)
         scores = clusters.sums(basis * freed.residuals[:, None])
         scores[owner[freed.rows]] = np.nan
@@ -142,7 +153,7 @@ def _full_jackknife(influence: Influence) -> np.ndarray:
 
 COVARIANCES: dict[str, Callable[[Influence], Any]] = {
     "robust": lambda influence: influence.solution.equations.rotated_meat,
-    "naive": lambda influence: influence.solution.scale,
+    "naive": lambda influence: influence.solution.equations.naive_core(influence.solution.scale),
     "mancl-derouen": lambda influence: _crossed(influence.shifts(-1.0)),
     "kauermann-carroll": lambda influence: _crossed(influence.shifts(-0.5)),
     "fay-graubard": lambda influence: _crossed(influence.fay_graubard_shifts()),
@@ -156,6 +167,7 @@ _ALIASES = {
     "san.se": "robust",
     "sandwich": "robust",
     "model": "naive",
+    "cr2": "CR2",
     "md": "mancl-derouen",
     "kc": "kauermann-carroll",
     "fg": "fay-graubard",
@@ -171,11 +183,33 @@ def covariance_name(type: str) -> str:
         type = _ALIASES.get(type, type)
         if type == "profile":
             raise DataError("A GEE has no likelihood to profile. Its intervals are Wald's.")
-    return choose("covariance", type, COVARIANCES)
+    return choose("covariance", type, ("CR2", *COVARIANCES))
+
+
+def _cr2(solution: GeeSolution) -> Covariance:
+    problem, root, (mu, slope, pearson) = (
+        solution.problem,
+        solution.equations.root,
+        solution.evaluated,
+    )
+    weights = np.ones(len(mu)) if problem.weights is None else problem.weights
+    if not weights.all():
+        raise DataError(
+            "CR2 needs a finite variance for every row, and rows of zero weight have none. "
+            "Leave them out with subset=, and refit."
+        )
+    correlation: Correlation = float(solution.whitening.alpha)
+    if solution.whitening.kind not in (kernels.INDEPENDENT, kernels.EXCHANGEABLE):
+        correlation = partial(solution.structure.matrices, solution.alpha, problem.clusters)
+    columns = np.column_stack([problem.x @ root * slope[:, None], pearson])
+    sd = np.sqrt(problem.family.variance(mu) / weights)
+    return cr2(root, columns, sd, problem.clusters.owners, correlation)
 
 
 def covariance(influence: Influence, name: str, *, t_tests: bool = True) -> Covariance:
-    """Return a covariance. The small-sample ones go with t on K - p degrees of freedom."""
+    """Return a covariance. The small-sample ones but CR2 go with t on K - p degrees of freedom."""
+    if name == "CR2":
+        return _cr2(influence.solution)
     solution, equations, df = influence.solution, influence.solution.equations, np.inf
     count, p = solution.problem.n_weighted_clusters, len(solution.beta)
     if t_tests and name not in LARGE_SAMPLE and (df := count - p) < 1:
@@ -190,4 +224,5 @@ def covariance(influence: Influence, name: str, *, t_tests: bool = True) -> Cova
         inflation = np.square(equations.root).sum(axis=1) @ equations.information.diagonal()
         floor, blind = blind_spots(equations.rotated_meat, spread, score, inflation)
     core = COVARIANCES[name](influence)
-    return Covariance(name, equations.root, core, df, False, floor, blind, count)
+    effective = influence.effective_clusters if name == "robust" else None
+    return Covariance(name, equations.root, core, df, False, floor, blind, count, effective)

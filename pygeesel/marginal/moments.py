@@ -209,9 +209,6 @@ class GeepackMoments(Moments):
         return not (change > np.maximum(tol, _ROUNDING * size)).any()
 
 
-ESTIMATORS: dict[str, type[Moments]] = {"gee": GeeMoments, "geepack": GeepackMoments}
-
-
 def _ratio(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return sums / np.where(counts > 0, counts, np.nan)
 
@@ -225,7 +222,12 @@ def _decay(score: Callable[[float], float], unit: float) -> float:
         return 0.0
     if score(high) >= 0:
         return 1.0
-    alpha = brentq(score, low, high, xtol=1e-15) ** (1 / unit)
+    return at_distance_one(brentq(score, low, high, xtol=1e-15), unit)
+
+
+def at_distance_one(correlation: float, unit: float) -> float:
+    """Return the AR(1) correlation at distance 1, from that at distance ``unit``."""
+    alpha = correlation ** (1 / unit)
     if not 1e-300 < alpha < 1 - 1e-10:
         raise FitError(
             f"Visits are typically {unit:g} apart, so the correlation at distance 1 cannot be "

@@ -12,6 +12,7 @@ from scipy import sparse
 from pygeesel._ext import gee as kernels
 from pygeesel.marginal.covariance import Influence
 from pygeesel.marginal.moments import GeepackMoments
+from pygeesel.marginal.pseudolikelihood import nuisance_pulls
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.marginal.structures import Ar1, Exchangeable
 from pygeesel.runtime import require_memory
@@ -32,12 +33,16 @@ def nuisance_errors(influence: Influence, type: str) -> np.ndarray:
     if type in ("j1s", "fij"):
         refits = influence.one_step_refits if type == "j1s" else influence.full_refits
         pulls = refits[:, len(solution.beta) :]
+    elif solution.estimator == "pseudolikelihood":
+        residuals = solution.pearson_residuals
+        pulls = nuisance_pulls(
+            solution.structure, solution.problem.clusters, residuals, solution.alpha
+        )
+        type = "robust"
     elif type == "jack":
         pulls = _pulls(solution, influence.shifts(-1.0) @ solution.equations.root.T, delete=True)
     else:
-        root = solution.equations.root
-        on_beta = solution.scale * solution.cluster_scores() @ root @ root.T
-        pulls = _pulls(solution, on_beta, delete=False)
+        pulls = _pulls(solution, solution.pulls(), delete=False)
     factor = influence.jackknife_factor() if type in ("jack", "j1s", "fij") else 1.0
     return np.sqrt(factor * np.square(pulls).sum(axis=0))
 
@@ -51,7 +56,7 @@ def _pulls(solution: GeeSolution, on_beta: np.ndarray, delete: bool) -> np.ndarr
     sd = np.sqrt(family.variance(mu))
     residuals, slope = (problem.y - mu) / sd, family.link.mu_eta(eta) / sd
     spread_slope = family.variance.slope(mu) / sd
-    owner = np.repeat(np.arange(clusters.count), clusters.sizes)
+    owner = clusters.owners
     summing = _indicator(owner, clusters.count).T.tocsr()
 
     def through_beta(by_row: sparse.csr_array) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.inference.call import Call
-from pygeesel.inference.cautions import cautions
+from pygeesel.inference.cautions import cautions, few_clusters
 from pygeesel.inference.covariance import CovarianceChoice
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.report import tables
@@ -109,7 +109,7 @@ class GeeSummary(Printout):
         self._gee, self._call = gee, call
         self._chosen = None if vcov is None else gee.estimates(vcov)
         self._type = gee.std_err if self._chosen is None else self._chosen.covariance.name
-        self._table = self._default_table() if self._chosen is None else self._chosen.tests()
+        self._table = self._default_table() if self._chosen is None else self._chosen.summary()
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -141,8 +141,10 @@ class GeeSummary(Printout):
     def _chosen_table(self) -> list[Block]:
         if self._chosen is None:
             return []
-        line, df = f"Covariance: {self._type}", np.nanmin(self._chosen.degrees())
-        if np.isfinite(df):
+        line, df = f"Covariance: {self._type}", self._chosen.covariance.df
+        if not isinstance(df, int | float):
+            line += "; t tests on Satterthwaite's degrees of freedom"
+        elif np.isfinite(df):
             line += f"; t tests on {df:.0f} degrees of freedom"
         return [Table(self._table, tables.coefficient_table(self._table)), Text([line])]
 
@@ -261,4 +263,6 @@ def _closing_lines(gee: GeeAnalysis, type: str | None) -> list[str]:
         lines.append(f"The event is {design.response.name} = {gee.model.outcome.event}.")
     for caution in cautions(gee, type):
         lines += (caution.brief or caution.text).split("\n")
+    if type in (None, "robust"):
+        lines += few_clusters(gee, gee.covariance("robust", None))
     return ["", *lines] if lines else []

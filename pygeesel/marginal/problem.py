@@ -35,6 +35,14 @@ class Equations(NamedTuple):
     rotated_meat: np.ndarray | None  # T' meat T, which stays accurate where the meat does not
     scores: np.ndarray | None = None  # Those of ``GeeProblem.scores``, where they came for free.
     score_size: float = np.inf  # The length of T' score, where the columns nearly cancel.
+    # Under an indefinite correlation, T is that of independence and the inverse of the information
+    # is T bread T'. Each cluster's T shift is its pull on beta, and the meat their squares.
+    bread: np.ndarray | None = None
+    shifts: np.ndarray | None = None
+
+    def naive_core(self, scale: float) -> np.ndarray | float:
+        """Return the model-based covariance in the coordinates of the root."""
+        return scale if self.bread is None else scale * self.bread
 
 
 @dataclass(frozen=True, eq=False)

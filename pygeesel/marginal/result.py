@@ -36,12 +36,14 @@ class GeeFit(Fit[GeeAnalysis]):
 
     - ``"robust"``: the sandwich of Liang & Zeger (1986), and the default.
     - ``"naive"``: right only if the variance and the working correlation are.
+    - ``"CR2"``: for few or unequal clusters (Bell & McCaffrey 2002), with Satterthwaite's degrees
+      of freedom for each contrast and the HTZ test for several, as in ``clubSandwich``.
     - ``"mancl-derouen"``, ``"kauermann-carroll"``, ``"fay-graubard"`` (``"md"``, ``"kc"``,
       ``"fg"``): the sandwich corrected for few clusters, all from papers of 2001.
     - ``"jack"``, ``"j1s"``, ``"fij"``: geepack's approximate, one-step and fully iterated
       jackknives (Yan & Fine 2004).
 
-    All but the first two use t and F, on as many degrees of freedom as there are clusters less
+    All but the first three use t and F, on as many degrees of freedom as there are clusters less
     coefficients.
 
     Examples
@@ -58,6 +60,11 @@ class GeeFit(Fit[GeeAnalysis]):
     def corstr(self) -> str:
         """The name of the working correlation structure."""
         return self._analysis.solution.structure.name
+
+    @property
+    def estimator(self) -> str:
+        """``"gee"`` or ``"geepack"`` for that package's moments, or ``"pseudolikelihood"``."""
+        return self._analysis.solution.estimator
 
     @property
     def scale(self) -> float:

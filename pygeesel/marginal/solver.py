@@ -1,16 +1,21 @@
 """Solve generalized estimating equations (Liang & Zeger 1986) on arrays."""
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pygeesel.errors import DataError, FitError
 from pygeesel.families.family import off_the_edge, predictor_range
-from pygeesel.marginal.moments import ESTIMATORS, Moments
+from pygeesel.marginal.indefinite import Indefinite
+from pygeesel.marginal.moments import GeeMoments, GeepackMoments, Moments
 from pygeesel.marginal.problem import Equations, GeeProblem, mirrored
+from pygeesel.marginal.pseudolikelihood import Unbounded, maximise
+from pygeesel.marginal.secants import Secants
 from pygeesel.marginal.structures import Structure
 from pygeesel.marginal.whitening import INDEPENDENT, Whitening
 from pygeesel.runtime import serial_blas
@@ -20,6 +25,12 @@ __all__ = ["GeeProblem", "GeeSolution", "solve"]
 
 _MOST_HALVINGS = 20
 _MOST_DETOURS = 5
+# The pseudo-likelihood starts and stops as gee does, and also waits for alpha to settle.
+ESTIMATORS: dict[str, type[Moments]] = {
+    "gee": GeeMoments,
+    "geepack": GeepackMoments,
+    "pseudolikelihood": GeeMoments,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +50,27 @@ class GeeSolution:
     iterations: int
     converged: bool
     evaluated: np.ndarray  # rows: mu, A^-1/2 dmu/deta, A^-1/2 (y - mu)
-    whitening: Whitening
+    working: Whitening | Indefinite
     equations: Equations
+    keeps_indefinite: bool = False
+    is_anchored: bool = False  # The pseudo-likelihood had no maximum without an added cluster.
+
+    @property
+    def whitening(self) -> Whitening:
+        if isinstance(self.working, Indefinite):
+            raise FitError(
+                "This needs a working correlation that is positive definite, and the fit kept one "
+                "that is not. Refit with estimator='pseudolikelihood'."
+            )
+        return self.working
+
+    @property
+    def calibrated(self) -> "GeeSolution":
+        """The one whose V estimates the responses' covariance: geepack divides by the weights."""
+        weights = self.problem.weights
+        if weights is None or self.estimator != "geepack":
+            return self
+        return replace(self, scale=self.scale * float(weights[weights > 0].mean()))
 
     @property
     def mu(self) -> np.ndarray:
@@ -90,17 +120,19 @@ class GeeSolution:
         """The sum of D'A^-1 D, without the scale."""
         return mirrored(self.problem.accumulate(self.evaluated, INDEPENDENT)[0][:-1, :-1])
 
-    def cluster_scores(self) -> np.ndarray:
-        """Return D'V^-1 S, with a row for each cluster."""
-        scores = self.problem.scores(self.evaluated, self.whitening)
-        scores /= self.scale
-        return scores
+    def pulls(self) -> np.ndarray:
+        """Return each cluster's first-order pull on beta."""
+        root, shifts = self.equations.root, self.equations.shifts
+        if shifts is None:
+            shifts = self.problem.scores(self.evaluated, self.whitening) @ root
+        return shifts @ root.T
 
     def again(self, problem: GeeProblem, start: np.ndarray, **changes: Any) -> "GeeSolution":
         """Solve another problem by the same rules, and under the same fixed scale if any."""
         rules = {"structure": self.structure, "estimator": self.estimator, "tol": self.tol}
         rules |= {"maxiter": self.maxiter, "scale_fix": self.scale_is_fixed}
-        options: Any = {**rules, "scale_value": self.scale, **changes}
+        options: Any = {**rules, "scale_value": self.scale, "keep": self.keeps_indefinite}
+        options |= {"anchored": self.is_anchored, **changes}
         return solve(problem, start=start, **options)
 
 
@@ -115,12 +147,15 @@ def solve(
     scale_fix: bool = False,
     scale_value: float | None = None,
     alpha_start: np.ndarray | None = None,
+    keep: bool = False,
+    anchored: bool = False,
 ) -> GeeSolution:
-    """Alternate scoring steps for beta with moment estimates, in the order of the R package.
+    """Alternate scoring steps for beta with estimates of alpha, in the order of the R package.
 
-    ``estimator`` is "gee" or "geepack". A fixed scale without a value stays at its start.
-    Raises a FitError if the means or the correlation cannot be kept valid.
+    A fixed scale without a value stays at its start. With ``keep``, the correlation may be
+    indefinite. Raises a FitError if the means or the correlation cannot be kept valid.
     """
+    is_pseudo = estimator == "pseudolikelihood"
     with serial_blas() if problem.x.shape[1] > 32 else nullcontext():
         clusters, rules = problem.clusters, ESTIMATORS[estimator]
         tol = rules.tolerance if tol is None else tol
@@ -137,15 +172,26 @@ def solve(
         scale = moments.starting_scale()
         if scale_fix:
             fixed_scale = scale
-        correlation = _Correlation(structure, problem, alpha_start)
+        correlation = _Correlation(structure, problem, alpha_start, keep)
 
-        iterations, converged = 0, False
+        iterations, converged, secants = 0, False, Secants()
         while iterations < maxiter and not converged:
             iterations += 1
-            before = (scale, correlation.alpha)
-            if rules.estimates_first:
+            before, earlier = (scale, correlation.alpha), correlation.working
+            if is_pseudo:
+                try:
+                    correlation.update(moments, partial(_maximise, anchored=anchored, p=len(beta)))
+                except Unbounded:
+                    if anchored:
+                        raise correlation.failure() from None
+                    fixed: Any = {"scale_fix": scale_fix, "scale_value": scale_value}
+                    fixed |= {"estimator": estimator, "tol": tol, "maxiter": maxiter}
+                    return solve(problem, structure, start=start, anchored=True, **fixed)
+            elif rules.estimates_first:
                 correlation.update(moments)
-            equations = problem.equations(evaluated, correlation.whitening)
+            equations = equations_under(correlation.working, problem, evaluated)
+            if is_pseudo and len(correlation.alpha):
+                equations = equations._replace(step=secants.step(beta, equations, clusters.n_rows))
             if (moved := _stepped(problem, beta, equations.step, evaluated)) is None:
                 break
             beta = moved
@@ -156,10 +202,14 @@ def solve(
             if equations.score_size < np.inf and _is_rounding(equations, beta):
                 equations = equations._replace(step=0 * beta)
             converged = moments.settled(beta, equations, before, correlation.alpha, tol)
+            if converged and is_pseudo:
+                converged = correlation.is_settled(before[1], earlier, tol)
 
         if correlation.detours:
             raise correlation.failure()
-        equations = problem.equations(evaluated, correlation.whitening, meat=True)
+        equations = equations_under(correlation.working, problem, evaluated, meat=True)
+        if is_pseudo and not scale_fix:
+            scale = equations.quadratic_form / clusters.n_rows
     return GeeSolution(
         problem,
         structure,
@@ -174,9 +224,27 @@ def solve(
         iterations,
         converged,
         evaluated,
-        correlation.whitening,
+        correlation.working,
         equations,
+        keep,
+        anchored,
     )
+
+
+def equations_under(
+    working: Whitening | Indefinite, problem: GeeProblem, evaluated: np.ndarray, meat: bool = False
+) -> Equations:
+    """Sum the estimating equations under a working correlation."""
+    if isinstance(working, Indefinite):
+        return working.equations(problem, evaluated)
+    return problem.equations(evaluated, working, meat=meat)
+
+
+def _maximise(
+    structure: Structure, moments: Moments, alpha: np.ndarray, anchored: bool, p: int
+) -> np.ndarray:
+    anchor = anchored * moments.estimated_scale()
+    return maximise(structure, moments.clusters, moments.values, alpha, anchor, p)
 
 
 def _is_rounding(equations: Equations, beta: np.ndarray) -> bool:
@@ -204,25 +272,33 @@ def _stepped(
 
 
 class _Correlation:
-    """The current alpha, which is always positive definite.
+    """The current alpha, which is positive definite unless it is to ``keep`` one that is not.
 
     An early estimate may be indefinite where the final one is not, so the iteration may take a
     few detours through a point between that estimate and the last good one.
     """
 
-    def __init__(self, structure: Structure, problem: GeeProblem, start: np.ndarray | None) -> None:
-        self.structure, self.clusters = structure, problem.clusters
+    def __init__(
+        self, structure: Structure, problem: GeeProblem, start: np.ndarray | None, keep: bool
+    ) -> None:
+        self.structure, self.clusters, self.keep = structure, problem.clusters, keep
         self.alpha = self.estimate = (
             np.zeros(structure.size(self.clusters)) if start is None else start
         )
         self.detours = 0
-        self.whitening = INDEPENDENT
+        self.working: Whitening | Indefinite = INDEPENDENT
         if start is not None or not len(self.alpha):
-            if (whitening := structure.whitening(self.alpha, self.clusters)) is None:
+            if (whitening := self._working(self.alpha)) is None:
                 raise self.failure()
-            self.whitening = whitening
+            self.working = whitening
 
-    def update(self, moments: Moments) -> None:
+    def _working(self, alpha: np.ndarray) -> Whitening | Indefinite | None:
+        whitening = self.structure.whitening(alpha, self.clusters)
+        if whitening is None and self.keep and (np.isfinite(alpha).any() or not len(alpha)):
+            return Indefinite(self.structure, alpha)
+        return whitening
+
+    def update(self, moments: Moments, estimate: Callable[..., np.ndarray] | None = None) -> None:
         if not len(self.alpha) or not self.clusters.n_pairs:
             return
         if not 0 < moments.squares < np.inf:
@@ -231,16 +307,25 @@ class _Correlation:
                 f"The residuals {cause}, so their correlation cannot be estimated. "
                 "Check the response, or use corstr='independence'."
             )
-        alpha = self.estimate = self.structure.estimate(moments, self.alpha)
+        estimate = estimate or type(self.structure).estimate
+        alpha = self.estimate = estimate(self.structure, moments, self.alpha)
         for halvings in range(_MOST_HALVINGS):
-            if (whitening := self.structure.whitening(alpha, self.clusters)) is not None:
-                self.alpha, self.whitening = alpha, whitening
+            if (whitening := self._working(alpha)) is not None:
+                self.alpha, self.working = alpha, whitening
                 self.detours = self.detours + 1 if halvings else 0
                 if self.detours <= _MOST_DETOURS:
                     return
                 break
             alpha = (alpha + self.alpha) / 2
         raise self.failure()
+
+    def is_settled(self, alpha: np.ndarray, working: Whitening | Indefinite, tol: float) -> bool:
+        """Compare with earlier values. Near a singular matrix, a tiny change of alpha is large."""
+        assert isinstance(working, Whitening) and isinstance(self.working, Whitening)
+        if (np.abs(self.alpha - alpha) > max(tol, 1e-12)).any():
+            return False
+        now, then = (each.log_determinant(self.clusters) for each in (self.working, working))
+        return abs(now - then) < max(0.01, 1e-3 * self.clusters.count)
 
     def failure(self) -> FitError:
         name, estimate = self.structure.name, self.estimate
@@ -256,6 +341,7 @@ class _Correlation:
         value = "alpha =" if len(estimate) == 1 else "its largest correlation is"
         return FitError(
             f"The estimated {name} working correlation is not positive definite ({value} "
-            f"{largest:.4g}). Use a simpler structure, such as corstr={simpler}: the robust "
-            "standard errors are valid under any."
+            f"{largest:.4g}). Use estimator='pseudolikelihood', which always is; or "
+            f"indefinite='keep', to go on as R does; or a simpler structure, such as "
+            f"corstr={simpler}: the robust standard errors are valid under any."
         )

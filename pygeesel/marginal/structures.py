@@ -76,12 +76,16 @@ class Structure:
 
     def cluster_matrix(self, alpha: np.ndarray, clusters: Clusters, k: int) -> np.ndarray:
         """Return the working correlation of cluster k."""
-        clusters.require_matrix(size := int(clusters.sizes[k]))
-        matrix, start = np.eye(size), clusters.starts[k]
-        row, column = np.triu_indices(size, 1)
-        correlations = self.between(alpha, clusters, start + row, start + column)
-        matrix[row, column] = matrix[column, row] = correlations
-        return matrix
+        rows = np.arange(clusters.starts[k], clusters.starts[k + 1])
+        return self.matrices(alpha, clusters, rows[None])[0]
+
+    def matrices(self, alpha: np.ndarray, clusters: Clusters, rows: np.ndarray) -> np.ndarray:
+        """Return those of clusters of one size, each of which is a line of ``rows``."""
+        clusters.require_matrix(size := rows.shape[1])
+        out, (j, k) = np.ones((len(rows), size, size)), np.triu_indices(size, 1)
+        values = self.between(alpha, clusters, rows[:, j].ravel(), rows[:, k].ravel())
+        out[:, j, k] = out[:, k, j] = values.reshape(len(rows), len(j))
+        return out
 
     def parameter(self, first: np.ndarray, second: np.ndarray, clusters: Clusters) -> np.ndarray:
         """Return which element of alpha each pair of visits informs; -1 for none."""

@@ -15,6 +15,7 @@ from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.covariance import JACKKNIVES, LARGE_SAMPLE, covariance_name
 from pygeesel.marginal.printing import GeepackAnova
 from pygeesel.marginal.problem import GeeProblem
+from pygeesel.marginal.solver import equations_under
 from pygeesel.report.printout import AnovaTable
 
 _TESTS = {"Wald": "Wald", "wald": "Wald", "Chisq": "Wald", "score": "Score", "Rao": "Score"}
@@ -92,9 +93,9 @@ def _score_statistic(step: _Step, vcov: str) -> float:
     """Return the Wald statistic of the scoring step from the smaller fit (Boos 1992)."""
     small, rows = step.small.solution, step.restriction[0]
     problem = GeeProblem.of(step.larger, step.full.grouping)
-    equations = problem.equations(small.evaluated, small.whitening, meat=True)
+    equations = equations_under(small.working, problem, small.evaluated, meat=True)
     assert equations.rotated_meat is not None
-    core = small.scale if vcov == "naive" else equations.rotated_meat
+    core = equations.naive_core(small.scale) if vcov == "naive" else equations.rotated_meat
     covariance = Covariance(vcov, equations.root, core, floor=1e-12 * small.scale)
     return covariance.wald(rows, rows @ equations.step)[0]
 

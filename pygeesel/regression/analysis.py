@@ -16,14 +16,14 @@ from pygeesel.inference.analysis import Analysis, Caution, Iteration
 from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.model import Model
 from pygeesel.regression.cautions import own_cautions
-from pygeesel.regression.covariance import LEVERAGE_POWERS, sandwich
+from pygeesel.regression.covariance import LEVERAGE_POWERS, bias_reduced, sandwich
 from pygeesel.regression.influence import leverages
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.profile import Profile
 from pygeesel.regression.separation import Separation, find_separation
 from pygeesel.regression.solver import IrlsSolution
 
-_COVARIANCES = ("model", *LEVERAGE_POWERS)
+_COVARIANCES = ("model", *LEVERAGE_POWERS, "CR2")
 _SYNONYMS = {"naive": "model", "robust": "HC0"}  # A GEE fit's names for the same things.
 
 
@@ -141,6 +141,8 @@ class GlmAnalysis(Analysis):
         if type is None:
             type = "model" if cluster is None else "HC0"
         kind = choose("covariance type", _SYNONYMS.get(str(type), type), _COVARIANCES)
+        if kind == "CR2":
+            return bias_reduced(self.model, self.solution, cluster)
         if kind != "model":
             return sandwich(self.model, self.solution, self.residuals("working"), kind, cluster)
         if cluster is not None:

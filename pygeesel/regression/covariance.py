@@ -4,20 +4,27 @@ See MacKinnon and White (1985) for HC0 to HC3, and Zeileis, Köll and Graham (20
 """
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pygeesel.algebra.leverage import FULL_LEVERAGE, cluster_sums, without_own_pull
-from pygeesel.algebra.spans import span_of
+from pygeesel.algebra.leverage import (
+    FULL_LEVERAGE,
+    cluster_sums,
+    effective_clusters,
+    without_own_pull,
+)
+from pygeesel.algebra.spans import span_of, whiten
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, warn
 from pygeesel.formula import Design
 from pygeesel.formula.terms import expand
 from pygeesel.inference.covariance import Covariance, blind_spots
 from pygeesel.inference.model import Model
+from pygeesel.inference.satterthwaite import cr2
 from pygeesel.regression.influence import leverages, whitened, whitened_cross_product
 from pygeesel.regression.solver import IrlsSolution
 from pygeesel.runtime import serial_blas
@@ -62,13 +69,43 @@ def sandwich(
         meat *= (n if cluster is None else n - 1) / (n - solution.rank)
     name = "clustered " * (cluster is not None) + kind
     clusters = len(np.unique(ways[0][roots > 0])) if len(ways) == 1 else np.inf
-    covariance = Covariance(name, root, meat, floor=floor, blind=blind, clusters=clusters)
+    is_plain = len(ways) == 1 and not power
+    effective = partial(_effective_clusters, x, solution, ways[0]) if is_plain else None
+    covariance = Covariance(
+        name, root, meat, floor=floor, blind=blind, clusters=clusters, effective=effective
+    )
     if len(ways) > 1 and np.isnan(covariance.errors(root)).any():
         warn(
             "This clustered covariance has a negative variance, as happens when one of several "
             "groupings has few clusters. Cluster by that grouping alone."
         )
     return covariance
+
+
+def _effective_clusters(x: Floats, solution: IrlsSolution, codes: Indices) -> Floats:
+    basis = whitened(x, solution, slice(None)) * solution.root_weights[:, None]
+    return effective_clusters(basis, solution.inverse_factor, codes)
+
+
+def bias_reduced(model: Model, solution: IrlsSolution, cluster: Any) -> Covariance:
+    """Return CR2. Without ``cluster``, each row is one."""
+    used, link = model.used, model.family.link
+    codes, *others = (
+        [np.arange(len(model.x))] if cluster is None else groupings(model.design, cluster)
+    )
+    if others:
+        raise DataError("CR2 takes one grouping. To cluster in several ways, use 'HC0' to 'HC3'.")
+    if not (codes := _crossed([codes[used]])).any() or model.df_residual < 1:
+        raise DataError("CR2 needs several clusters, and more rows than coefficients.")
+    mu, root = solution.mu[used], solution.inverse_factor
+    sd = np.sqrt(model.family.variance(mu) / model.weights[used])
+    with serial_blas():
+        # As in clubSandwich, the bread has the last step's weights, and the rest the final ones.
+        basis, triangle = whiten(
+            model.x[used] @ root * (link.mu_eta(solution.eta[used]) / sd)[:, None], np.ones(len(sd))
+        )
+        columns = np.column_stack([basis, (model.outcome.y[used] - mu) / sd])
+        return cr2(root @ triangle.T, columns, sd, codes)
 
 
 def groupings(design: Design, cluster: Any) -> list[Indices]:

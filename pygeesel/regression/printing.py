@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.inference.call import Call
+from pygeesel.inference.cautions import few_clusters
 from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.estimates import Estimates
 from pygeesel.regression.analysis import GlmAnalysis
@@ -65,7 +66,7 @@ class GlmSummary(Printout):
     @property
     def coefficients(self) -> pd.DataFrame:
         """Estimates, standard errors, statistics and p-values; a row of NaN where aliased."""
-        return self._estimates.tests()
+        return self._estimates.summary()
 
     @property
     def cov_scaled(self) -> pd.DataFrame:
@@ -113,9 +114,9 @@ class GlmSummary(Printout):
             title += f" ({lost} not defined because of singularities)"
         undefined = "NaN" if np.isnan(self.dispersion) else "NA"
         lines = tables.coefficient_table(table, _DIGITS, na=undefined)
-        if self._estimates.covariance.name != "model":
-            lines.append(f"Standard errors: {self._estimates.covariance.name}")
-            return [Text([title]), Table(table, lines[:-1]), Text(lines[-1:])]
+        if (covariance := self._estimates.covariance).name != "model":
+            after = [f"Standard errors: {covariance.name}", *few_clusters(self._glm, covariance)]
+            return [Text([title]), Table(table, lines), Text(after)]
         return [Text([title]), Table(table, lines)]
 
     def _footer(self) -> list[str]:

@@ -29,6 +29,8 @@ class GlmFit(Fit[GlmAnalysis]):
     ``sandwich::vcovHC``. With ``cluster=`` they equal ``sandwich::vcovCL``, and the default is
     ``"HC0"``. ``cluster`` is a column, expression or array; a list of columns whose combinations
     are the clusters; or a formula such as ``"~ firm + year"``, to cluster in several ways.
+    ``"CR2"`` is for few or unequal clusters, with Satterthwaite's degrees of freedom and the HTZ
+    test, as in ``clubSandwich``.
 
     ``confint`` gives profile-likelihood intervals by default. An end that the data do not
     bound, as under separation, is infinite.

@@ -222,8 +222,10 @@ def coefficient_table(
 
     ``estimates``, ``statistics`` and ``zap`` are R's ``cs.ind``, ``tst.ind`` and ``zap.ind``,
     counted from zero. By default the last column holds p-values if its heading says so, the one
-    before it is the statistic, and the rest are estimates.
+    before it is the statistic, and the rest are estimates, but for a third column headed ``df``.
     """
+    if estimates is None and list(frame.columns[2:3]) == ["df"]:
+        frame, estimates = frame.round({"df": 1}), [0, 1]
     values = frame.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     headings = _labels(frame.columns)
     if has_p is None:

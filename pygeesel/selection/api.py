@@ -5,17 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from pygeesel.errors import DataError, FitError, warn
+from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.families import FamilyLike
 from pygeesel.inference.call import Call
 from pygeesel.inference.cautions import on_edge
 from pygeesel.marginal import GeeFit
 from pygeesel.marginal.api import analyse, gee
 from pygeesel.marginal.preparation import prepare
-from pygeesel.marginal.solver import GeeSolution
+from pygeesel.marginal.solver import ESTIMATORS, GeeSolution
 from pygeesel.marginal.structures import structure
 from pygeesel.runtime import serial_blas
-from pygeesel.selection.comparison import MOST_ITERATIONS, TOLERANCE, Comparison, assess
+from pygeesel.selection.comparison import (
+    MOST_ITERATIONS,
+    TOLERANCE,
+    Comparison,
+    assess,
+    estimator_for,
+)
 from pygeesel.selection.definitions import NAMES, criterion_name
 from pygeesel.selection.result import Selection
 
@@ -29,6 +35,7 @@ def select_corstr(
     criterion: str = "GBIC",
     waves: Any = None,
     *,
+    estimator: str = "auto",
     Mv: int = 1,
     R: Any = None,
     constant: bool = False,
@@ -57,6 +64,9 @@ def select_corstr(
         Structures, in the spelling of either R package.
     criterion : str
         The criterion that decides.
+    estimator : {"auto", "gee", "geepack", "pseudolikelihood"}
+        As in :func:`gee`. ``"auto"`` is ``"gee"`` if all clusters have the same visits, and
+        otherwise ``"pseudolikelihood"``, since the moments then mislead the criteria.
     Mv : int
         The order of the candidates ``"AR-M"``, ``"stat_M_dep"`` and ``"non_stat_M_dep"``.
     R : matrix, optional
@@ -82,7 +92,9 @@ def select_corstr(
     given = dict(locals())
     criterion, options = criterion_name(criterion), _candidate_options(candidates, Mv, R)
     structures = {label: structure(label, **own) for label, own in options.items()}
+    choose("estimator", estimator, ("auto", *ESTIMATORS))
     prepared = prepare(given, "start")
+    given |= {"estimator": estimator_for(prepared.problem, estimator), "indefinite": "error"}
     fits: dict[str, GeeFit] = {}
     refusals: list[DataError] = []
     said: set[str] = set()
@@ -97,7 +109,7 @@ def select_corstr(
             raise FitError(edge.text)
         own = {"corstr": label, "Mv": 1, "R": None, "b": start, **options[label]}
         fits[label] = GeeFit(analysis, Call.record(gee, given | own), said)
-        return analysis.solution
+        return analysis.solution.calibrated
 
     labels = list(options)
     with serial_blas():

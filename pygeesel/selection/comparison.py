@@ -45,6 +45,13 @@ class Comparison:
         return np.where(smallest.any(axis=1), winners, -1), smallest
 
 
+def estimator_for(problem: GeeProblem, estimator: str) -> str:
+    """Settle ``"auto"``. Moments weigh unequal clusters badly, and overshoot under dropout."""
+    if estimator != "auto":
+        return estimator
+    return "gee" if problem.clusters.is_balanced else "pseudolikelihood"
+
+
 def compare(
     samples: Sequence[tuple[GeeProblem, np.ndarray]],
     structures: Sequence[Structure],
@@ -53,20 +60,23 @@ def compare(
     tol: float = TOLERANCE,
     maxiter: int = MOST_ITERATIONS,
     scale_value: float | None = None,
+    estimator: str = "auto",
 ) -> Comparison:
     """Fit each structure to each (problem, start). Without ``scale_value``, it is estimated."""
 
     def solver(case: tuple[Structure, tuple[GeeProblem, np.ndarray]]) -> GeeSolution:
         structure, (problem, start) = case
-        return solve(
+        solution = solve(
             problem,
             structure,
             start=start,
+            estimator=estimator_for(problem, estimator),
             tol=tol,
             maxiter=maxiter,
             scale_fix=scale_value is not None,
             scale_value=scale_value,
         )
+        return solution.calibrated
 
     return assess(solver, list(product(structures, samples)), names, constant=False)
 

@@ -44,6 +44,7 @@ CRITERIA: dict[str, Callable[[Evidence], float]] = {
     "PAC": lambda e: abs(e.covariance_ratio.determinant - 1),
 }
 NAMES = tuple(CRITERIA)
+_OF_THE_SANDWICH_ALONE = ("QIC", "QICu", "CIC", "PT", "WR", "RMR")
 _ALIASES = {"AGPC": "GAIC", "BGPC": "GBIC"}  # Zhu & Zhu's names.
 
 
@@ -67,6 +68,8 @@ def value_of(name: str, evidence: Evidence, reasons: dict[str, str]) -> float:
             raise Undefined("the model has no coefficients")
         if not evidence.scale > 0:
             raise Undefined("the model fits exactly")
+        if evidence.solution.equations.bread is not None and name not in _OF_THE_SANDWICH_ALONE:
+            raise Undefined("the working correlation is not positive definite")
         return CRITERIA[name](evidence)
     except Undefined as reason:
         reasons[name] = str(reason)

@@ -40,7 +40,13 @@ class Evidence:
         self.solution = solution
         self.problem = solution.problem
         self.clusters = solution.problem.clusters
-        self.scale = solution.scale
+        self.scale = self.pearson_scale = solution.scale
+        if solution.estimator == "pseudolikelihood" and not solution.scale_is_fixed:
+            # That scale moves with the structure, which would swamp the criteria that it divides.
+            residuals = solution.pearson_residuals
+            self.pearson_scale = float(
+                np.square(residuals).sum() / (len(residuals) - len(solution.beta))
+            )
         self.constant = constant
         self.p = len(solution.beta)
         self.dimension = self.p + solution.n_correlation_parameters
@@ -64,19 +70,19 @@ class Evidence:
     @property
     def quasi_likelihood(self) -> float:
         """Q: the quasi-likelihood under independence, over the scale."""
-        return self._row_terms[0] / self.scale if self.scale else math.nan
+        return self._row_terms[0] / self.pearson_scale if self.scale else math.nan
 
     @property
     def weighted_squares(self) -> float:
         """The sum of S'V^-1 S."""
-        return self.solution.quadratic_form / self.scale
+        return self.solution.quadratic_form / self.pearson_scale
 
     @computed_once
     def gaussian_deviance(self) -> float:
         """Minus twice the Gaussian pseudo-likelihood."""
         per_row = math.log(self.scale * (2 * math.pi if self.constant else 1))
         log_det = self.solution.log_determinant + self._row_terms[1]
-        return self.weighted_squares + log_det + self.clusters.n_rows * per_row
+        return self.solution.quadratic_form / self.scale + log_det + self.clusters.n_rows * per_row
 
     @computed_once
     def psi_eigenvalues(self) -> list[float]:
@@ -158,7 +164,9 @@ class Evidence:
         """A sandwich from few clusters is singular: its zeros must not become rounding noise."""
         meat = self.solution.equations.rotated_meat
         assert meat is not None
-        values = kernels.eigenvalues(meat, factor, self.scale, _ZERO_EIGENVALUE)
+        values = kernels.eigenvalues(
+            meat, factor, self.scale if factor is None else self.pearson_scale, _ZERO_EIGENVALUE
+        )
         if values is None:
             raise Undefined("the information matrix is singular")
         return values

@@ -49,6 +49,11 @@ class Selection(Printout):
         return self._criterion
 
     @property
+    def estimator(self) -> str:
+        """The estimator of the correlations, given or chosen."""
+        return self.fit.estimator
+
+    @property
     def best(self) -> str:
         """The chosen candidate, labelled as it was given."""
         return str(self.choices[self._criterion])
@@ -123,6 +128,7 @@ class Selection(Printout):
                 names,
                 reps,
                 as_generator(seed),
+                estimator=solution.estimator,
                 tol=solution.tol,
                 maxiter=solution.maxiter,
                 scale_value=solution.scale if solution.scale_is_fixed else None,
@@ -157,6 +163,11 @@ class Selection(Printout):
             f"{fit.family.name} family, {fit.family.link.name} link; "
             f"{clusters.n_rows:,} rows in {clusters.count:,} clusters",
         ]
+        if self.estimator == "geepack":
+            heading.append("Correlations by geepack's moments")
+        elif self.estimator == "pseudolikelihood":
+            reason = "" if clusters.is_balanced else ", as the clusters are unbalanced"
+            heading.append(f"Correlations by Gaussian pseudolikelihood{reason}")
         heading += [line.strip() for line in deleted_rows(fit.n_missing)]
         if fit.event is not None:
             heading += printing.wrapped(f"The event is {fit.event}")

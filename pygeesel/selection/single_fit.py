@@ -1,7 +1,5 @@
 """The criteria of one fitted GEE."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -9,7 +7,6 @@ from pygeesel.errors import DataError, choose, warn
 from pygeesel.inference.fit import analysis_of
 from pygeesel.marginal import GeeFit
 from pygeesel.marginal.analysis import GeeAnalysis
-from pygeesel.marginal.solver import GeeSolution
 from pygeesel.marginal.structures import structure
 from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.runtime import serial_blas
@@ -44,7 +41,9 @@ def criteria(fit: GeeFit, constant: bool = False) -> pd.Series:
     [7.144, 947.184]
     """
     with serial_blas():
-        values, reasons = evaluate(Evidence(_calibrated(_checked(fit, "criteria")), constant))
+        values, reasons = evaluate(
+            Evidence(_checked(fit, "criteria").solution.calibrated, constant)
+        )
     result = pd.Series(values, index=list(NAMES))
     result.attrs["undefined"] = reasons
     return result
@@ -77,7 +76,7 @@ def qic(fit: GeeFit, convention: str = "pan") -> pd.Series:
     """
     gee = _checked(fit, "qic")
     with serial_blas():
-        evidence = Evidence(_calibrated(gee))
+        evidence = Evidence(gee.solution.calibrated)
         k = evidence.dimension
         if choose("convention", convention, ("pan", "geepack")) == "pan":
             (cic,), _ = evaluate(evidence, ["CIC"]) if evidence.p else ([0.0], None)
@@ -113,11 +112,6 @@ def _geepack_parts(gee: GeeAnalysis) -> tuple[float, float]:
     cic = np.trace(rotation @ solution.rotated_meat @ rotation.T) * solution.scale
     terms = problem.family.variance.quasi_likelihood(problem.y, solution.mu)
     return float(terms.sum()), float(cic / independent.scale)
-
-
-def _calibrated(gee: GeeAnalysis) -> GeeSolution:
-    """Return the solution whose V estimates the covariance of the responses."""
-    return replace(gee.solution, scale=gee.dispersion)
 
 
 def _checked(fit: GeeFit, function: str) -> GeeAnalysis:

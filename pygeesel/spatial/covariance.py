@@ -53,6 +53,7 @@ class _Satterthwaite(NamedTuple):
 
     core: Floats
     drift: Floats
+    is_hotelling: bool = False
 
     def each(self, rows: Floats) -> Floats:
         variances = ((rows @ self.core) * rows).sum(axis=1)

@@ -55,7 +55,7 @@ class SpatialSummary(Printout):
         if vcov is not None or spatial.se != "none":
             estimates = spatial.estimates(vcov)
             self._table, self._type = estimates.tests(), estimates.covariance.name
-            if np.isfinite(df := estimates.degrees()).any():
+            if np.isfinite(df := estimates.degrees).any():
                 self._table.insert(2, "df", df)
         known = self._type not in ("none", "given")
         self._uncertainty = spatial.uncertainty(self._type) if known else None

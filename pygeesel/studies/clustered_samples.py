@@ -1,4 +1,4 @@
-"""Balanced longitudinal samples with a known correlation structure."""
+"""Longitudinal samples with a known correlation structure."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pygeesel.arrays import Floats
-from pygeesel.errors import DataError, choose
+from pygeesel.errors import DataError, FitError, choose
 from pygeesel.families import Family
-from pygeesel.marginal.clusters import Clusters
+from pygeesel.marginal.clusters import Clusters, offsets_of
 from pygeesel.marginal.problem import GeeProblem
 from pygeesel.simulate.margins import Margins
 from pygeesel.simulate.matching import MATCHES, Moments
@@ -159,6 +159,22 @@ class ClusteredSamples:
             if np.isnan(z := np.einsum("kij,kj->ki", roots, z)).any():
                 return None
         return margins.responses(z.reshape(1, -1), cells.ravel())
+
+
+def with_missed_visits(
+    problem: GeeProblem, dropout: float, gaps: float, rng: np.random.Generator
+) -> GeeProblem:
+    """Take visits out of a balanced sample, completely at random."""
+    if not dropout and not gaps:
+        return problem
+    n, m = problem.clusters.count, problem.clusters.largest
+    present = rng.random((n, m)) >= gaps
+    present[:, 1:] &= np.logical_and.accumulate(rng.random((n, m - 1)) >= dropout, axis=1)
+    sizes, rows = present.sum(axis=1), present.ravel()
+    if np.count_nonzero(sizes) <= problem.x.shape[1]:
+        raise FitError("Too few clusters were left.")
+    clusters = Clusters(offsets_of(sizes[sizes > 0]), np.nonzero(present)[1], m)
+    return GeeProblem(problem.x[rows], problem.y[rows], None, None, problem.family, clusters)
 
 
 class _Table(NamedTuple):

@@ -25,8 +25,11 @@ class Study(Printout):
         self._reps = tallies[0].reps
         self._seed = seed
         rows, failures = [], []
+        # An optional setting that any scenario uses is shown for all.
+        shown = [n for n in self._design.optional if any(n in one.fields() for one in scenarios)]
         for scenario, tally in zip(scenarios, tallies, strict=True):
             setting, counts = scenario.columns(), {"reps": tally.reps, "failed": tally.failed}
+            setting |= {name: getattr(scenario, name) for name in shown}
             ran = tally.failed < tally.reps
             for row in scenario.rows(tally) if ran else [{}]:
                 rows.append(setting | row | {k: v for k, v in counts.items() if k not in row})

@@ -11,7 +11,7 @@ from pygeesel import families
 from pygeesel.arguments import whole
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.regression.robust.adjusted import TYPES, Adjusted
-from pygeesel.regression.robust.sample import Sample, adjust
+from pygeesel.regression.robust.sample import DF_RULES, Sample, adjust
 from pygeesel.regression.separation import find_separation
 from pygeesel.regression.solver import fit_irls
 from pygeesel.report.figures import Figure
@@ -43,7 +43,8 @@ class RobustCoverage(Scenario):
 
     design = "robust_coverage"
     title = "Coverage of naive and robust likelihood intervals"
-    unseeded = ("null", "level")
+    unseeded = ("null", "level", "df")
+    optional = ("df",)
 
     family: str
     link: str
@@ -59,6 +60,7 @@ class RobustCoverage(Scenario):
     null: float | None
     level: float
     n: int
+    df: str = "auto"
 
     @property
     def batch_size(self) -> int:
@@ -126,7 +128,7 @@ class RobustCoverage(Scenario):
         separation = find_separation(x, y, family, fit, weights)
         if separation is None and not fit.converged:
             raise FitError("The glm did not converge.")
-        sample = Sample(x, y, weights, family, fit.eta, fit.beta, separation=separation)
+        sample = Sample(x, y, weights, family, fit.eta, fit.beta, separation=separation, df=self.df)
         try:
             versions = adjust(sample, [x.shape[1] - 1])[:3]
         except FitError:
@@ -225,6 +227,7 @@ def _scenario(given: dict[str, Any]) -> RobustCoverage:
         null=null,
         level=real("level", given["level"], 0, 1),
         n=whole("n", given["n"], 2 + regression),
+        df=choose("df", given["df"], DF_RULES),
     )
 
 
@@ -244,6 +247,7 @@ def robust_coverage(
     link: Any = None,
     null: Any = None,
     level: Any = 0.95,
+    df: Any = "auto",
     reps: int = 2000,
     seed: int | None = None,
     workers: int | None = None,
@@ -280,6 +284,8 @@ def robust_coverage(
         A mean or slope to test, for the size or the power.
     level : float
         Of the intervals; the tests are at ``1 - level``.
+    df : str
+        As in :func:`~pygeesel.robust_likelihood`.
 
     Returns
     -------
@@ -312,6 +318,7 @@ def robust_coverage(
         null=null,
         level=level,
         n=n,
+        df=df,
     )
     scenarios = [_scenario(setting) for setting in settings]
     for name, value in {"theta": theta, "rho": rho, "trials": trials}.items():

@@ -46,6 +46,8 @@ class Scenario(ABC):
     title: ClassVar[str]
     # Fields that change only the analysis. Settings that differ in these see the same samples.
     unseeded: ClassVar[tuple[str, ...]] = ()
+    # Fields that are left out at their default. A new one then changes no seed or checkpoint.
+    optional: ClassVar[tuple[str, ...]] = ()
 
     @property
     def batch_size(self) -> int:
@@ -100,7 +102,8 @@ class Scenario(ABC):
     def fields(self) -> dict[str, Any]:
         """The setting by name."""
         names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
-        return {name: getattr(self, name) for name in names}
+        unset = [name for name in self.optional if getattr(self, name) == getattr(type(self), name)]
+        return {name: getattr(self, name) for name in names if name not in unset}
 
     def label(self) -> str:
         """The setting as it appears in messages."""

@@ -11,6 +11,7 @@ from pygeesel.arguments import flag, whole
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.families import as_family
 from pygeesel.marginal.problem import GeeProblem
+from pygeesel.marginal.solver import ESTIMATORS
 from pygeesel.marginal.structures import structure
 from pygeesel.regression.separation import find_separation
 from pygeesel.regression.solver import fit_irls
@@ -18,7 +19,12 @@ from pygeesel.report.figures import Figure
 from pygeesel.runtime import require_memory
 from pygeesel.selection.comparison import TOLERANCE, Comparison, compare
 from pygeesel.selection.definitions import NAMES, criterion_name
-from pygeesel.studies.clustered_samples import ClusteredSamples, predictor_text, read_predictor
+from pygeesel.studies.clustered_samples import (
+    ClusteredSamples,
+    predictor_text,
+    read_predictor,
+    with_missed_visits,
+)
 from pygeesel.studies.result import Study
 from pygeesel.studies.runner import CheckpointPath, run_study
 from pygeesel.studies.scenario import Outcome, Preset, Replicates, Scenario, attempt
@@ -44,6 +50,9 @@ def selection(
     predictor: Any = None,
     dispersion: Any = 1.0,
     latent: Any = False,
+    dropout: Any = 0.0,
+    gaps: Any = 0.0,
+    estimator: Any = "auto",
     scale_fix: Any = False,
     candidates: Any = TRUTHS,
     criteria: Any = None,
@@ -81,6 +90,11 @@ def selection(
     latent : bool
         Whether ``alpha`` belongs to the normal variables from which counts and binary responses
         are made. Their own correlation is then weaker.
+    dropout, gaps : float
+        The chance to leave for good before each visit but the first, and the chance to miss any
+        one visit. Both act completely at random. A cluster may lose all its visits to gaps.
+    estimator : str
+        As in :func:`pygeesel.select_corstr`.
     scale_fix : bool
         Whether the criteria take the scale to be 1, and not its estimate.
     candidates : list of str
@@ -119,6 +133,9 @@ def selection(
         predictor=predictor,
         dispersion=dispersion,
         latent=latent,
+        dropout=dropout,
+        gaps=gaps,
+        estimator=estimator,
         scale_fix=scale_fix,
         truth=truth,
         n=n,
@@ -143,7 +160,8 @@ class SelectionScenario(Scenario):
 
     design = "selection"
     title = "Selection of the working correlation"
-    unseeded = ("scale_fix", "candidates", "criteria", "tol")
+    unseeded = ("scale_fix", "candidates", "criteria", "tol", "estimator")
+    optional = ("dropout", "gaps", "estimator")
 
     family: str
     truth: str
@@ -157,6 +175,9 @@ class SelectionScenario(Scenario):
     candidates: tuple[str, ...]
     criteria: tuple[str, ...]
     tol: float
+    dropout: float = 0.0
+    gaps: float = 0.0
+    estimator: str = "auto"
 
     @property
     def batch_size(self) -> int:
@@ -198,14 +219,18 @@ class SelectionScenario(Scenario):
             names=self.criteria,
             tol=self.tol,
             scale_value=1.0 if self.scale_fix else None,
+            estimator=self.estimator,
         )
 
     def prepare_batch(self, rng: np.random.Generator) -> Replicates:
         samples = self.samples(self.n)
 
+        def draw(rng: np.random.Generator) -> GeeProblem:
+            return with_missed_visits(samples.draw(rng), self.dropout, self.gaps, rng)
+
         # Step by step for the whole batch: code that stays in the cache runs twice as fast.
         def replicates(rngs: list[np.random.Generator]) -> list[Outcome]:
-            drawn = [attempt(samples.draw, own) for own in rngs]
+            drawn = [attempt(draw, own) for own in rngs]
             started = [attempt(with_start, problem) for problem in drawn]
             usable = [sample for sample in started if not isinstance(sample, str)]
             judged = iter(self._choices(usable) if usable else ())
@@ -290,8 +315,17 @@ def _scenario(setting: dict[str, Any], analysis: dict[str, Any]) -> SelectionSce
         dispersion=real("dispersion", setting["dispersion"], above=0),
         latent=flag("latent", setting["latent"]),
         scale_fix=flag("scale_fix", setting["scale_fix"]),
+        dropout=_chance("dropout", setting["dropout"]),
+        gaps=_chance("gaps", setting["gaps"]),
+        estimator=choose("estimator", setting["estimator"], ("auto", *ESTIMATORS)),
         **analysis,
     )
+
+
+def _chance(name: str, value: Any) -> float:
+    if not 0 <= (chance := real(name, value)) < 1:
+        raise DataError(f"{name} is a chance, at least 0 and below 1, not {value!r}.")
+    return chance
 
 
 def _structure_name(spelling: Any) -> str:

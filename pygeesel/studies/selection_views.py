@@ -1,20 +1,22 @@
 """A selection study as Patarini's (2024) tables and figures."""
 
 import textwrap
+from typing import Any
 
 import pandas as pd
 
 from pygeesel.report.figures import COLOURS, Axes, Figure, plain, series_style
 from pygeesel.studies.facets import describe, panel_grid, split, varying
 
-_MODEL = ("family", "predictor", "dispersion", "latent", "scale_fix", "truth")
+_OPTIONAL: dict[str, Any] = {"dropout": 0.0, "gaps": 0.0, "estimator": "auto"}
+_MODEL = ("family", "predictor", "dispersion", "latent", *_OPTIONAL, "scale_fix", "truth")
 _SETTINGS = (*_MODEL, "alpha", "n", "m")
-_ORDINARY = {"dispersion": 1.0, "latent": False, "scale_fix": False}
+_ORDINARY = {"dispersion": 1.0, "latent": False, "scale_fix": False, **_OPTIONAL}
 
 
 def digest_selection(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     """One setting in full; of several, the percentage correct, averaged over alpha."""
-    table = table.dropna(subset="criterion")
+    table = _completed(table)
     counts = table.groupby("criterion", sort=False)[["ties", "undecided"]].sum().astype(int)
     if not varying(table, _SETTINGS):
         chosen = [name for name in table if str(name).startswith("chose_")]
@@ -26,6 +28,11 @@ def digest_selection(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     if (noted := counts[counts.any(axis=1)]).empty:
         return tables
     return [*tables, ("Samples with a tie, or with no choice, over all settings:", noted)]
+
+
+def _completed(table: pd.DataFrame) -> pd.DataFrame:
+    absent = {name: value for name, value in _OPTIONAL.items() if name not in table}
+    return table.dropna(subset="criterion").assign(**absent)
 
 
 def _heading(rows: pd.DataFrame) -> str:
@@ -49,7 +56,7 @@ def _percentages(rows: pd.DataFrame) -> tuple[str, pd.DataFrame]:
 
 def plot_selection(table: pd.DataFrame) -> Figure:
     """A panel per setting: each criterion's curve over alpha, or a dot where alpha is fixed."""
-    table = table.dropna(subset="criterion")
+    table = _completed(table)
     groups = split(table, [*_MODEL, "n", "m"])
     criteria = table["criterion"].unique().tolist()
     figure, panels = panel_grid(len(groups), (4.0, 3.7), "truth='ar1', n=50")

@@ -206,7 +206,7 @@ def test_one_cluster_is_refused_and_few_point_to_the_small_sample_covariances(fu
     with pytest.raises(pg.DataError, match="one cluster: id = 0"):
         counts(trial(clusters=1, visits=30), function)
     few = counts(trial(clusters=12), function)
-    assert "mancl-derouen" in str(few)
+    assert "CR2" in str(few)
     assert "mancl-derouen" in str(few.summary())
     assert "only 12 clusters" not in str(few.summary(vcov="kc"))
     assert "mancl-derouen" not in str(counts(trial(), function).summary())

@@ -74,7 +74,7 @@ def check_against_dense(solution):
     assert solution.converged
     assert_allclose(naive @ by_cluster.sum(axis=0), 0, atol=1e-9)
     assert_allclose(mirrored(solution.equations.information) / solution.scale, bread, **close)
-    assert_allclose(solution.cluster_scores(), by_cluster, **close)
+    assert_allclose(solution.pulls(), by_cluster @ naive, **close)
     assert_allclose(naive_variance(solution), naive, **close)
     assert_allclose(robust_variance(solution), naive @ by_cluster.T @ by_cluster @ naive, **close)
     assert_allclose(solution.quadratic_form, sum(c.S @ np.linalg.solve(c.V, c.S) for c in parts))

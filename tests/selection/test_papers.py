@@ -86,9 +86,8 @@ def test_zhu_and_zhus_table_5_holds_in_all_68_cells(reference_dir):
 def test_zhu_and_zhus_table_6_holds_where_it_is_right(reference_dir):
     madras = pd.read_csv(reference_dir / "data" / "madras.csv")
     their_ar1 = 0.6321 ** np.abs(np.subtract.outer(range(12), range(12)))
-    chosen = pg.select_corstr(
-        MADRAS, "id", madras, "binomial", [*TABLE_6, "ar1"], "GPC", R=their_ar1, constant=True
-    )
+    options = {"R": their_ar1, "constant": True, "estimator": "gee"}
+    chosen = pg.select_corstr(MADRAS, "id", madras, "binomial", [*TABLE_6, "ar1"], "GPC", **options)
     for label, (estimates, robust) in TABLE_6.items():
         assert chosen.fits[label].coefficients.round(3).tolist() == estimates
         assert errors(chosen.fits[label].robust_variance).round(3).tolist() == robust

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pygeesel.arguments import flag
-from pygeesel.errors import DataError, FitError, warn
+from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.inference.fit import analysis_of
 from pygeesel.inference.model import Model
 from pygeesel.regression.analysis import GlmAnalysis
@@ -16,7 +16,7 @@ from pygeesel.regression.robust.analysis import RobustAnalysis
 from pygeesel.regression.robust.arguments import term_columns
 from pygeesel.regression.robust.printing import BORROWED
 from pygeesel.regression.robust.result import RobustLikelihood
-from pygeesel.regression.robust.sample import Sample
+from pygeesel.regression.robust.sample import DF_RULES, Sample
 from pygeesel.report.text import printable
 
 _WITH_LIKELIHOOD = {
@@ -29,7 +29,12 @@ _WITH_LIKELIHOOD = {
 
 
 def robust_likelihood(
-    fit: GlmFit, term: str | Sequence[str], small_sample: bool = True, cluster: Any = None
+    fit: GlmFit,
+    term: str | Sequence[str],
+    small_sample: bool = True,
+    cluster: Any = None,
+    *,
+    df: str = "auto",
 ) -> RobustLikelihood:
     """Adjust a profile likelihood so that it stays valid when the model's variance is wrong.
 
@@ -49,6 +54,11 @@ def robust_likelihood(
     cluster : str, array or list of str, optional
         The groups within which rows may be correlated: a column, an expression, a value for each
         row, or several columns whose combinations are the groups.
+    df : {"auto", "satterthwaite", "residual"}
+        The denominator degrees of freedom of the F tests. Satterthwaite's fall where a few rows
+        or clusters carry the information (Bell and McCaffrey 2002). The residual ones are n - p,
+        or at most K - 1 with K clusters. ``"auto"`` takes Satterthwaite's where they are below 40,
+        or with clusters of one size, below both 8 and half the residual ones.
 
     Returns
     -------
@@ -73,11 +83,13 @@ def robust_likelihood(
     """
     glm = _with_likelihood(fit)
     small_sample = flag("small_sample", small_sample, "Name the groups with cluster=.")
+    if choose("df", df, DF_RULES) != "auto" and not small_sample:
+        raise DataError("df belongs to the F tests, and small_sample=False has none. Give one.")
     model, design = glm.model, glm.model.design
     labels = [("(Intercept)", *design.spec.term_labels)[number] for number in design.assign]
     columns = term_columns(term, design.names, labels, ~model.kept)
     used = model.weights > 0
-    sample = _sample(glm, used, cluster)
+    sample = _sample(glm, used, cluster, df if small_sample else "residual")
     analysis = RobustAnalysis(
         sample,
         columns=(np.cumsum(model.kept) - 1)[columns].tolist(),
@@ -118,7 +130,7 @@ def _with_likelihood(fit: GlmFit) -> GlmAnalysis:
     return glm
 
 
-def _sample(glm: GlmAnalysis, used: np.ndarray, cluster: Any) -> Sample:
+def _sample(glm: GlmAnalysis, used: np.ndarray, cluster: Any, df: str) -> Sample:
     model, separation = glm.model, glm.separated
     if separation is not None:
         separation = separation._replace(
@@ -141,6 +153,7 @@ def _sample(glm: GlmAnalysis, used: np.ndarray, cluster: Any) -> Sample:
         dispersion=glm.dispersion,
         clusters=None if cluster is None else _clusters(model, used, cluster),
         separation=separation,
+        df=df,
     )
 
 

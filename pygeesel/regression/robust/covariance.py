@@ -1,5 +1,7 @@
 """The variance of the profile score, from rows or clusters, plain or corrected for leverage."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from pygeesel.algebra.leverage import (
     without_own_pull,
 )
 from pygeesel.algebra.spans import whiten
+from pygeesel.inference.satterthwaite import wishart_degrees
 
 
 class ScoreVariance(NamedTuple):
@@ -18,11 +21,13 @@ class ScoreVariance(NamedTuple):
 
     ``corrected`` is HC3 (MacKinnon and White 1985), or for clusters that of Mancl and DeRouen
     (2001). ``decisive_row`` is a row of a unit whose removal would leave the term inestimable.
+    ``degrees`` gives Bell and McCaffrey's (2002) degrees of freedom.
     """
 
     plain: np.ndarray
     corrected: np.ndarray
     decisive_row: int | None
+    degrees: Callable[[], float]
 
 
 def score_variance(
@@ -54,4 +59,15 @@ def score_variance(
         efficient * u[:, None] if clusters is None else cluster_sums(efficient, u, clusters)
         for u in (score, inflated)
     )
-    return ScoreVariance(plain.T @ plain, corrected.T @ corrected, decisive)
+    degrees = partial(_degrees, hat_root, size, clusters)
+    return ScoreVariance(plain.T @ plain, corrected.T @ corrected, decisive, degrees)
+
+
+def _degrees(basis: np.ndarray, size: int, clusters: np.ndarray | None) -> float:
+    """Return those of the unbiased sandwich, HC2. HC3's own would make the intervals too long."""
+    term = basis[:, -size:]
+    if clusters is None:
+        inflation = complement_power(np.einsum("ij,ij->i", basis, basis), -0.5)
+        return wishart_degrees(basis, term * inflation[:, None], np.arange(len(basis)))
+    freed = [without_own_pull(basis.__getitem__, column, clusters, -0.5)[0] for column in term.T]
+    return wishart_degrees(basis, np.column_stack(freed), clusters)

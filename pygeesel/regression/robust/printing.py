@@ -104,7 +104,7 @@ def _hypothesis(names: tuple[str, ...], values: ArrayLike) -> str:
 def _reference(test: RobustTest) -> str:
     if np.isinf(test.df_residual):
         return f"Chisq({test.df})"
-    return f"F({test.df}, {test.df_residual:.0f})"
+    return f"F({test.df}, {round(test.df_residual, 1):.15g})"
 
 
 def summarise(analysis: RobustAnalysis, point: Floats, level: float, k: float) -> RobustSummary:

@@ -14,10 +14,17 @@ from pygeesel.regression.robust.profile import Profile
 from pygeesel.regression.robust.rows import Rows
 from pygeesel.regression.separation import Separation
 
+DF_RULES = ("auto", "satterthwaite", "residual")
+_AMPLE_DEGREES = 40  # From here on, t's 97.5% point moves by 3% at most.
+_FEW_DEGREES = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A fitted GLM without aliased columns or zero weights; ``clusters`` labels its groups."""
+    """A fitted GLM without aliased columns or zero weights; ``clusters`` labels its groups.
+
+    ``df`` is one of ``DF_RULES``.
+    """
 
     x: np.ndarray
     y: np.ndarray
@@ -28,6 +35,7 @@ class Sample:
     dispersion: float = 1.0
     clusters: np.ndarray | None = None
     separation: Separation | None = None
+    df: str = "auto"
 
 
 class Adjustments(NamedTuple):
@@ -65,6 +73,18 @@ def _profile(sample: Sample, size: int) -> Profile:
 def _residual_df(sample: Sample) -> int:
     df = len(sample.y) - sample.x.shape[1]
     return df if sample.clusters is None else min(df, len(np.unique(sample.clusters)) - 1)
+
+
+def _denominator_df(sample: Sample, variance: ScoreVariance) -> float:
+    df = _residual_df(sample)
+    if sample.df == "residual":
+        return df
+    fewer, enough = variance.degrees(), df * (1 - 1e-9)  # Rounding must not spoil a whole number.
+    if sample.df == "auto":
+        sizes = [1] if sample.clusters is None else np.unique_counts(sample.clusters).counts
+        is_balanced = min(sizes) == max(sizes) > 1
+        enough = min(_FEW_DEGREES, df / 2) if is_balanced else min(_AMPLE_DEGREES, enough)
+    return fewer if fewer < enough else df
 
 
 def _curvature_and_variance(sample: Sample, profile: Profile) -> tuple[np.ndarray, ScoreVariance]:
@@ -113,7 +133,7 @@ def _regular(sample: Sample, size: int) -> Adjustments:
     return Adjustments(
         version(None, np.inf),
         version(variance.plain, np.inf),
-        version(variance.corrected, df),
+        version(variance.corrected, _denominator_df(sample, variance)),
         variance.decisive_row,
     )
 

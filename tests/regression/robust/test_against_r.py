@@ -22,7 +22,8 @@ def test_factors_tests_and_intervals_equal_the_dense_definition_in_r(recorded, n
                 test = ours.test(value, type)
                 statistic = test.statistic * (test.df if ours is small else 1)
                 assert statistic == pytest.approx(theirs[type], rel=1e-5)
-    assert pg.robust_likelihood(fit, "trt").confint() == pytest.approx(case["interval"], rel=1e-5)
+    interval = pg.robust_likelihood(fit, "trt", df="residual").confint()
+    assert interval == pytest.approx(case["interval"], rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -35,8 +35,9 @@ def test_a_gaussian_interval_is_the_hc3_t_interval(epilepsy):
     residuals = fit.residuals("response").to_numpy() / (1 - np.diag(x @ solver))
     half = stats.t.ppf(0.95, 233) * np.linalg.norm(solver[1] * residuals)
     expected = fit.coefficients["lbase"] + np.array([-half, half])
+    robust = pg.robust_likelihood(fit, "lbase", df="residual")
     for type in ("lr", "score", "wald"):
-        assert pg.robust_likelihood(fit, "lbase").confint(0.9, type) == pytest.approx(expected)
+        assert robust.confint(0.9, type) == pytest.approx(expected)
 
 
 @given(st.integers(0, 10**6), st.sampled_from(["lr", "score", "wald"]), st.booleans())

@@ -4,17 +4,17 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pygeesel.errors import DataError, FitError
 from pygeesel.families.family import off_the_edge, predictor_range
+from pygeesel.marginal.gaussian_terms import Unbounded
 from pygeesel.marginal.indefinite import Indefinite
 from pygeesel.marginal.moments import GeeMoments, GeepackMoments, Moments
 from pygeesel.marginal.problem import Equations, GeeProblem, mirrored
-from pygeesel.marginal.pseudolikelihood import Unbounded, maximise
+from pygeesel.marginal.pseudolikelihood import Maximiser
 from pygeesel.marginal.secants import Secants
 from pygeesel.marginal.structures import Structure
 from pygeesel.marginal.whitening import INDEPENDENT, Whitening
@@ -25,6 +25,7 @@ __all__ = ["GeeProblem", "GeeSolution", "solve"]
 
 _MOST_HALVINGS = 20
 _MOST_DETOURS = 5
+_AMPLE_ITERATIONS = 50
 # The pseudo-likelihood starts and stops as gee does, and also waits for alpha to settle.
 ESTIMATORS: dict[str, type[Moments]] = {
     "gee": GeeMoments,
@@ -156,6 +157,13 @@ def solve(
     indefinite. Raises a FitError if the means or the correlation cannot be kept valid.
     """
     is_pseudo = estimator == "pseudolikelihood"
+
+    def with_anchor() -> GeeSolution:
+        options: Any = {"scale_fix": scale_fix, "scale_value": scale_value, "maxiter": maxiter}
+        return solve(
+            problem, structure, start=start, estimator=estimator, tol=tol, anchored=True, **options
+        )
+
     with serial_blas() if problem.x.shape[1] > 32 else nullcontext():
         clusters, rules = problem.clusters, ESTIMATORS[estimator]
         tol = rules.tolerance if tol is None else tol
@@ -175,18 +183,17 @@ def solve(
         correlation = _Correlation(structure, problem, alpha_start, keep)
 
         iterations, converged, secants = 0, False, Secants()
+        maximiser = Maximiser(len(beta), anchored)
         while iterations < maxiter and not converged:
             iterations += 1
             before, earlier = (scale, correlation.alpha), correlation.working
             if is_pseudo:
                 try:
-                    correlation.update(moments, partial(_maximise, anchored=anchored, p=len(beta)))
+                    correlation.update(moments, maximiser)
                 except Unbounded:
                     if anchored:
                         raise correlation.failure() from None
-                    fixed: Any = {"scale_fix": scale_fix, "scale_value": scale_value}
-                    fixed |= {"estimator": estimator, "tol": tol, "maxiter": maxiter}
-                    return solve(problem, structure, start=start, anchored=True, **fixed)
+                    return with_anchor()
             elif rules.estimates_first:
                 correlation.update(moments)
             equations = equations_under(correlation.working, problem, evaluated)
@@ -204,6 +211,9 @@ def solve(
             converged = moments.settled(beta, equations, before, correlation.alpha, tol)
             if converged and is_pseudo:
                 converged = correlation.is_settled(before[1], earlier, tol)
+            is_last = is_pseudo and not anchored and iterations == maxiter >= _AMPLE_ITERATIONS
+            if is_last and not correlation.is_settled(before[1], earlier, 1e-4):
+                return with_anchor()  # It circles a singular correlation.
 
         if correlation.detours:
             raise correlation.failure()
@@ -238,13 +248,6 @@ def equations_under(
     if isinstance(working, Indefinite):
         return working.equations(problem, evaluated)
     return problem.equations(evaluated, working, meat=meat)
-
-
-def _maximise(
-    structure: Structure, moments: Moments, alpha: np.ndarray, anchored: bool, p: int
-) -> np.ndarray:
-    anchor = anchored * moments.estimated_scale()
-    return maximise(structure, moments.clusters, moments.values, alpha, anchor, p)
 
 
 def _is_rounding(equations: Equations, beta: np.ndarray) -> bool:

@@ -43,10 +43,7 @@ class Evidence:
         self.scale = self.pearson_scale = solution.scale
         if solution.estimator == "pseudolikelihood" and not solution.scale_is_fixed:
             # That scale moves with the structure, which would swamp the criteria that it divides.
-            residuals = solution.pearson_residuals
-            self.pearson_scale = float(
-                np.square(residuals).sum() / (len(residuals) - len(solution.beta))
-            )
+            self.pearson_scale = float(np.square(solution.pearson_residuals).mean())
         self.constant = constant
         self.p = len(solution.beta)
         self.dimension = self.p + solution.n_correlation_parameters

@@ -154,6 +154,18 @@ def test_exchangeable_fits_any_small_cluster_trial(seed, family):
     assert 1 + (data.groupby("id").size().max() - 1) * fit.alpha.item() > 0.05
 
 
+@pytest.mark.parametrize(("corstr", "order"), STRUCTURES[3:])
+def test_too_few_clusters_for_a_peak_still_give_a_fit_that_says_so(corstr, order):
+    rng, model = np.random.default_rng(8), {"waves": "t", "estimator": "pseudolikelihood"}
+    samples = [panel(rng, 8, family="binomial", dropout=0.2, gaps=0.1) for _ in range(3)]
+    for data in samples:
+        fit = pg.gee("y ~ x", "id", data, "binomial", corstr, order, **model)
+        assert fit.converged
+        assert (
+            "one uncorrelated cluster was added" in str(fit)
+        ) == fit._analysis.solution.is_anchored
+
+
 def test_selection_takes_it_for_unbalanced_data_alone_and_says_so():
     rng, model = np.random.default_rng(1), ("y ~ trt + t + x", "id")
     samples = [panel(rng, alpha=0.9, dropout=0.2) for _ in range(30)]

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pygeesel as pg
 from pygeesel.studies import runner
-from pygeesel.studies.clustered_samples import ClusteredSamples
+from pygeesel.studies.clustered_samples import ClusteredSamples, with_missed_visits
 
 
 @pytest.fixture
@@ -177,3 +177,26 @@ def test_the_printout_averages_over_alpha_and_the_plot_draws_each_criterions_cur
     assert (len(panels), panels[1].get_title()) == (4, "truth = ar1, n = 30")
     (curve,) = (line for line in panels[1].lines if line.get_label() == "CIC")
     assert_allclose(curve.get_xydata(), rows.query("n == 30")[["alpha", "correct"]] * [1, 100])
+
+
+def test_visits_go_missing_at_the_rates_asked_for():
+    complete = ClusteredSamples(pg.gaussian(), (("time", 1.0),), 20_000, np.eye(4))
+    rng = np.random.default_rng(1)
+    problem = with_missed_visits(complete.draw(rng), 0.2, 0.1, rng)
+    assert (problem.clusters.positions == problem.x[:, 0]).all()
+    shares = np.bincount(problem.clusters.positions) / 20_000
+    assert shares == pytest.approx(0.9 * 0.8 ** np.arange(4), abs=4 * 0.5 / 20_000**0.5)
+
+
+def test_under_dropout_the_default_beats_the_moments_on_the_same_samples():
+    settings = {"truth": "ar1", "alpha": 0.9, "n": 60, "m": 5, "criteria": ["GBIC"], "seed": 1}
+    study = pg.studies.selection(dropout=[0, 0.2], estimator=["auto", "gee"], reps=60, **settings)
+    correct = study.table.set_index(["dropout", "estimator"])["correct"]
+    assert correct[0.2, "auto"] >= 0.95 > 0.85 > correct[0.2, "gee"]
+    plain = pg.studies.selection(reps=60, **settings).table
+    assert correct[0, "auto"] == correct[0, "gee"] == plain["correct"].item()
+    assert "dropout" not in plain
+    assert "dropout = 0.2, estimator = gee" in str(study).replace("\n", " ")
+    assert len(study.plot().axes) == 4
+    with pytest.raises(pg.DataError, match="gaps is a chance"):
+        pg.studies.selection(gaps=1)

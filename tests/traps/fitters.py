@@ -52,6 +52,9 @@ FITTERS = {
     "glm": Fitter(_glm, {"cluster": "id"}, ("LRT", "Rao"), has_waves=False),
     "gee": Fitter(_gee(pg.gee, corstr="exchangeable", tol=1e-6, maxiter=100), {}, GEE_TESTS, "b"),
     "geeglm": Fitter(_gee(pg.geeglm, corstr="exchangeable"), {}, GEE_TESTS),
+    "pseudolikelihood": Fitter(
+        _gee(pg.geeglm, corstr="exchangeable", estimator="pseudolikelihood"), {}, GEE_TESTS
+    ),
     "select_corstr": Fitter(_select, {}, GEE_TESTS),
     "pairwise": Fitter(_spatial("pairwise"), {}, ("lr", "score", "wald"), None, False),
     "hybrid": Fitter(_spatial("hybrid"), {}, ("score", "wald"), None, False),

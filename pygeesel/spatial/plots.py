@@ -1,10 +1,12 @@
-"""The lorelogram with its curves, and the map of residuals."""
+"""The lorelogram with its curves, and the maps of residuals and of prevalence."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pygeesel.arrays import Floats
+from pygeesel.arrays import Floats, Indices
+from pygeesel.errors import DataError
 from pygeesel.report import figures
 from pygeesel.report.figures import Axes, Figure
 from pygeesel.simulate.lorelogram_models import LorelogramModel
@@ -13,6 +15,27 @@ from pygeesel.spatial.least_squares import usable
 from pygeesel.spatial.sites import Sites
 
 _LARGEST_MARKER = 150.0  # In points squared.
+_CELLS_PER_POINT = 50  # A grid may be clipped to a country, but scattered points are no grid.
+_OFF_GRID = 0.05  # Of a cell: coordinates are often rounded.
+_CHANCES = (0, 0.05, 0.1, 0.25, 0.4, 0.6, 0.75, 0.9, 0.95, 1)
+_MOST_VECTOR_MARKS = 5000  # More would swell a PDF.
+
+
+class Layer(NamedTuple):
+    """A value for each point of a map, or NaN."""
+
+    values: Floats
+    title: str
+    is_chance: bool
+
+
+class Ground(NamedTuple):
+    """The points of a map with the names of their coordinates, and the surveyed sites."""
+
+    points: Floats
+    labels: Sequence[str]
+    sites: Floats
+    metric: str
 
 
 def lorelogram_plot(
@@ -58,9 +81,7 @@ def residual_map(
     axes.scatter(
         [], [], 2 * scale, marker="v", facecolors="none", edgecolors=cool, label="-2: fewer"
     )
-    # A degree of longitude shrinks with the cosine of the latitude.
-    shrink = np.cos(np.radians(y.mean())) if sites.metric == "great_circle" else 1.0
-    axes.set_aspect(1 / max(shrink, 0.1), adjustable="datalim")
+    axes.set_aspect(_aspect(y, sites.metric), adjustable="datalim")
     axes.set_xlabel(figures.plain(labels[0]))
     axes.set_ylabel(figures.plain(labels[1]))
     axes.legend(
@@ -71,3 +92,115 @@ def residual_map(
         bbox_to_anchor=(0.5, 1.0),
     )
     return figures.figure_or_axes(axes, ax)
+
+
+def prevalence_map(layer: Layer, ground: Ground, sites: bool, ax: Axes | None) -> Figure | Axes:
+    """Draw a layer as cells or dots, with a colour bar as tall as the map."""
+    points, values = _one_per_place(ground.points, layer.values)
+    aspect, (width, height) = _aspect(points[:, 1], ground.metric), np.ptp(points, axis=0)
+    shape = aspect * height / width if width and height else 1.0
+    axes = figures.axes_or_new(ax, (6.4, float(np.clip(0.9 + 4.8 * shape, 2.8, 7.0))))
+    colours, grid = _colours(layer), _as_grid(points, values)
+    if grid is not None:
+        drawn: Any = axes.pcolormesh(*grid, rasterized=True, **colours)
+    else:
+        area, many = np.clip(8000 / len(points), 1, 50), len(points) > _MOST_VECTOR_MARKS
+        edge = {"edgecolors": figures.GUIDE_COLOUR, "linewidths": 0.4 * (area > 10)}
+        drawn = axes.scatter(*points.T, s=area, c=values, rasterized=many, **edge, **colours)
+    if sites:
+        _mark_sites(axes, ground.sites, keep_limits=grid is not None)
+    axes.set_aspect(aspect, adjustable="box" if 0.1 < shape < 10 and width * height else "datalim")
+    axes.spines[:].set_visible(True)
+    axes.ticklabel_format(style="plain", useOffset=False)
+    axes.locator_params(nbins=6)
+    axes.set_xlabel(figures.plain(ground.labels[0]))
+    axes.set_ylabel(figures.plain(ground.labels[1]))
+    tall = max(1.0, 0.6 / shape) if shape > 0.1 else 1.0  # The title must fit beside a flat map.
+    place = axes.inset_axes((1.03, (1 - tall) / 2, 0.04, tall))
+    bar = axes.figure.colorbar(drawn, cax=place, label=layer.title)
+    if layer.is_chance:
+        bar.set_ticks(_CHANCES, labels=[f"{chance:g}" for chance in _CHANCES])
+    else:
+        bar.ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.6g}%")
+    return figures.figure_or_axes(axes, ax)
+
+
+def _aspect(y: Floats, metric: str) -> float:
+    """A degree of longitude shrinks with the cosine of the latitude."""
+    return 1 / max(np.cos(np.radians(y.mean())), 0.1) if metric == "great_circle" else 1.0
+
+
+def _one_per_place(points: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Drop missing and repeated rows. One value must not hide a different one."""
+    table = np.column_stack([points, values])[~np.isnan(values)]
+    if not len(table):
+        raise DataError("There is nothing to map: every row lacks a covariate or a coordinate.")
+    table = table[np.lexsort(table.T[::-1])]
+    repeats = (table[1:, :2] == table[:-1, :2]).all(axis=1)
+    if (clashes := repeats & ~np.isclose(table[1:, 2], table[:-1, 2])).any():
+        x, y, _ = table[clashes.argmax()]
+        raise DataError(
+            f"The place ({x:g}, {y:g}) has rows with different covariates, and a map can show "
+            "only one. Krige one row for each place, with the personal covariates held fixed."
+        )
+    table = table[np.append(True, ~repeats)]
+    return table[:, :2], table[:, 2]
+
+
+def _colours(layer: Layer) -> dict[str, Any]:
+    """Chances come in classes about one half, since decisions turn on levels such as 0.9."""
+    from matplotlib.colors import BoundaryNorm
+
+    if layer.is_chance:
+        return {"cmap": "RdBu_r", "norm": BoundaryNorm(_CHANCES, 256)}
+    return {"cmap": "YlOrRd", "vmin": 0}
+
+
+def _as_grid(points: Floats, values: Floats) -> tuple[Floats, Floats, Floats] | None:
+    """Return the cells' edges and values, if the points lie on a regular grid."""
+    across, up = _steps(points[:, 0]), _steps(points[:, 1])
+    if across is None or up is None:
+        return None
+    (x, column), (y, row) = across, up
+    if (len(x) - 1) * (len(y) - 1) > _CELLS_PER_POINT * len(points):
+        return None
+    cells = np.full((len(y) - 1, len(x) - 1), np.nan)
+    cells[row, column] = values
+    filled = ~np.isnan(cells)
+    # Villages with whole-number coordinates lie on a grid too, but seldom side by side.
+    touching = (filled[1:] & filled[:-1]).sum() + (filled[:, 1:] & filled[:, :-1]).sum()
+    return (x, y, cells) if touching >= len(points) else None
+
+
+def _steps(coordinate: Floats) -> tuple[Floats, Indices] | None:
+    """Return the edges of even cells along one axis, and each point's cell."""
+    distinct = np.unique(coordinate)
+    if len(distinct) < 2:
+        return None
+    gaps = np.diff(distinct)
+    count = np.rint(gaps / np.median(gaps)).sum()
+    if count > _CELLS_PER_POINT * len(distinct) or gaps.min() < np.median(gaps) / 2:
+        return None
+    step = (distinct[-1] - distinct[0]) / count
+    places = (coordinate - distinct[0]) / step
+    if np.abs(places - np.rint(places)).max() > _OFF_GRID:
+        return None
+    return distinct[0] + step * (np.arange(count + 2) - 0.5), np.rint(places).astype(np.intp)
+
+
+def _mark_sites(axes: Axes, sites: Floats, keep_limits: bool) -> None:
+    limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
+    area = float(np.clip(1500 / len(sites), 0.3, 9))
+    axes.scatter(
+        *sites.T,
+        s=area,
+        color="k",
+        edgecolors="w",
+        linewidths=area / 25,
+        label="Surveyed site",
+        rasterized=len(sites) > _MOST_VECTOR_MARKS,
+    )
+    if keep_limits:
+        axes.set(**limits)
+    key = {"markerscale": 3 / np.sqrt(area), "handletextpad": 0, "borderaxespad": 0}
+    axes.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), **key)

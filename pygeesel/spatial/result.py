@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from pygeesel.arguments import check_level
 from pygeesel.errors import choose
 from pygeesel.inference.covariance import CovarianceChoice
 from pygeesel.inference.fit import Fit, analysis_of, interval_labels
@@ -23,12 +24,14 @@ from pygeesel.simulate.generators import warn_of_repair
 from pygeesel.simulate.lorelogram_models import PARAMETERS
 from pygeesel.simulate.responses import simulation_frame
 from pygeesel.simulate.seeds import Seed, as_generator
-from pygeesel.spatial import plots, printing, term_tests
+from pygeesel.spatial import kriging, plots, printing, term_tests
 from pygeesel.spatial.analysis import SpatialAnalysis, inverted_test
 from pygeesel.spatial.choice import default_lorelogram
 from pygeesel.spatial.composite import Tester
 from pygeesel.spatial.covariance import ESTIMATORS, sensitivity_at
 from pygeesel.spatial.empirical import Bins
+from pygeesel.spatial.kriging_field import Field
+from pygeesel.spatial.kriging_places import read_places
 from pygeesel.spatial.least_squares import model_label
 from pygeesel.spatial.lorelograms import Lorelogram
 from pygeesel.spatial.solver import SpatialSolution, fit_independence
@@ -255,6 +258,50 @@ class SpatialFit(Fit[SpatialAnalysis]):
         warn_of_repair(sampler.repair, self._analysis.mu.shape)
         shares = sampler.draw(nsim, rng) / np.maximum(trials, 1)
         return simulation_frame(shares, self._model.design.index)
+
+    def krige(
+        self,
+        newdata: Any = None,
+        exceeds: float | None = None,
+        level: float = 0.95,
+        *,
+        coords: Any = None,
+        offset: Any = None,
+        vcov: CovarianceChoice = None,
+    ) -> kriging.LocalPrevalence:
+        """Predict the true local prevalence from the covariates and the responses nearby.
+
+        A surveyed site also uses its own responses. Any other place counts as a new village, with
+        an effect of its own. The intervals include the uncertainty of the coefficients.
+
+        Parameters
+        ----------
+        newdata : data frame, optional
+            Covariates and coordinates; the fitted rows by default. An incomplete row gives NaN.
+        exceeds : float, optional
+            A prevalence between 0 and 1. It adds the column ``exceedance``, the probability that
+            the local prevalence is higher.
+        level : float
+        coords : pair of str, or array with two columns, optional
+            The new rows' coordinates, in the fit's units. By default the fit's names or
+            expressions are evaluated again, so this is needed only if those were arrays.
+        offset, vcov : optional
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        LocalPrevalence
+            A data frame of ``prevalence``, ``se``, ``conf.low`` and ``conf.high``, with the index
+            of ``newdata``. Its ``plot`` method draws the map.
+        """
+        exceeds, level = kriging.check_threshold(exceeds), check_level(level)
+        places = read_places(self._analysis, self._call.arguments, newdata, coords, offset)
+        estimates = self._analysis.estimates(vcov)
+        return kriging.krige(self._analysis, self._field, estimates, places, exceeds, level)
+
+    @cached_property
+    def _field(self) -> Field:
+        return kriging.field_of(self._analysis)
 
     def plot(self, kind: str = "lorelogram", *, ax: Axes | None = None) -> Figure | Axes:
         """Plot the ``"lorelogram"``, a map of ``"residuals"``, or the ``"coefficients"``."""

@@ -53,11 +53,15 @@ DESIGNS = {
     "Smooth field": Design(smooth=True),
     "Nugget alone": Design(spatial=0, nugget=0.15),
     "Weak field": Design(spatial=0.02),
+    "No dependence": Design(spatial=0),
     "Logit link, strong field": Design(link="logit", spatial=1.5, nugget=0.3),
     "Prevalence 2%": Design(prevalence=0.02, nugget=0.04),
     "Prevalence 2%, logit link": Design(prevalence=0.02, link="logit", spatial=0.8, nugget=0.2),
+    "Prevalence 0.2%": Design(prevalence=0.002, nugget=0.04),
+    "10 villages": Design(sites=10, nugget=0.05),
     "25 villages": Design(sites=25, nugget=0.05),
     "5 to 15 people a village": Design(sizes=(5, 15), nugget=0.05),
+    "One person at each of 400 sites": Design(sites=400, sizes=(1, 1), spatial=0.5),
     "No towns": Design(towns=0, nugget=0.05),
     "1,000 villages": Design(sites=1000, towns=40, sizes=(10, 50), nugget=0.05, regional=0.05),
     "Households": Design(sites=60, sizes=(10, 200), spatial=0.12, nugget=0.12, households=True),
@@ -133,7 +137,7 @@ def calibration(reps: str = "200", seed: str = "1") -> None:
     print("|---" + "|--:" * 5 + "|")
     forecasts = []
     for number, (name, design) in enumerate(DESIGNS.items()):
-        count = max(int(reps) // (5 if design.households or design.sites > 400 else 1), 2)
+        count = max(int(reps) // (5 if design.households or design.sites > 100 else 1), 2)
         tables = {}
         for rep in range(count):
             try:

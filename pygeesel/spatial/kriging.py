@@ -21,9 +21,11 @@ from pygeesel.spatial.analysis import SpatialAnalysis
 from pygeesel.spatial.kriging_field import Field, fit_field
 from pygeesel.spatial.kriging_places import Places
 from pygeesel.spatial.kriging_readings import probits
+from pygeesel.spatial.survey import Survey
 
 _LEAST_ERROR = 1e-12
 _FEWEST_DEGREES = 3.0
+_FEWEST_SITES = 15
 
 
 class LocalPrevalence(pd.DataFrame):
@@ -88,9 +90,10 @@ def krige(
     level: float,
 ) -> LocalPrevalence:
     """Return the table for these places."""
-    new, sites = places.design, analysis.solution.likelihood.survey.sites
+    survey = analysis.solution.likelihood.survey
+    new, sites = places.design, survey.sites
     local = field.at(embed(places.points[new.rows], sites.metric))
-    _caution(field, local.gap, sites.extent)
+    _caution(field, survey, local.gap)
     marginal, slope = probits(analysis.predictor(new.x, new.offset))
     centre = field.stretch * marginal + local.mean
     # The sites' residuals undo part of an error in beta. What is left of it is uncorrelated with
@@ -130,13 +133,20 @@ def _deviation(mean: Floats, variance: Floats) -> Floats:
     return np.sqrt(np.maximum(binary - inside, 0))
 
 
-def _caution(field: Field, gaps: Floats, extent: float) -> None:
+def _caution(field: Field, survey: Survey, gaps: Floats) -> None:
+    cases = survey.by_site(survey.cases)
+    count, kind = min(((cases > 0).sum(), "case"), ((cases < survey.people).sum(), "non-case"))
+    if count < _FEWEST_SITES:
+        warn(
+            f"Only {count} site(s) have a {kind}, too few to show how prevalence varies between "
+            "places. Read the kriged intervals and exceedances as a rough guide."
+        )
     if not field.converged:
         warn(
             "The variances of the kriged field did not converge, so its intervals may be wrong. "
             "Look at the fit's own warnings, and try fewer terms."
         )
-    if len(gaps) and gaps.min() > extent / 2:
+    if len(gaps) and gaps.min() > survey.sites.extent / 2:
         warn(
             "Every new place lies far outside the survey, which can add little there to the "
             "marginal prediction. Check the order and the units of the coordinates."

@@ -73,7 +73,8 @@ def _coordinates(
         if vector.is_coded or vector.kind == "date" or vector.data.ndim != 1:
             raise DataError(f"The coordinate {name} must be one column of numbers.")
         require_rows(vector, f"coords ({name})", len(table))
-        require_finite(f"coords ({name})", vector, table.index, None)
+        if len(table):
+            require_finite(f"coords ({name})", vector, table.index, None)
         issue(evaluator.cautions)
         columns.append((name, vector))
     return columns

@@ -27,11 +27,14 @@ def newton_step(
     """
     score, information = restricted_score(pools, tiles, variances, known)
     total, shares = variances.sum(), variances / variances.sum()
-    # The field's standard deviation has a standard exponential prior.
-    pull = (1 - np.sqrt(total)) / 2 - _CONCENTRATION
+    # The field's standard deviation has a standard exponential prior. The coefficients' flat prior
+    # belongs on the marginal scale: on the local one it rewards a huge field when data are thin.
+    stretching = len(known) * total / (2 * (1 + total))
+    pull = (1 - np.sqrt(total)) / 2 - stretching - _CONCENTRATION
+    bend = np.sqrt(total) / 4 + stretching / (1 + total)
     gradient = score + _CONCENTRATION / len(shares) + pull * shares
     curvature = information - np.diag(score + pull * shares)
-    curvature += (pull + np.sqrt(total) / 4) * np.outer(shares, shares)
+    curvature += (pull + bend) * np.outer(shares, shares)
     values, vectors = np.linalg.eigh(curvature)
     root = vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))
     step = root @ (gradient @ root)

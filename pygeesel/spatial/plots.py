@@ -18,6 +18,11 @@ _LARGEST_MARKER = 150.0  # In points squared.
 _CELLS_PER_POINT = 50  # A grid may be clipped to a country, but scattered points are no grid.
 _OFF_GRID = 0.05  # Of a cell: coordinates are often rounded.
 _CHANCES = (0, 0.05, 0.1, 0.25, 0.4, 0.6, 0.75, 0.9, 0.95, 1)
+_CHANCE_COLOURS = (  # Grey in the middle, since white is for places off the map.
+    *("#2166AC", "#4393C3", "#92C5DE", "#C9E0EE", "#D9D9D9"),
+    *("#FBD3BC", "#F4A582", "#D6604D", "#B2182B"),
+)
+_FLAT = 0.6  # Of height over width. Beside a flatter map, the bar's title would not fit.
 _MOST_VECTOR_MARKS = 5000  # More would swell a PDF.
 
 
@@ -95,11 +100,15 @@ def residual_map(
 
 
 def prevalence_map(layer: Layer, ground: Ground, sites: bool, ax: Axes | None) -> Figure | Axes:
-    """Draw a layer as cells or dots, with a colour bar as tall as the map."""
+    """Draw a layer as cells or dots, with a colour bar."""
     points, values = _one_per_place(ground.points, layer.values)
     aspect, (width, height) = _aspect(points[:, 1], ground.metric), np.ptp(points, axis=0)
     shape = aspect * height / width if width and height else 1.0
-    axes = figures.axes_or_new(ax, (6.4, float(np.clip(0.9 + 4.8 * shape, 2.8, 7.0))))
+    flat = shape < _FLAT
+    inches = 2.0 + 5.5 * max(shape, 0.1) if flat else min(0.8 + 4.7 * shape, 7.0)
+    axes = figures.axes_or_new(ax, (6.4, inches))
+    if ax is None:  # This layout closes the gap that a fixed aspect leaves beside the bar.
+        axes.figure.figure.set_layout_engine("compressed")
     colours, grid = _colours(layer), _as_grid(points, values)
     if grid is not None:
         drawn: Any = axes.pcolormesh(*grid, rasterized=True, **colours)
@@ -107,7 +116,8 @@ def prevalence_map(layer: Layer, ground: Ground, sites: bool, ax: Axes | None) -
         area, many = np.clip(8000 / len(points), 1, 50), len(points) > _MOST_VECTOR_MARKS
         edge = {"edgecolors": figures.GUIDE_COLOUR, "linewidths": 0.4 * (area > 10)}
         drawn = axes.scatter(*points.T, s=area, c=values, rasterized=many, **edge, **colours)
-    if sites:
+    # Marks would only hide the dots of a map of the sites themselves.
+    if sites and not np.isin(points @ [1, 1j], ground.sites @ [1, 1j]).all():
         _mark_sites(axes, ground.sites, keep_limits=grid is not None)
     axes.set_aspect(aspect, adjustable="box" if 0.1 < shape < 10 and width * height else "datalim")
     axes.spines[:].set_visible(True)
@@ -115,13 +125,12 @@ def prevalence_map(layer: Layer, ground: Ground, sites: bool, ax: Axes | None) -
     axes.locator_params(nbins=6)
     axes.set_xlabel(figures.plain(ground.labels[0]))
     axes.set_ylabel(figures.plain(ground.labels[1]))
-    tall = max(1.0, 0.6 / shape) if shape > 0.1 else 1.0  # The title must fit beside a flat map.
-    place = axes.inset_axes((1.03, (1 - tall) / 2, 0.04, tall))
-    bar = axes.figure.colorbar(drawn, cax=place, label=layer.title)
+    side, long_axis = ("bottom", "xaxis") if flat else ("right", "yaxis")
+    bar = axes.figure.colorbar(drawn, ax=axes, label=layer.title, location=side, aspect=30)
     if layer.is_chance:
         bar.set_ticks(_CHANCES, labels=[f"{chance:g}" for chance in _CHANCES])
     else:
-        bar.ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.6g}%")
+        getattr(bar.ax, long_axis).set_major_formatter(lambda share, _: f"{100 * share:.6g}%")
     return figures.figure_or_axes(axes, ax)
 
 
@@ -149,10 +158,11 @@ def _one_per_place(points: Floats, values: Floats) -> tuple[Floats, Floats]:
 
 def _colours(layer: Layer) -> dict[str, Any]:
     """Chances come in classes about one half, since decisions turn on levels such as 0.9."""
-    from matplotlib.colors import BoundaryNorm
+    from matplotlib.colors import BoundaryNorm, ListedColormap
 
     if layer.is_chance:
-        return {"cmap": "RdBu_r", "norm": BoundaryNorm(_CHANCES, 256)}
+        classes = BoundaryNorm(_CHANCES, len(_CHANCE_COLOURS))
+        return {"cmap": ListedColormap(_CHANCE_COLOURS), "norm": classes}
     return {"cmap": "YlOrRd", "vmin": 0}
 
 

@@ -83,7 +83,7 @@ class Field:
         variance, from_noise, mean = table[:, :3].T
         # If all the variances grow by 1%, so does the kriging variance, but for the noise's part.
         wobble = self.wobble * (variance - from_noise)
-        return Local(mean, np.maximum(variance, 0), wobble, table[:, 3:], gaps)
+        return Local(mean, np.maximum(variance, 0), wobble, table[:, 3:], np.asarray(gaps))
 
     def _from_tile(self, tile: Tile, points: Floats, places: Indices) -> Floats:
         """Return the variance, the noise's part of it, and the kriged columns.

@@ -6,7 +6,7 @@ Every site thus informs every prediction, and no matrix has more than a few hund
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,7 +87,7 @@ def _grow(points: Floats) -> tuple[Tree, Indices, Indices]:
 
     # Cuts at the midpoint tend to pass between villages, where the median would split them.
     source = cKDTree(points, leafsize=1, balanced_tree=False)
-    level = [source.tree]
+    level: list[Any] = [source.tree]
     spans: list[tuple[int, int]] = []
     levels = []
     while level:

@@ -114,8 +114,8 @@ def prevalence_map(layer: Layer, ground: Ground, sites: bool, ax: Axes | None) -
         drawn: Any = axes.pcolormesh(*grid, rasterized=True, **colours)
     else:
         area, many = np.clip(8000 / len(points), 1, 50), len(points) > _MOST_VECTOR_MARKS
-        style = colours | {"edgecolors": figures.GUIDE_COLOUR, "linewidths": 0.4 * (area > 10)}
-        drawn = axes.scatter(points[:, 0], points[:, 1], area, values, rasterized=many, **style)
+        colours.update(edgecolors=figures.GUIDE_COLOUR, linewidths=0.4 * (area > 10))
+        drawn = axes.scatter(points[:, 0], points[:, 1], area, values, rasterized=many, **colours)
     # Marks would only hide the dots of a map of the sites themselves.
     if sites and not np.isin(points @ [1, 1j], ground.sites @ [1, 1j]).all():
         _mark_sites(axes, ground.sites, keep_limits=grid is not None)

@@ -34,7 +34,7 @@ def predict(
     else:
         new = design.spec.apply(newdata, offset=offset)
         x, shift, rows, index = new.x, new.offset, new.rows, new.index
-        _warn_if_not_estimable(x, analysis.model.not_estimable(), index[rows])
+        warn_if_not_estimable(x, analysis.model.not_estimable(), index[rows])
 
     def labelled(values: Floats) -> Any:
         full = np.full((len(index), *values.shape[1:]), np.nan)
@@ -87,7 +87,7 @@ def _by_term(
     return shares, errors, float(centre[kept] @ beta[kept])
 
 
-def _warn_if_not_estimable(x: Floats, null: Floats, labels: pd.Index) -> None:
+def warn_if_not_estimable(x: Floats, null: Floats, labels: pd.Index) -> None:
     """Warn of rows whose prediction depends on which of the collinear columns was dropped."""
     if not null.size:
         return

@@ -18,6 +18,9 @@ _ALWAYS_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 _REPEATED = -1
 # Copy-on-write cannot see a write to the array under a frame, so smaller data are copied outright.
 _MOST_CELLS_COPIED = 1_000_000
+_FEW_COLUMNS = 30
+# Making a Series of each column would take longer than the rest of a small design.
+_COLUMN_ARRAY = getattr(pd.DataFrame, "_get_column_array", None)
 
 
 class Table:
@@ -29,19 +32,26 @@ class Table:
         The column names, in order.
     index : pandas.Index
         The row labels: a pandas frame's own, otherwise the positions.
+    is_pandas : bool
+        Whether the data came as a pandas frame.
     """
 
-    __slots__ = ("_columns", "_positions", "index", "names")
+    __slots__ = ("_columns", "_positions", "index", "is_pandas", "names")
 
     def __init__(self, data: Any) -> None:
         self._columns: pd.DataFrame | list[Any]
         self.index: pd.Index[Any]
         if type(data).__module__.startswith("dask.dataframe"):
             data = data.compute()
-        if isinstance(data, pd.DataFrame):
-            shared = _ALWAYS_COPY_ON_WRITE or pd.options.mode.copy_on_write is True
-            self._columns = data.copy(deep=not shared or data.size <= _MOST_CELLS_COPIED)
-            labels, self.index = data.columns.tolist(), self._columns.index
+        self.is_pandas = isinstance(data, pd.DataFrame)
+        if self.is_pandas:
+            labels, self.index = data.columns.tolist(), data.index.view()
+            if _COLUMN_ARRAY and data.size <= _MOST_CELLS_COPIED and len(labels) <= _FEW_COLUMNS:
+                # A frame's own copy also merges its blocks, which takes a tenth of a small fit.
+                self._columns = [_COLUMN_ARRAY(data, i).copy() for i in range(len(labels))]
+            else:
+                shared = _ALWAYS_COPY_ON_WRITE or pd.options.mode.copy_on_write is True
+                self._columns = data.copy(deep=not shared or data.size <= _MOST_CELLS_COPIED)
         else:
             labels, self._columns = _split(data)
             self.index = _common_index(labels, self._columns)
@@ -67,11 +77,6 @@ class Table:
         """Read one column."""
         return to_vector(self.stored(name), f"Column {name!r}")
 
-    @property
-    def is_pandas(self) -> bool:
-        """Whether the data came as a pandas frame."""
-        return isinstance(self._columns, pd.DataFrame)
-
     def stored(self, name: str) -> Any:
         """Return one column as it was given. It must not be changed."""
         position = self._positions[name]
@@ -82,9 +87,8 @@ class Table:
             )
         if isinstance(self._columns, list):
             return self._columns[position]
-        if column_array := getattr(pd.DataFrame, "_get_column_array", None):
-            # Making a Series of each column would take longer than the rest of a small design.
-            return column_array(self._columns, position)
+        if _COLUMN_ARRAY:
+            return _COLUMN_ARRAY(self._columns, position)
         return self._columns.iloc[:, position]
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pygeesel.algebra.sums import running_sums
 from pygeesel.arrays import Indices
 from pygeesel.errors import DataError, FormulaError, unknown
 from pygeesel.formula.functions.maths import as_logical, as_numeric
@@ -168,7 +169,7 @@ def rev(call: Call, x: Vector) -> Vector:
 
 @r_function("cumsum")
 def cumsum(call: Call, x: Vector) -> Vector:
-    return double(np.cumsum(x.flat().numbers(), dtype=np.longdouble))
+    return double(running_sums(x.flat().numbers()))
 
 
 @r_function("ifelse")
@@ -228,7 +229,7 @@ def matrix(
 @r_function("rowSums")
 def row_sums(call: Call, x: Vector, na_rm: bool = False) -> Vector:
     values = aligned((0, 0), x.numbers())
-    return double((np.nansum if na_rm else np.sum)(values, axis=1, dtype=np.longdouble))
+    return double(running_sums(np.where(na_rm & np.isnan(values), 0.0, values))[:, -1])
 
 
 @r_function("rowMeans")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pygeesel.algebra.sums import total_of
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FormulaError, choose
 from pygeesel.formula.functions.registry import Call, common_shape, r_function, refuse_named_dots
@@ -30,7 +31,7 @@ _QUANTILE_TYPES = (
 
 def mean_of(values: Floats) -> float:
     """Average in extended precision as R does, so that ``x > mean(x)`` agrees at ties."""
-    return float(values.sum(dtype=np.longdouble) / len(values))
+    return total_of(values.ravel(), values.size)
 
 
 def quantiles_of(values: Floats, probabilities: Floats) -> Floats:
@@ -47,8 +48,7 @@ def _median(values: Floats) -> float:
 
 
 def _variance(values: Floats) -> float:
-    squares = ((values - mean_of(values)) ** 2).sum(dtype=np.longdouble)
-    return float(squares / (len(values) - 1))
+    return total_of((values - mean_of(values)) ** 2, len(values) - 1)
 
 
 _STATISTICS: dict[str, Callable[[Floats], float]] = {
@@ -58,8 +58,8 @@ _STATISTICS: dict[str, Callable[[Floats], float]] = {
     "sd": lambda values: float(np.sqrt(_variance(values))),
     "IQR": lambda values: float(np.diff(quantiles_of(values, np.array([0.25, 0.75])))[0]),
     "mad": lambda values: 1.4826 * _median(np.abs(values - _median(values))),
-    "sum": lambda values: float(values.sum(dtype=np.longdouble)),
-    "prod": lambda values: float(values.prod(dtype=np.longdouble)),
+    "sum": total_of,
+    "prod": lambda values: float(values.prod()),
     "min": np.min,
     "max": np.max,
 }

@@ -37,6 +37,9 @@ def _frame(table: Any, source: Source) -> pd.DataFrame:
     # Nullable types keep a long id exact, and a logical logical, beside missing values.
     nullable = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype(), "bool": pd.BooleanDtype()}
     frame = table.to_pandas(date_as_object=False, types_mapper=lambda t: nullable.get(str(t)))
+    for field in table.schema:
+        if field.name in frame and isinstance(frame[field.name].dtype, pd.CategoricalDtype):
+            frame[field.name] = _as_polars_meant(frame[field.name], field.metadata or {})
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(named)  # pandas users keep the id there
     complete = {
@@ -45,3 +48,17 @@ def _frame(table: Any, source: Source) -> pd.DataFrame:
         if column.dtype in nullable.values() and not column.hasnans
     }
     return frame.astype(complete).rename(columns=str)
+
+
+def _as_polars_meant(column: Any, marks: dict[bytes, bytes]) -> Any:
+    """An Enum is a plain factor with all its levels, and a Categorical is text."""
+    if any(mark.startswith(b"_PL_CATEGORICAL") for mark in marks):
+        return column.astype(column.cat.categories.dtype)
+    if (listed := marks.get(b"_PL_ENUM_VALUES2", marks.get(b"_PL_ENUM_VALUES"))) is None:
+        return column
+    levels, at = [], 0
+    while at < len(listed):  # Each level is its length in bytes, a semicolon and its text.
+        start = listed.index(b";", at) + 1
+        at = start + abs(int(listed[at : start - 1]))
+        levels.append(listed[start:at].decode())
+    return column.cat.set_categories(levels, ordered=False)

@@ -3,12 +3,15 @@
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from pygeesel.errors import DataError
+
+_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0)  # Seconds.
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
@@ -43,7 +46,7 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        os.replace(draft, target)
+        _replace(draft, target)
     except OSError as error:
         raise DataError(
             f"Cannot write {os.fspath(path)}: {error.strerror or error}. "
@@ -52,6 +55,15 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def _replace(draft: Path, target: Path) -> None:
+    """Wait a little for a virus scanner or a sync client, which on Windows locks what it reads."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return os.replace(draft, target)
+        time.sleep(pause)
+    return os.replace(draft, target)
 
 
 def write_atomic(path: str | os.PathLike[str], content: str | bytes) -> None:

@@ -27,7 +27,8 @@ _TYPED_FORMATS: dict[bytes, _Reader] = {
     rb"PAR1[\x00-\x08\x15-\x1f]": read_parquet,
     rb"ARROW1\0\0": read_feather,
     rb"RD[XA][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n": read_r,
-    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\0": partial(read_statistical, "dta"),
+    # Old versions of Stata leave any value in the fourth byte.
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": partial(read_statistical, "dta"),
     rb"\$FL[23]": partial(read_statistical, "sav"),
     rb".{40}ASCII SPSS PORT FILE": partial(read_statistical, "por"),
     rb"\0{12}\xc2\xea\x81\x60": partial(read_statistical, "sas7bdat"),

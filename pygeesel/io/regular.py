@@ -6,7 +6,6 @@ cannot be shown to be free of that is left to the row-by-row reader.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from itertools import islice
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ from pygeesel.io.dialect import Dialect, text_lines
 from pygeesel.io.layout import Layout, Record
 from pygeesel.io.number_text import LARGEST_EXACT, is_number
 from pygeesel.io.options import ReadOptions
+from pygeesel.io.quiet import quietly
 from pygeesel.io.source import Source
 from pygeesel.runtime import run_chunks
 
@@ -121,8 +121,7 @@ def _padded_columns(source: Source, start: int, sep: int, width: int) -> set[int
 def _parse(source: Source, **settings: Any) -> dict[int, pd.Series[Any]] | None:
     # Given a path rather than an open file, pandas may use several cores.
     on_disk = source.path.absolute() if source.path and source.content is None else None
-    with source.open() as stream, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of mixed types, which are read again as text
+    with source.open() as stream, quietly():  # Mixed types are read again as text.
         try:
             frame = pd.read_csv(
                 on_disk or stream,

@@ -3,7 +3,6 @@
 import io
 import os
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any, BinaryIO, TypeVar
 
 from pygeesel.errors import DataError, PygeeselError, nearest
+from pygeesel.io.quiet import quietly
 from pygeesel.runtime import require_memory, run_chunks
 
 TOO_LARGE = "Keep only the rows and columns that you need, or use a machine with more memory."
@@ -115,8 +115,7 @@ def _drained(source: Source, stream: IO[Any]) -> Source:
 def decoding(source: Source, kind: str) -> Iterator[None]:
     """Turn whatever a format's library raises on a damaged file into one refusal."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and classes, which are not used
+        with quietly():  # Libraries warn about styles and classes, which are not used.
             yield
     except (PygeeselError, MemoryError):
         raise

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import datetime
+import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pygeesel.errors import import_extra
+from pygeesel.errors import import_extra, warn
+from pygeesel.io.cells import quote
 from pygeesel.io.labels import apply_labels
 from pygeesel.io.options import ReadOptions
 from pygeesel.io.source import Source, damaged, decoding
@@ -34,22 +38,69 @@ def read_statistical(format: str, source: Source, options: ReadOptions) -> pd.Da
     source.require_memory(10 * source.size)
     read = getattr(pyreadstat, f"read_{format}")
     settings = {"encoding": options.encoding} if options.encoding else {}
+
+    def load(**more: Any) -> Any:
+        with source.open() as stream:
+            return read(stream, **settings, **more)
+
     with decoding(source, kind):
-        with source.open() as stream:
-            _, meta = read(stream, metadataonly=True, **settings)
+        meta = load(metadataonly=True)[1]
         source.require_memory(48 * (meta.number_rows or 0) * meta.number_columns)
-        with source.open() as stream:
-            frame, meta = read(stream, **settings)
+        stored, raw = _stored_columns(load, meta.column_names)
         label_sets = dict(meta.value_labels)
         if format == "sas7bdat" and (catalog := _sas_catalog(source)):
-            label_sets |= pyreadstat.read_sas7bcat(str(catalog), **settings)[1].value_labels
-        columns = {name: _plain(column) for name, column in frame.items()}
+            found = pyreadstat.read_sas7bcat(str(catalog), **settings)[1].value_labels
+            label_sets |= {_sas_format(name): labels for name, labels in found.items()}
+        columns = {name: _plain(column) for name, column in stored.items()}
+    for name in raw:
+        columns[name] = _dates(columns[name], format, meta.original_variable_types[name], options)
     for name, label_set in meta.variable_to_label.items():
-        if format == "sas7bdat":
-            label_set = label_set.rstrip(".0123456789").upper()  # ARMFMT8. has a width
+        label_set = _sas_format(label_set) if format == "sas7bdat" else label_set
         if label_set in label_sets:
             columns[name] = apply_labels(columns[name], label_sets[label_set], options)
     return pd.DataFrame(columns)
+
+
+def _stored_columns(
+    load: Callable[..., Any], names: list[str], is_all: bool = True
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the columns, and the names of those whose dates had to stay numbers."""
+    try:
+        return dict(load(usecols=None if is_all else names)[0].items()), []
+    except (OverflowError, ValueError):
+        if len(names) == 1:
+            return dict(load(usecols=names, disable_datetime_conversion=True)[0].items()), names
+        if is_all:
+            load(disable_datetime_conversion=True)  # A damaged file fails here, and only once.
+    half = len(names) // 2
+    first, second = (_stored_columns(load, part, False) for part in (names[:half], names[half:]))
+    return first[0] | second[0], first[1] + second[1]
+
+
+def _dates(column: pd.Series[Any], format: str, shown: str, options: ReadOptions) -> pd.Series[Any]:
+    """Convert a column in which some date is impossible. ``shown`` is its display format."""
+    epoch, seconds = "1960-01-01", 86400.0
+    if format in ("sav", "por"):
+        epoch, seconds = "1582-10-14", 1.0
+    elif shown.lower().startswith("%tc"):
+        seconds = 0.001
+    elif re.search("DATETIME|DATEAMPM|8601D[TXZ]|^DT|MDYAMPM", shown.upper()):
+        seconds = 1.0
+    origin, counts = np.datetime64(epoch, "us"), column.to_numpy(float) * (seconds * 1e6)
+    first, last = (np.array(["0001", "10000"], "datetime64[us]") - origin).astype(float)
+    possible = (counts >= first) & (counts < last)
+    dates = origin + np.where(possible, counts, 0).round().astype("timedelta64[us]")
+    if options.needed(str(column.name)):
+        warn(
+            f"Column {quote(column.name)} has {np.sum(~possible & column.notna()):,} date(s) "
+            "outside the years 1 to 9999, which were read as missing. Correct them in the file."
+        )
+    return pd.Series(dates, name=column.name).where(possible)
+
+
+def _sas_format(name: str) -> str:
+    """A format's name, without the width and the dot of ``ARMFMT8.``."""
+    return name.rstrip(".0123456789").upper()
 
 
 def _sas_catalog(source: Source) -> Path | None:

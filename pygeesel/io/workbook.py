@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -16,19 +17,20 @@ from pygeesel.io.cells import Cells, ambiguous_mark, quote
 from pygeesel.io.layout import SAMPLE_ROWS, Layout, Record, build_frame, find_layout, gather
 from pygeesel.io.number_text import evident_marks, is_number
 from pygeesel.io.options import ReadOptions
+from pygeesel.io.sheet_marks import Block, Rows, filled_down, merged_blocks, uncomputed_cells
 from pygeesel.io.source import Source, decoding
 
 _KIND = "an Excel workbook"
 _EXCEL_DIGITS = 15
 _EXCEL_ROWS = 2**20
-_Rows = list[tuple[int, Sequence[Any]]]
+_ESCAPE = re.compile("_x(00[01][0-9A-Fa-f])_")  # How a workbook writes a control character.
 _Sheets = dict[str, Callable[[], Iterable[Sequence[Any]]]]
 
 
 def read_xlsx(source: Source, options: ReadOptions) -> pd.DataFrame:
     """Read a workbook in the zipped format of Excel 2007 and later."""
     with decoding(source, _KIND), source.open() as stream:
-        members = zipfile.ZipFile(stream).infolist()
+        members = (archive := zipfile.ZipFile(stream)).infolist()
         if not any(m.filename.startswith("xl/workbook") and ".xml" in m.filename for m in members):
             raise DataError(
                 f"{source.name} is a zip archive, but not an .xlsx workbook. Unpack it, or save "
@@ -40,7 +42,12 @@ def read_xlsx(source: Source, options: ReadOptions) -> pd.DataFrame:
             sheets: _Sheets = {sheet.title: partial(_xlsx_rows, sheet) for sheet in book.worksheets}
             hidden = {sheet.title for sheet in book.worksheets if sheet.sheet_state != "visible"}
             name, rows = _chosen_sheet(sheets, hidden, source, options)
-    return _frame(rows, name, source, options)
+            # openpyxl has no public way to a sheet's file.
+            markup = archive.read(book[name]._worksheet_path)  # noqa: SLF001
+            uncomputed = uncomputed_cells(
+                markup, bool(book.calculation and book.calculation.fullCalcOnLoad)
+            )
+    return _frame(rows, name, source, options, merged_blocks(markup), uncomputed)
 
 
 def _xlsx_rows(sheet: Any) -> Iterable[Sequence[Any]]:
@@ -67,11 +74,16 @@ def read_xls(source: Source, options: ReadOptions) -> pd.DataFrame:
         return ([value(cell) for cell in row] for row in sheet.get_rows())
 
     with decoding(source, _KIND):
-        book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
+        # Merged cells count as formatting.
+        book = xlrd.open_workbook(
+            file_contents=content, logfile=io.StringIO(), ragged_rows=True, formatting_info=True
+        )
         sheets: _Sheets = {sheet.name: partial(values, sheet) for sheet in book.sheets()}
         hidden = {sheet.name for sheet in book.sheets() if sheet.visibility}
         name, rows = _chosen_sheet(sheets, hidden, source, options)
-    return _frame(rows, name, source, options)
+        ranges = book.sheet_by_name(name).merged_cells
+    merged = [Block(top + 1, bottom, left, right - 1) for top, bottom, left, right in ranges]
+    return _frame(rows, name, source, options, merged, [])
 
 
 def _filled(row: Sequence[Any]) -> list[int]:
@@ -93,7 +105,7 @@ def _holds_table(rows: Iterable[Sequence[Any]]) -> bool:
 
 def _chosen_sheet(
     sheets: _Sheets, hidden: set[str], source: Source, options: ReadOptions
-) -> tuple[str, _Rows]:
+) -> tuple[str, Rows]:
     options.allow_only("decimal skip header na_strings text date_order table", _KIND)
     if options.table is not None:
         name = choose("sheet", options.table, sheets)
@@ -120,11 +132,18 @@ def _as_text(value: Any, mark: str) -> str:
         return text.replace(".", mark)
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
-    return str(value).replace("\0", "")
+    return _ESCAPE.sub(lambda found: chr(int(found[1], 16)), str(value)).replace("\0", "")
 
 
-def _frame(rows: _Rows, sheet: str, source: Source, options: ReadOptions) -> pd.DataFrame:
-    origin = f"{source.name} (sheet {quote(sheet)})"
+def _frame(
+    rows: Rows,
+    sheet: str,
+    source: Source,
+    options: ReadOptions,
+    merged: list[Block],
+    uncomputed: list[tuple[int, int]],
+) -> pd.DataFrame:
+    origin, rows = f"{source.name} (sheet {quote(sheet)})", filled_down(rows, merged)
     typed = (value for _, row in rows for value in row if isinstance(value, str))
     marks = frozenset(options.decimal or evident_marks(typed))
     mark = "," if marks == {","} else "."
@@ -136,13 +155,36 @@ def _frame(rows: _Rows, sheet: str, source: Source, options: ReadOptions) -> pd.
     ]
     layout = find_layout(records[:SAMPLE_ROWS], origin, "row", options)
     matrix, numbers = gather(iter(records[layout.start :]), layout, options)
+    wide = [(block.top, block.right) for block in merged if block.right > block.left]
+    if cell := _first_needed(wide, rows, layout, options):
+        warn(
+            f"{cell} is merged with cells to its left, and was read as missing. Unmerge them, and "
+            "give each its own value."
+        )
+    if cell := _first_needed(uncomputed, rows, layout, options):
+        warn(
+            f"{cell} is a formula whose result was never stored, so it reads as missing or as 0. "
+            "Open the workbook in Excel or LibreOffice, have it recalculated, and save it."
+        )
     if not marks:
         _refuse_typed_commas(rows[layout.start :], layout, options)
     _warn_of_lost_digits(rows[layout.start :], layout.names, options)
     return build_frame(map(Cells.of, matrix.T), layout, numbers.__getitem__, marks, options)
 
 
-def _refuse_typed_commas(rows: _Rows, layout: Layout, options: ReadOptions) -> None:
+def _first_needed(
+    cells: list[tuple[int, int]], rows: Rows, layout: Layout, options: ReadOptions
+) -> str | None:
+    """Name the first of these cells that lies among the data that matter."""
+    for number, position in cells:
+        is_data = number > rows[layout.start - 1][0] if layout.start else number >= rows[0][0]
+        name = layout.names[position] if position < len(layout.names) else ""
+        if is_data and name and options.needed(name):
+            return f"The cell of column {quote(name)} {layout.place(number)}"
+    return None
+
+
+def _refuse_typed_commas(rows: Rows, layout: Layout, options: ReadOptions) -> None:
     """Stored numbers have no decimal mark, so they cannot tell what a typed 1,250 means."""
     for number, row in rows:
         for name, value in zip(layout.names, row, strict=False):
@@ -151,7 +193,7 @@ def _refuse_typed_commas(rows: _Rows, layout: Layout, options: ReadOptions) -> N
                 raise ambiguous_mark(name, value, layout.place(number), options)
 
 
-def _warn_of_lost_digits(rows: _Rows, names: list[str], options: ReadOptions) -> None:
+def _warn_of_lost_digits(rows: Rows, names: list[str], options: ReadOptions) -> None:
     long = {
         names[position]
         for _, row in rows

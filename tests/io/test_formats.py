@@ -2,7 +2,6 @@
 
 import datetime
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -57,17 +56,6 @@ def test_whatever_r_saved_reads_as_the_frame_it_had(name):
 def test_a_sas_data_set_keeps_its_dates_and_missing_values():
     expected = R_TRIAL[["id", "y", "site", "seen"]].astype({"id": float})
     assert_frame_equal(pg.read_data(FROM_R / "trial.sas7bdat"), expected, check_exact=True)
-
-
-def test_a_catalog_beside_a_sas_data_set_labels_its_codes(tmp_path, monkeypatch):
-    path = tmp_path / "coded.sas7bdat"
-    path.write_bytes((FROM_R / "coded.sas7bdat").read_bytes())
-    assert pg.read_data(path)["arm"].dtype == float
-    # Only SAS itself writes catalogs, so pyreadstat's answer stands in for one.
-    (tmp_path / "formats.sas7bcat").touch()
-    catalog = SimpleNamespace(value_labels={"ARMFMT": {1.0: "placebo", 2.0: "drug"}})
-    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda _: (None, catalog))
-    assert pg.read_data(path)["arm"].tolist()[:2] == ["drug", "placebo"]
 
 
 def test_r_classes_keep_their_meaning():

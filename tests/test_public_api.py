@@ -100,7 +100,7 @@ before = set(sys.modules)
 import pygeesel as pg
 from pygeesel import *
 pg.select_corstr("y ~ lbase", "subject", pg.datasets.epilepsy(), "poisson").fit.summary()
-heavy = "matplotlib dask distributed openpyxl pyarrow pyreadstat rdata xlrd maketables polars"
+heavy = "matplotlib dask distributed openpyxl pyarrow pyreadstat xlrd maketables polars"
 print(*(name for name in heavy.split() if name in set(sys.modules) - before))
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

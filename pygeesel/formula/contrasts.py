@@ -41,11 +41,13 @@ class Contrast:
     """A choice of coding, made before the levels in use are known.
 
     ``scheme`` is one of ``SCHEMES`` or a matrix. ``width`` is the number of columns to keep.
+    ``stored_for`` has the levels that the factor had, if this choice came with it from a file.
     """
 
     scheme: str | Vector
     width: int | None = None
     row_labels: tuple[str, ...] | None = None
+    stored_for: tuple[str, ...] | None = None
 
     def coding(self, levels: tuple[str, ...], what: str) -> Coding:
         """Code the factor ``what``, which has these ``levels``."""

@@ -16,6 +16,7 @@ from pygeesel.errors import DataError, FormulaError, PygeeselError, nearest, unk
 from pygeesel.formula.conversion import to_vector
 from pygeesel.formula.functions import FUNCTIONS, Call
 from pygeesel.formula.nodes import Node
+from pygeesel.formula.notes import as_arguments, with_notes
 from pygeesel.formula.spelling import spell_name
 from pygeesel.formula.table import Table, as_table, to_pandas
 from pygeesel.formula.vector import (
@@ -106,6 +107,8 @@ class Evaluator:
         if name not in self._columns:
             vector = self.table.vector(name)
             if not self.predicting:
+                if vector.kind == "factor" and name in self.table.notes:
+                    vector = with_notes(vector, self.table.notes[name], name, self.cautions)
                 levels = vector.levels if vector.kind == "factor" else ()
                 empty = vector.take(np.empty(0, np.intp))
                 self.memory.columns[name] = replace(empty, levels=levels)
@@ -241,7 +244,9 @@ class Evaluator:
         if operator not in FUNCTIONS:
             _fail(node, f"The operator {operator} cannot be used here.")
         try:
-            value = FUNCTIONS[operator].run(self._site(node), *operands)
+            value = FUNCTIONS[operator].run(
+                self._site(node), *as_arguments(operator, operands, operands)
+            )
         except (FormulaError, DataError) as error:
             raise type(error)(node.place.show(str(error))) from None
         return self._in_zone(node, value, operands)
@@ -278,6 +283,11 @@ class Evaluator:
                 given[target], call.bare = text([str(child.value)]), True
             elif child.form != "empty":
                 given[target] = self._value(child)
+        beside = list(given.values())
+        if short in ("factor", "ordered"):
+            beside = [given["levels"]] if "levels" in given else []
+        given = dict(zip(given, as_arguments(short, list(given.values()), beside), strict=True))
+        dots = as_arguments(short, dots, beside)
         try:
             value = function.apply(call, given, dots)
         except (FormulaError, DataError) as error:

@@ -1,6 +1,7 @@
 """Turn evaluated variables into predictors: numbers, or factors with their levels and contrasts."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -123,6 +124,13 @@ def fitted_predictor(
                 f"{name} has only one level in the rows used, {spell_list(factor.levels)}, so it "
                 "has no effect to estimate. Remove it from the formula."
             )
+        if vector.contrast and vector.contrast.stored_for not in (None, factor.levels):
+            factor = replace(factor, contrast=None)
+            if not choices.names(name):
+                cautions.append(
+                    f"The contrasts saved with {name} are for other levels than the rows used "
+                    "have. As in R, it gets the default ones; contrasts= sets others."
+                )
     elif vector.kind == "logical":
         factor = Vector("factor", _logical_codes(name, vector, rows), _LOGICAL)
     elif choices.names(name):

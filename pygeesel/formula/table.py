@@ -13,6 +13,7 @@ import pandas as pd
 from pygeesel.errors import DataError
 from pygeesel.formula.conversion import to_vector
 from pygeesel.formula.vector import Vector
+from pygeesel.io.notes import notes_of
 
 _ALWAYS_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 _REPEATED = -1
@@ -34,16 +35,18 @@ class Table:
         The row labels: a pandas frame's own, otherwise the positions.
     is_pandas : bool
         Whether the data came as a pandas frame.
+    notes : dict
+        What the columns carried in the file that they were read from.
     """
 
-    __slots__ = ("_columns", "_positions", "index", "is_pandas", "names")
+    __slots__ = ("_columns", "_positions", "index", "is_pandas", "names", "notes")
 
     def __init__(self, data: Any) -> None:
         self._columns: pd.DataFrame | list[Any]
         self.index: pd.Index[Any]
         if type(data).__module__.startswith("dask.dataframe"):
             data = data.compute()
-        self.is_pandas = isinstance(data, pd.DataFrame)
+        self.is_pandas, self.notes = isinstance(data, pd.DataFrame), notes_of(data)
         if self.is_pandas:
             labels, self.index = data.columns.tolist(), data.index.view()
             if _COLUMN_ARRAY and data.size <= _MOST_CELLS_COPIED and len(labels) <= _FEW_COLUMNS:

@@ -34,6 +34,7 @@ class Vector:
     ``levels``, with -1 for missing. Only a factor's levels are in a meaningful order.
     Dates with a ``zone`` hold instants in UTC, and the zone only says how they are written. A
     factor that was read from a column of dates keeps them in ``categories``, one for each level.
+    One that was made from a file's value labels keeps their ``codes`` likewise.
     """
 
     kind: Kind
@@ -45,6 +46,7 @@ class Vector:
     contrast: Any = None
     zone: Any = None
     categories: Vector | None = None
+    codes: tuple[Any, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.data)

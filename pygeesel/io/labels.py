@@ -10,19 +10,34 @@ import pandas as pd
 
 from pygeesel.errors import warn
 from pygeesel.io.cells import quote
+from pygeesel.io.notes import add_note
 from pygeesel.io.options import ReadOptions
 
 
-def apply_labels(
+def with_labels(
+    frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], options: ReadOptions
+) -> pd.DataFrame:
+    """Make factors of these columns, and note the codes behind their levels."""
+    # pandas copies the notes at every step, so they are added last.
+    notes, frame.attrs, codes = frame.attrs, {}, {}
+    for name in labels:
+        frame[name], codes[name] = _labelled(frame[name], labels[name], options)
+    frame.attrs = notes
+    for name in filter(codes.get, codes):
+        add_note(frame, name, "codes", codes[name])
+    return frame
+
+
+def _labelled(
     column: pd.Series[Any], labels: Mapping[Any, str], options: ReadOptions
-) -> pd.Series[Any]:
+) -> tuple[pd.Series[Any], dict[str, Any]]:
     """A factor with its levels in the order of the codes, if every value has a label."""
     numeric = column.dtype.kind in "iuf"
     # Labels of missing values have codes of another type, or NaN.
     labels = {c: text for c, text in labels.items() if isinstance(c, str) != numeric and c == c}
     present = set(column.dropna().unique())
     if not options.labels or present.isdisjoint(labels):
-        return column
+        return column, {}
     if numeric and not present <= labels.keys():
         if options.needed(str(column.name)):
             code = min(present & labels.keys())
@@ -31,7 +46,7 @@ def apply_labels(
                 f"{quote(labels[code])} for {code:g}, so it stays numeric. Recode any value that "
                 f"means missing, or confirm with {options.spell('labels', False)}."
             )
-        return column
+        return column, {}
     codes = sorted(present | labels.keys())
     levels = [str(labels.get(code, code)) for code in codes]
     uses = Counter(levels)
@@ -40,4 +55,5 @@ def apply_labels(
         for code, level in zip(codes, levels, strict=True)
     ]
     factor = pd.Categorical.from_codes(pd.Index(codes).get_indexer(column), pd.Index(distinct))
-    return pd.Series(factor, column.index, name=column.name)
+    behind = dict(zip(distinct, map(float if numeric else str, codes), strict=True))
+    return pd.Series(factor, column.index, name=column.name), behind

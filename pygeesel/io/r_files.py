@@ -1,75 +1,64 @@
-"""R's .rds and .RData files, through rdata."""
+"""The data frames in R's .rds and .RData files."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from dataclasses import dataclass
+import zoneinfo
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pygeesel.errors import DataError, choose, import_extra
+from pygeesel.errors import DataError, choose, warn
 from pygeesel.io.cells import quote
-from pygeesel.io.labels import apply_labels
+from pygeesel.io.labels import with_labels
 from pygeesel.io.layout import refuse_repeated_names
+from pygeesel.io.notes import add_note
 from pygeesel.io.options import ReadOptions
+from pygeesel.io.r_stream import NA_INTEGER, Item, Kind, unserialize
 from pygeesel.io.source import Source, decoding
 
 _KIND = "an R data file"
 _SECONDS_A_DAY = 86400
-_Attributes = Mapping[str, Any]
-
-
-@dataclass(frozen=True)
-class _Frame:
-    """A data frame as stored. Only the one that is asked for gets converted."""
-
-    columns: Any
-    attributes: _Attributes
-
-
-@dataclass(frozen=True)
-class _Labelled:
-    values: Any
-    labels: dict[Any, str]
+_EPOCH = np.datetime64(0, "us")
+_COLUMN_KINDS = (Kind.LOGICAL, Kind.INTEGER, Kind.DOUBLE, Kind.COMPLEX, Kind.TEXT, Kind.RAW)
 
 
 def read_r(source: Source, options: ReadOptions) -> pd.DataFrame:
     """Read the data frame in a file from ``saveRDS()`` or ``save()``."""
     options.allow_only("encoding table labels", _KIND)
-    rdata = import_extra("rdata", "io", "Reading an R data file")
     source.require_memory(6 * source.size)
-    content = source.read()
     with decoding(source, _KIND):
-        parsed = rdata.parser.parse_data(
-            content, extension=".rda" if content[:2] == b"RD" else ".rds"
-        )
-        encoding = options.encoding or parsed.extra.encoding or "utf-8"
-        if encoding == "ANSI_X3.4-1968":  # R under the C locale passes UTF-8 through unmarked
-            encoding = "utf-8"
-        stored = rdata.conversion.convert(parsed, _CONSTRUCTORS, default_encoding=encoding)
-        frame = _chosen_frame(stored, source, options)
-        names = [str(name) for name in frame.attributes["names"]]
-        refuse_repeated_names(names, source.name)
+        frame = _chosen_frame(unserialize(source.read(), options.encoding), source, options)
+        refuse_repeated_names(names := list(map(str, frame.words("names"))), source.name)
+        stored = dict(zip(names, frame.values, strict=True))
+        _refuse_misread_text([frame, *frame.values], source, options)
         columns: dict[str, Any] = {}
-        labels = {}
-        for name, values in zip(names, frame.columns.values(), strict=True):
-            if isinstance(values, _Labelled):
-                values, labels[name] = values.values, values.labels
-            columns |= _columns(name, values)
+        for name, item in stored.items():
+            columns |= _columns(name, item)
         result = pd.DataFrame(columns, index=_row_names(frame.attributes["row.names"]))
-    for name in labels:
-        result[name] = apply_labels(result[name], labels[name], options)
-    return result
+        stored = {name: item for name, item in stored.items() if name in result}
+        labels = {
+            name: _labels(item) for name, item in stored.items() if "labels" in item.attributes
+        }
+        for name, item in stored.items():
+            if "factor" in item.words("class") and "contrasts" in item.attributes:
+                add_note(result, name, "contrasts", _contrasts(item, result[name].cat.categories))
+    for name, item in stored.items():
+        if "POSIXct" in item.words("class"):
+            result[name] = _in_zone(result[name], (item.words("tzone") or [""])[0], options)
+    return with_labels(result, labels, options)
 
 
-def _chosen_frame(stored: Any, source: Source, options: ReadOptions) -> _Frame:
-    if isinstance(stored, _Frame):
+def _is_frame(item: Item) -> bool:
+    return item.kind == Kind.LIST and "data.frame" in item.words("class")
+
+
+def _chosen_frame(stored: Item, source: Source, options: ReadOptions) -> Item:
+    if _is_frame(stored):
         options.allow_only("encoding labels", "an .rds file, which holds one data frame")
         return stored
-    objects = stored if isinstance(stored, Mapping) else {}
-    frames = {str(name): item for name, item in objects.items() if isinstance(item, _Frame)}
+    objects = stored.named()
+    if stored.kind == Kind.LIST:
+        objects = dict(zip(stored.words("names"), stored.values, strict=False))
+    frames = {str(name): item for name, item in objects.items() if _is_frame(item)}
     if not frames:
         raise DataError(
             f"{source.name} holds no data frame. In R, save as.data.frame() of the data."
@@ -84,76 +73,112 @@ def _chosen_frame(stored: Any, source: Source, options: ReadOptions) -> _Frame:
     return next(iter(frames.values()))
 
 
-def _row_names(stored: Any) -> pd.Index[Any] | None:
-    automatic = np.ma.is_masked(stored) or np.array_equal(stored, np.arange(len(stored)) + 1)
-    return None if automatic else pd.Index(stored.tolist())
+def _refuse_misread_text(items: list[Item], source: Source, options: ReadOptions) -> None:
+    """Old files do not say how their text is encoded. Only the chosen frame's matters."""
+    for item in items:
+        if item.kind == Kind.TEXT:
+            try:
+                "".join(filter(None, item.values)).encode()
+            except UnicodeEncodeError:
+                raise DataError(
+                    f"The text in {source.name} has another encoding than the file or you named. "
+                    f"Give the one it was saved in, as in {options.spell('encoding', 'cp1252')}."
+                ) from None
+        parts = [item.attributes.get(name) for name in ("names", "levels", "labels", "row.names")]
+        _refuse_misread_text([part for part in parts if part], source, options)
 
 
-def _columns(name: str, values: Any) -> dict[str, Any]:
+def _row_names(stored: Item) -> pd.Index | None:
+    values = stored.values
+    if stored.kind == Kind.TEXT:
+        return pd.Index(values)
+    automatic = NA_INTEGER in values[:1] or np.array_equal(values, np.arange(len(values)) + 1)
+    return None if automatic else pd.Index(values.tolist())
+
+
+def _columns(name: str, item: Item) -> dict[str, Any]:
     """One column, or for a matrix several, which are named as ``write.csv`` names them."""
-    if isinstance(values, pd.Categorical):
+    if item.kind not in _COLUMN_KINDS:
+        return {}  # A list column, which no model can use.
+    values = _factor(item) if "factor" in item.words("class") else _vector(item)
+    rows = int(item.attributes["dim"].values[0]) if "dim" in item.attributes else len(values)
+    if rows >= len(values):
         return {name: values}
-    if isinstance(values, list | Mapping | _Frame):
-        return {}  # a list column, which no model can use
-    values = _bare(values)
-    if values.ndim == 1 or values.shape[1] == 1:
-        return {name: _vector(values.ravel())}
-    return {f"{name}.{i + 1}": _vector(values[:, i]) for i in range(values.shape[1])}
+    return {f"{name}.{i + 1}": values[i * rows :][:rows] for i in range(len(values) // rows)}
 
 
-def _bare(values: Any) -> Any:
-    """The array itself, where names made rdata wrap it."""
-    return values if isinstance(values, np.ndarray) else values.data
+def _vector(item: Item) -> Any:
+    classes, values = item.words("class"), item.values
+    if item.kind == Kind.TEXT:
+        declared = set(item.words("na_values"))
+        return pd.Series(
+            [None if v in declared else v for v in values] if declared else values
+        ).array
+    if "integer64" in classes:
+        missing = (values := values.view(np.int64)) == np.iinfo(np.int64).min
+        return pd.arrays.IntegerArray(values, missing) if missing.any() else values
+    is_whole = values.dtype.kind in "iu"
+    missing = values.astype(np.int64) == NA_INTEGER if is_whole else np.isnan(values)
+    if item.kind == Kind.LOGICAL:
+        return pd.arrays.BooleanArray(values != 0, missing) if missing.any() else values != 0
+    if "na_values" in item.attributes:  # SPSS's own missing values, which haven keeps.
+        missing |= np.isin(values, item.attributes["na_values"].values)
+    if "na_range" in item.attributes:
+        low, high = item.attributes["na_range"].values
+        missing |= (low <= values) & (values <= high)
+    # This also replaces R's NA, a NaN that makes NumPy warn.
+    values = (
+        values.astype(np.int64)
+        if is_whole and not missing.any()
+        else np.where(missing, np.nan, values)
+    )
+    if "Date" in classes or "POSIXct" in classes:
+        return _dates(values * (1e6 * (_SECONDS_A_DAY if "Date" in classes else 1)))
+    return values
 
 
-def _vector(values: Any) -> Any:
-    missing, data = np.ma.getmaskarray(values), np.ma.getdata(values)
-    if data.dtype.kind in "UO":
-        return pd.Series(data.tolist()).array
-    if data.dtype.kind == "f":
-        return np.where(np.isnan(data), np.nan, data)  # R's NA is a NaN that makes NumPy warn
-    if not missing.any():
-        return data.astype(np.int64) if data.dtype.kind == "i" else data
-    if data.dtype.kind == "b":
-        return pd.arrays.BooleanArray(data, missing)
-    if data.dtype == np.int64:
-        return pd.arrays.IntegerArray(data, missing)
-    return np.where(missing, np.nan, data)
-
-
-def _factor(codes: Any, attributes: _Attributes) -> pd.Categorical:
-    levels = attributes["levels"].tolist()
-    # A level may itself be NA, after addNA(). pandas has no such level, so it gets a name.
-    named = pd.Index(["NA" if level is None else level for level in levels])
-    ordered = "ordered" in attributes["class"]
-    return pd.Categorical.from_codes(np.ma.filled(_bare(codes), 0) - 1, named, ordered)
-
-
-def _duration(values: Any, seconds: float) -> Any:
-    microseconds = _vector(_bare(values)) * (seconds * 1e6)
-    known = np.isfinite(microseconds)
+def _dates(microseconds: np.ndarray) -> np.ndarray:
+    known = np.abs(microseconds) < 2.0**62
     whole = np.where(known, microseconds, 0).round().astype(np.int64).view("timedelta64[us]")
-    return np.where(known, whole, np.timedelta64("NaT", "us"))
+    return np.where(known, _EPOCH + whole, np.datetime64("NaT", "us"))
 
 
-def _integer64(values: Any, _: _Attributes) -> Any:
-    return np.ma.masked_equal(_bare(values).view(np.int64), np.iinfo(np.int64).min)
+def _in_zone(times: pd.Series, zone: str | None, options: ReadOptions) -> pd.Series:
+    if not zone or zone in ("UTC", "GMT"):
+        return times
+    try:
+        return times.dt.tz_localize("UTC").dt.tz_convert(zoneinfo.ZoneInfo(zone))
+    except (KeyError, ValueError, OSError):
+        if options.needed(str(times.name)):
+            warn(
+                f"Column {quote(times.name)} has the unknown time zone {quote(zone)}, "
+                "so its times are in UTC."
+            )
+        return times
 
 
-def _labelled(values: Any, attributes: _Attributes) -> Any:
-    labels: Any = attributes.get("labels")
-    if not hasattr(labels, "coords"):
-        return values
-    texts = next(iter(labels.coords.values())).data.tolist()
-    return _Labelled(values, dict(zip(labels.data.tolist(), texts, strict=True)))
+def _factor(item: Item) -> pd.Categorical:
+    # A level may itself be NA, after addNA(). pandas has no such level, so it gets a name.
+    levels = pd.Index(["NA" if level is None else level for level in item.words("levels")])
+    codes = np.where(item.values == NA_INTEGER, 0, item.values).astype(np.int64) - 1
+    return pd.Categorical.from_codes(codes, levels, "ordered" in item.words("class"))
 
 
-_EPOCH = np.datetime64(0, "us")
-_CONSTRUCTORS = {
-    "data.frame": _Frame,
-    "factor": _factor,
-    "Date": lambda values, _: _EPOCH + _duration(values, _SECONDS_A_DAY),
-    "POSIXct": lambda values, _: _EPOCH + _duration(values, 1),
-    "integer64": _integer64,
-    "haven_labelled": _labelled,
-}
+def _labels(item: Item) -> dict[Any, str]:
+    if not {"haven_labelled", "labelled"} & set(item.words("class")):
+        return {}
+    labels = item.attributes["labels"]
+    return dict(zip(_vector(labels).tolist(), labels.words("names"), strict=False))
+
+
+def _contrasts(item: Item, levels: pd.Index) -> dict[str, Any]:
+    stored = item.attributes["contrasts"]
+    note: dict[str, Any] = {"levels": levels.tolist()}
+    if stored.kind == Kind.TEXT:
+        return note | {"name": stored.values[0]}
+    if stored.kind not in (Kind.INTEGER, Kind.DOUBLE):
+        return note | {"name": "sparse"}
+    names = (
+        stored.attributes["dimnames"].values[1].values if "dimnames" in stored.attributes else None
+    )
+    return note | {"columns": stored.values.reshape(-1, len(levels)).tolist(), "names": names}

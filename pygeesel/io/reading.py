@@ -55,8 +55,8 @@ def read_data(
 
     Reads CSV and other separated text, Excel, Parquet, Feather, R (``.rds``, ``.RData``), Stata,
     SAS and SPSS files, compressed or not. It stands in for R's ``read.csv``, ``read.table``,
-    ``readRDS`` and ``load``, and the readxl and haven packages. Formats other than text need the
-    ``io`` extra. The options are rarely needed: an error names the one that settles it.
+    ``readRDS`` and ``load``, and the readxl and haven packages. Formats other than text and R's
+    need the ``io`` extra. The options are rarely needed: an error names the one that settles it.
 
     Parameters
     ----------
@@ -153,7 +153,8 @@ def _checked(frame: pd.DataFrame, source: Source, options: ReadOptions) -> pd.Da
     """The checks that the readers of cells make as they go, for a format that has its own types."""
     if frame.empty:
         raise DataError(f"{source.name} holds no data. Check that it was saved in full.")
-    for name, column in frame.items():
+    bare = pd.DataFrame(frame)  # Without the notes, which pandas would copy for each column.
+    for name, column in bare.items():
         if column.dtype.kind == "O" and options.needed(str(name)):
             if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
                 continue

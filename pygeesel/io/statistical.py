@@ -13,7 +13,7 @@ import pandas as pd
 
 from pygeesel.errors import import_extra, warn
 from pygeesel.io.cells import quote
-from pygeesel.io.labels import apply_labels
+from pygeesel.io.labels import with_labels
 from pygeesel.io.options import ReadOptions
 from pygeesel.io.source import Source, damaged, decoding
 
@@ -54,11 +54,9 @@ def read_statistical(format: str, source: Source, options: ReadOptions) -> pd.Da
         columns = {name: _plain(column) for name, column in stored.items()}
     for name in raw:
         columns[name] = _dates(columns[name], format, meta.original_variable_types[name], options)
-    for name, label_set in meta.variable_to_label.items():
-        label_set = _sas_format(label_set) if format == "sas7bdat" else label_set
-        if label_set in label_sets:
-            columns[name] = apply_labels(columns[name], label_sets[label_set], options)
-    return pd.DataFrame(columns)
+    named = _sas_format if format == "sas7bdat" else str
+    labels = {name: label_sets.get(named(own), {}) for name, own in meta.variable_to_label.items()}
+    return with_labels(pd.DataFrame(columns), labels, options)
 
 
 def _stored_columns(

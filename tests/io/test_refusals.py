@@ -104,7 +104,6 @@ def test_an_endless_stream_is_refused_before_memory_runs_out(monkeypatch):
     ("start", "library"),
     [
         (b"PAR1\x15", "pyarrow.parquet"),
-        (b"X\n\0\0\0\x03", "rdata"),
         (b"$FL2", "pyreadstat"),
         (b"\xd0\xcf\x11\xe0", "xlrd"),
     ],
@@ -118,6 +117,6 @@ def test_a_missing_library_is_named_with_its_install_command(read, monkeypatch, 
 def test_reading_text_loads_no_format_library():
     code = (
         "import io, sys, pygeesel as pg; pg.read_data(io.StringIO('a,b\\n1,x'));"
-        "print({'openpyxl', 'xlrd', 'rdata', 'pyreadstat', 'matplotlib'} & set(sys.modules))"
+        "print({'openpyxl', 'xlrd', 'pyreadstat', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -15,7 +15,7 @@ from pygeesel.formula.collation import collation_key
 from pygeesel.formula.functions.calendar import beside
 from pygeesel.formula.functions.registry import Call, common_shape, r_function
 from pygeesel.formula.spelling import spell_list
-from pygeesel.formula.vector import Vector, as_text, dates, logical, match_levels
+from pygeesel.formula.vector import Vector, as_text, dates, logical, match_levels, read_number
 
 _Binary = Callable[[Any, Any], Any]
 
@@ -102,6 +102,15 @@ def _comparable(call: Call, a: Vector, b: Vector, by_order: bool) -> tuple[Float
 def _note_if_absent(call: Call, word: str, levels: tuple[str, ...]) -> None:
     if word not in levels and (close := nearest(word, levels[:1000])) is not None:
         call.cautions.append(f"In {call.text}, no value is {word!r}. Did you mean {close!r}?")
+    elif (
+        word not in levels
+        and read_number(word) is not None
+        and not any(map(read_number, levels[:1000]))
+    ):
+        call.cautions.append(
+            f"{call.text} compares the labels {spell_list(levels, 3)} with a number, which equals "
+            "none of them. Compare with a label, in quotes."
+        )
 
 
 def _is_exact(vector: Vector) -> bool:

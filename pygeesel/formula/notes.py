@@ -1,0 +1,63 @@
+"""What a factor from a file carries besides its levels: R's contrasts, and the codes of labels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pygeesel.formula.contrasts import SCHEMES, Contrast
+from pygeesel.formula.vector import Vector
+
+_ARITHMETIC = {"+", "-", "*", "/", "^", "%%", "%/%", "as.numeric", "as.double", "as.integer"}
+_COMPARISONS = {"==", "!=", "<", ">", "<=", ">=", "%in%", "is.element", "match"}
+_UNCHANGED = ("I", "as.factor")
+
+
+def with_notes(factor: Vector, notes: Mapping[str, Any], name: str, cautions: list[str]) -> Vector:
+    """Attach those notes that still suit the factor's levels."""
+    codes, stored = notes.get("codes", {}), notes.get("contrasts")
+    if codes and all(level in codes for level in factor.levels):
+        factor = replace(factor, codes=tuple(codes[level] for level in factor.levels))
+    if stored is None:
+        return factor
+    levels = tuple(stored["levels"])
+    if "columns" in stored:
+        names = stored["names"] and tuple(stored["names"])
+        matrix = Vector("double", np.array(stored["columns"], float).T, names=names)
+        return replace(factor, contrast=Contrast(matrix, len(stored["columns"]), stored_for=levels))
+    if (scheme := stored["name"].removeprefix("contr.")) in SCHEMES:
+        return replace(factor, contrast=Contrast(scheme, stored_for=levels))
+    cautions.append(
+        f"{name} was saved with the contrasts {stored['name']!r}, which pygeesel does not have, so "
+        "it gets the default ones. Give their matrix in contrasts=."
+    )
+    return factor
+
+
+def as_arguments(function: str, values: Sequence[Vector], beside: Sequence[Vector]) -> list[Vector]:
+    """Give a function the codes where R would use them, and no notes to pass on.
+
+    ``beside`` holds what a factor's values would be matched with.
+    """
+    if function in _UNCHANGED or not any(map(_has_notes, values)):
+        return list(values)
+    return [_argument(function, value, beside) if _has_notes(value) else value for value in values]
+
+
+def _has_notes(value: Vector) -> bool:
+    return bool(value.codes or (value.contrast and value.contrast.stored_for))
+
+
+def _argument(function: str, value: Vector, beside: Sequence[Vector]) -> Vector:
+    if value.codes and (
+        function in _ARITHMETIC or function in (*_COMPARISONS, "factor", "ordered")
+    ):
+        others = [other for other in beside if other is not value]
+        if isinstance(value.codes[0], str):
+            words = {level for other in others for level in other.levels}
+            if words & set(value.codes) and not words & set(value.levels):
+                return Vector("text", value.data, value.codes)
+        elif function in _ARITHMETIC or any(other.codes or not other.is_coded for other in others):
+            return Vector("double", value.through(list(value.codes), np.nan))
+    return replace(value, codes=None, contrast=None)

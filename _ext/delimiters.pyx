@@ -72,3 +72,35 @@ def measure_digits(
             elif byte > SPACE:
                 other = True
     return readable
+
+
+def has_uneven_decimals(const uint8_t[::1] text, uint8_t sep, uint8_t mark):
+    """Tell whether some field ends like 1.1, and whether some field ends like 1.10."""
+    cdef const uint8_t* at = &text[0]
+    cdef Py_ssize_t i
+    cdef uint8_t tenths, bare = 0, padded = 0
+    with nogil:
+        for i in range(text.shape[0] - 3):
+            tenths = (at[i] == mark) & (<uint8_t>(at[i + 1] - ZERO - 1) < 9)
+            bare |= tenths & ((at[i + 2] == sep) | (at[i + 2] <= QUOTE))
+            padded |= tenths & (at[i + 2] == ZERO) & ((at[i + 3] == sep) | (at[i + 3] <= QUOTE))
+    return bool(bare), bool(padded)
+
+
+def mark_decimals(const uint8_t[::1] text, uint8_t sep, uint8_t mark, uint8_t[::1] endings):
+    """Set bit 1 for each column that has a field ending like 1.1, and bit 2 for one like 1.10."""
+    cdef Py_ssize_t i, column = 0
+    cdef bint quoted = False
+    with nogil:
+        for i in range(text.shape[0] - 3):
+            if text[i] == QUOTE:
+                quoted = not quoted
+            elif text[i] == LINE_FEED:
+                column, quoted = 0, False
+            elif text[i] == sep:
+                column += not quoted
+            elif text[i] == mark and column < endings.shape[0] and 0 < text[i + 1] - ZERO < 10:
+                if text[i + 2] == sep or text[i + 2] <= QUOTE:
+                    endings[column] |= 1
+                elif text[i + 2] == ZERO and (text[i + 3] == sep or text[i + 3] <= QUOTE):
+                    endings[column] |= 2

@@ -1,5 +1,7 @@
 """The command line. Numerical libraries load only once a command runs, so help is instant."""
 
+from typing import Any
+
 import click
 
 from pygeesel import __version__
@@ -10,7 +12,14 @@ from pygeesel.cli.studies import study
 __all__ = ["main"]
 
 
+class _Group(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        # On Windows, click would read the ~, * and %% of a formula as a shell does.
+        return super().main(*arguments, **{"windows_expand_args": False, **options})
+
+
 @click.group(
+    cls=_Group,
     commands=[demo, select, glm, gee, geeglm, spatial, study],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="""\b

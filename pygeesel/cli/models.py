@@ -165,6 +165,7 @@ def spatial(**arguments: Any) -> None:
 def _fit_and_deliver(
     model: Callable[..., Any], document: Callable[..., dict[str, Any]], arguments: dict[str, Any]
 ) -> None:
+    from pygeesel.report.printout import text_of
     from pygeesel.report.tables import matrix
 
     kind, ratios = arguments.pop("plot_kind"), arguments.pop("exponentiate")
@@ -185,7 +186,7 @@ def _fit_and_deliver(
         return fit.tidy(level is not None, level or 0.95, ratios, **covariance)
 
     def text() -> str:
-        lines = [str(fit.summary(**covariance)).rstrip("\n")]
+        lines = [text_of(fit.summary(**covariance)).rstrip("\n")]
         if level is not None:
             ends = table().set_index("term")[["estimate", "conf.low", "conf.high"]]
             ends.columns = ["exp(Estimate)" if ratios else "Estimate", "Lower", "Upper"]

@@ -107,16 +107,24 @@ class Outputs:
             if self.plot is not None:
                 _save_figure(figure(), self.plot)
         finally:
-            content = (as_json(document()) if self.json else str(text())) + "\n"
+            content = (as_json(document()) if self.json else _as_text(text())) + "\n"
             if self.output is not None:
                 write_atomic(self.output, content)
             else:
                 _print(content)
 
 
+def _as_text(result: object) -> str:
+    from pygeesel.report.printout import Printout, text_of
+
+    return text_of(result) if isinstance(result, Printout) else str(result)
+
+
 def _print(content: str) -> None:
+    from pygeesel.report.text import for_console
+
     try:
-        click.echo(content, nl=False)
+        click.echo(for_console(content), nl=False)
     except BrokenPipeError:
         raise  # click ends quietly when the reader, such as head, has had enough
     except OSError as error:

@@ -113,13 +113,16 @@ def _deliver(
     below: list[str],
 ) -> None:
     from pygeesel.cli.documents import selection_document
+    from pygeesel.report.printout import text_of
     from pygeesel.report.tables import coefficient_table
 
     def text() -> str:
         estimates = selection.fit.tidy().set_index("term")
         estimates.columns = ["Estimate", "Robust S.E.", "z value", "Pr(>|z|)"]
         caption = f"\nCoefficients under {selection.best}:"
-        return "\n".join([*above, str(selection), caption, *coefficient_table(estimates), *below])
+        return "\n".join(
+            [*above, text_of(selection), caption, *coefficient_table(estimates), *below]
+        )
 
     outputs.deliver(
         text=text,

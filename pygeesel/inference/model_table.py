@@ -2,6 +2,7 @@
 
 import copy
 import io
+import math
 import os
 from collections.abc import Sequence
 from functools import cached_property
@@ -16,6 +17,9 @@ from pygeesel.inference.table_protocol import TableColumn, TableProtocol
 from pygeesel.io.atomic import write_atomic
 from pygeesel.report import tables
 from pygeesel.report.latex import escape_latex
+from pygeesel.report.text import for_console, without_controls
+
+_MOST_DECIMALS = 8
 
 
 class _Verbatim(TableProtocol):
@@ -29,7 +33,7 @@ class _Verbatim(TableProtocol):
         return self._column
 
     def _table_text(self, text: str) -> str:
-        return " ".join(text.splitlines())
+        return without_controls(" ".join(text.splitlines()))
 
     def _table_label(self, text: str) -> str:
         return self._table_text(text)
@@ -81,7 +85,16 @@ class ModelTable:
         heads = [" ".join(head) if isinstance(head, tuple) else head for head in frame.columns]
         lines = tables.matrix(pd.DataFrame(rows, labels, heads), gap=2, right=True)
         caption = [self._table.caption] if self._table.caption else []
-        return "\n".join([*caption, *(line.rstrip() for line in lines), self._table.notes])
+        return for_console("\n".join([*caption, *map(str.rstrip, lines), self._table.notes]))
+
+
+def _number_format(columns: list[TableColumn]) -> str:
+    """Three decimals, or as many as the smallest standard error needs to show two digits."""
+    errors = pd.concat([column.coefficients["se"] for column in columns])
+    if not (least := errors[errors > 0].min()) < 0.0005:
+        return ".3f"
+    decimals = 1 - math.floor(math.log10(least))
+    return f".{decimals}f" if decimals <= _MOST_DECIMALS else ".3e"
 
 
 def model_table(
@@ -125,15 +138,18 @@ def model_table(
     if len(types) != len(models):
         raise DataError(f"vcov lists {len(types)} types for {len(models)} fits. Give one for each.")
     columns = [
-        _Verbatim(table_column(model, type, cluster, exponentiate))
+        table_column(model, type, cluster, exponentiate)
         for model, type in zip(models, types, strict=True)
     ]
+    shown = _number_format(columns)
     # maketables would otherwise read brackets and :: in R's names as another package's syntax.
     options = {"cat_template": "", "signif_code": [0.001, 0.01, 0.05]} | options
     if exponentiate and "coef_fmt" not in options:
-        options["coef_fmt"] = "b:.3f \n (ci95l:.3f, ci95u:.3f)"
+        options["coef_fmt"] = f"b:{shown} \n (ci95l:{shown}, ci95u:{shown})"
         options.setdefault("notes", "Exponentiated coefficients, with 95% Wald intervals.")
+    if shown != ".3f":
+        options.setdefault("coef_fmt", f"b:{shown}* \n (se:{shown})")
     try:
-        return ModelTable(maketables.ETable(columns, **options))
+        return ModelTable(maketables.ETable(list(map(_Verbatim, columns)), **options))
     except (TypeError, ValueError) as error:
         raise DataError(f"maketables refused the options: {error}") from error

@@ -26,6 +26,7 @@ _LOGICALS = {"true": True, "false": False}
 _PADDING = re.compile(r"\s\0|\0\s")
 _NUMBER_START = re.compile(r"\0[-+.,\u2212\u2013<>\u2264\u2265~($\u20ac\u00a3=\d]")
 _LEADING_ZERO = re.compile(r"\0[-+]?0\d")
+_PADDED_DECIMAL = re.compile(r"\0(\d+[.,][1-9]0)(?=\0)")
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 _FEW_LEVELS = 5
 
@@ -209,7 +210,18 @@ class Reader:
         values = parse_numbers(plain, mark)
         if values is not None and _LEADING_ZERO.search(joined) and self._merges(plain, values):
             return None
+        if values is not None:
+            self._warn_of_equal_decimals(cells)
         return values
+
+    def _warn_of_equal_decimals(self, cells: Cells) -> None:
+        """Patients 1 and 10 of centre 1 may be written 1.1 and 1.10."""
+        padded = _PADDED_DECIMAL.findall(cells.joined)
+        if shorter := {cell[:-1] for cell in padded}.intersection(cells.distinct):
+            self._warn(
+                f"has both {quote(cell := min(shorter))} and {quote(cell + '0')}, which were read "
+                f"as one number. If they are two ids, use {self._option('text', [self.name])}."
+            )
 
     def _settle_mark(self, cells: Cells) -> str:
         """The mark for a column in which every number, like 1,250, could be read either way."""

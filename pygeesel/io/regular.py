@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pygeesel._ext.delimiters import census, measure_digits
+from pygeesel._ext.delimiters import census, has_uneven_decimals, mark_decimals, measure_digits
 from pygeesel.io.cells import MISSING, Cells
 from pygeesel.io.dialect import Dialect, text_lines
 from pygeesel.io.layout import Layout, Record
@@ -31,7 +31,9 @@ _ROUNDS_INEXACTLY = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 
 class _Survey(NamedTuple):
     separators: int
-    padded_columns: set[int]  # those in which numbers would merge cells such as 7 and 007
+    padded_columns: set[
+        int
+    ]  # those in which numbers would merge cells such as 7 and 007, or 1.1 and 1.10
     leading_spaces: bool
     tiny_numbers: bool
 
@@ -50,9 +52,9 @@ def read_regular(
         return None
     if any(len(record.cells) != width for record in body):
         return None
-    if (survey := _survey(source, _byte_offset(source, above), ord(sep), width)) is None:
-        return None
     mark = "," if marks == {","} and sep != "," else "."
+    if (survey := _survey(source, _byte_offset(source, above), ord(sep), ord(mark), width)) is None:
+        return None
     as_text = survey.padded_columns | {
         position
         for position, name in enumerate(layout.names)
@@ -91,17 +93,28 @@ def _could_be_misread(
     return ("." in joined or "," in joined) and any(map(is_number, cells))
 
 
-def _survey(source: Source, start: int, sep: int, width: int) -> _Survey | None:
+def _survey(source: Source, start: int, sep: int, mark: int, width: int) -> _Survey | None:
     def count(block: bytes) -> tuple[int, ...]:
         tiny = _ROUNDS_INEXACTLY and (b"0.00000" in block or b"0,00000" in block)
-        return *census(b"\n%b\n" % block, sep), tiny
+        block = b"\n%b\n\n" % block
+        return *census(block, sep), tiny, *has_uneven_decimals(block, sep, mark)
 
     totals = np.sum(source.scan(count, start), axis=0).tolist()
-    separators, lone_returns, padded, spaced, tiny = totals
+    separators, lone_returns, padded, spaced, tiny, *endings = totals
     columns = _padded_columns(source, start, sep, width) if padded else set()
     if lone_returns or columns is None:
         return None
+    if all(endings):
+        columns |= _uneven_columns(source, start, sep, mark, width)
     return _Survey(separators, columns, bool(spaced), bool(tiny))
+
+
+def _uneven_columns(source: Source, start: int, sep: int, mark: int, width: int) -> set[int]:
+    def endings(block: bytes) -> NDArray[np.uint8]:
+        mark_decimals(block + b"\n\n", sep, mark, found := np.zeros(width, np.uint8))
+        return found
+
+    return set(np.flatnonzero(np.bitwise_or.reduce(source.scan(endings, start)) == 3).tolist())
 
 
 def _padded_columns(source: Source, start: int, sep: int, width: int) -> set[int] | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from pygeesel.errors import import_extra
+from pygeesel.report.text import without_controls
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes
@@ -34,7 +35,7 @@ def series_style(index: int) -> dict[str, Any]:
 
 def plain(text: object) -> str:
     """Users' text as a label that matplotlib shows literally."""
-    label = str(text).replace("$", r"\$")
+    label = without_controls(str(text)).replace("$", r"\$")
     # A legend skips labels that start with an underscore, so put a zero-width space first.
     return "\u200b" + label if label.startswith("_") else label
 

@@ -19,6 +19,7 @@ from pygeesel.report.tables import (
     is_p_value,
     is_text,
 )
+from pygeesel.report.text import for_console
 
 # Notebooks typeset whatever lies between dollar signs, as in d$x + d$z, unless told not to.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
@@ -76,6 +77,11 @@ def blocks_of(result: Printout | AnovaTable) -> list[Block]:
     return result._blocks()  # noqa: SLF001
 
 
+def text_of(result: Printout | AnovaTable) -> str:
+    """Return a printout with all its characters, whatever the console can show."""
+    return "\n".join(line for block in blocks_of(result) for line in block.lines)
+
+
 def deleted_rows(count: int) -> list[str]:
     """Return R's line on the rows with a missing value, if there were any."""
     return [f"  ({count} observation{'s' * (count > 1)} deleted due to missingness)"] * (count > 0)
@@ -93,7 +99,7 @@ class Printout(ABC):
         """The parts of the printout, from top to bottom."""
 
     def __str__(self) -> str:
-        return "\n".join(line for block in self._blocks() for line in block.lines)
+        return for_console(text_of(self))
 
     def __repr__(self) -> str:
         return str(self)
@@ -128,7 +134,7 @@ class AnovaTable(pd.DataFrame):
         return [Text(heading), Table(frame, lines, self._digits, na="")]
 
     def __repr__(self) -> str:
-        return "\n".join(line for block in self._blocks() for line in block.lines)
+        return for_console(text_of(self))
 
     def _repr_html_(self) -> str:
         return _as_html(self._blocks())

@@ -1,5 +1,7 @@
 """Text as a terminal shows it: escapes for control characters, and widths in columns."""
 
+import re
+import sys
 import unicodedata
 
 LINE_WIDTH = 80
@@ -31,6 +33,24 @@ def _escaped(character: str) -> str:
         return character
     code = ord(character)
     return f"\\{code:03o}" if code < 128 else f"\\u{code:04x}"
+
+
+def without_controls(text: str) -> str:
+    """Escape the control characters that XML, and so a Word or SVG file, cannot hold."""
+    return re.sub(r"[\0-\x08\x0b\x0c\x0e-\x1f]", lambda found: _escaped(found[0]), text)
+
+
+def for_console(text: str) -> str:
+    """Respell what standard output cannot encode, as R does: straight quotes, and escapes."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        straight = text.replace("\u2018", "'").replace("\u2019", "'")
+        return straight.encode(encoding, "backslashreplace").decode(encoding)
+    except (LookupError, TypeError):
+        pass
+    return text
 
 
 def display_width(text: str) -> int:

@@ -1,5 +1,7 @@
 import re
+import zipfile
 from html import unescape
+from xml.etree import ElementTree
 
 import docx
 import maketables
@@ -84,3 +86,21 @@ def test_bad_requests_are_refused(fits, tmp_path):
         pg.model_table(*fits, vcov=["HC0"])
     with pytest.raises(pg.DataError, match=r"Did you mean '\.docx'"):
         pg.model_table(fits).save(tmp_path / "table.doc")
+
+
+@pytest.mark.parametrize(("unit", "shown"), [(1e3, "0.00100"), (1e12, "1.000e-12")])
+def test_a_small_coefficient_keeps_its_digits(unit, shown):
+    x = np.array([1, 1, 2, 2, 3, 3.0])
+    fit = pg.glm("y ~ income", data={"income": x * unit, "y": x + np.resize([0.1, -0.1], 6)})
+    assert shown in str(pg.model_table(fit))
+
+
+def test_a_control_character_in_a_level_leaves_word_and_svg_files_well_formed(tmp_path):
+    fit = pg.glm("y ~ g", data={"y": [1, 2, 4, 7.0], "g": ["a", "a", "b\x1b", "b\x1b"]})
+    pg.model_table(fit).save(tmp_path / "t.docx")
+    with zipfile.ZipFile(tmp_path / "t.docx") as word:
+        assert "gb\\033" in "".join(
+            ElementTree.parse(word.open("word/document.xml")).getroot().itertext()
+        )
+    fit.plot("coefficients").savefig(tmp_path / "p.svg")
+    assert ElementTree.parse(tmp_path / "p.svg").getroot().tag.endswith("svg")

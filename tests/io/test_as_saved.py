@@ -132,3 +132,14 @@ def test_a_briefly_locked_file_is_still_replaced(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "replace", locked)
     atomic.write_atomic(tmp_path / "f", "new")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["new"]
+
+
+@pytest.mark.parametrize("layout", ["{}.{},{}\n", '"{}.{}",{}\r\n', "{},{};{}\n", "{}.{} {}\n"])
+def test_ids_such_as_1_1_and_1_10_are_not_merged_in_silence(tmp_path, layout):
+    rows = [layout.format(1, patient, 7) for patient in [*range(1, 10)] * 200 + [10]]
+    (path := tmp_path / "d.csv").write_bytes(
+        f"id{layout.split('{}')[2][-1]}y\n{''.join(rows)}".encode()
+    )
+    with pytest.warns(pg.PygeeselWarning, match="has both '1[.,]1' and '1[.,]10'"):
+        assert pg.read_data(path)["id"].nunique() == 9
+    assert pg.read_data(path, text="id")["id"].nunique() == 10

@@ -1,3 +1,4 @@
+import io
 import pickle
 
 import numpy as np
@@ -5,6 +6,7 @@ import pandas as pd
 from hypothesis import given
 from hypothesis import strategies as st
 
+import pygeesel as pg
 from pygeesel.report.numbers import format_numbers
 from pygeesel.report.printout import AnovaTable, Printout, Table, Text
 from pygeesel.report.tables import data_frame, format_column, named_vector
@@ -72,3 +74,12 @@ def test_formatted_numbers_share_a_width_and_keep_their_digits(values, digits):
     assert len(set(map(len, cells))) == 1
     for cell, value in zip(cells, values, strict=True):
         assert abs(float(cell) - value) <= 0.6 * 10.0 ** (1 - digits) * abs(value) + 5e-324
+
+
+def test_a_printout_suits_a_console_without_curly_quotes(monkeypatch):
+    fit = pg.glm("y ~ g", "poisson", {"y": [1, 2, 40, 50], "g": ["a", "a", "é東", "é東"]})
+    monkeypatch.setattr("sys.stdout", console := io.TextIOWrapper(io.BytesIO(), "cp850"))
+    print(fit.summary(), fit.anova(test="LRT"), flush=True)
+    shown = console.buffer.getvalue().decode("cp850")
+    assert shown.count("0 '***' 0.001") == 2
+    assert "gé\\u6771" in shown

@@ -37,7 +37,9 @@ class CompositeTest(Printout):
     statistic : float
         On the chi-squared scale. Over ``df``, it is referred to F(``df``, ``df_residual``); with
         ``adjust="eigenvalues"`` it is unadjusted, and referred to its own distribution.
-    df, df_residual, p_value : float
+    df : float
+    df_residual : float
+    p_value : float
     unadjusted : float
         The score or likelihood-ratio statistic as if the pairs were independent.
     """

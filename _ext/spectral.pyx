@@ -79,6 +79,17 @@ cdef Height _height(
     return found
 
 
+def objectives(
+    const double[:, ::1] counts, const double[:, ::1] sums, const double[:, ::1] signs,
+    const double[::1] gaps, double n, const double[::1] values,
+):
+    """Return minus twice the log pseudo-likelihood at each value, but for a constant."""
+    return [
+        _height(counts, sums, signs, gaps, n, values[i], -1).objective
+        for i in range(values.shape[0])
+    ]
+
+
 def climb(
     const double[:, ::1] counts, const double[:, ::1] sums, const double[:, ::1] signs,
     const double[::1] gaps, double n, double value, double lowest, double collapsed,

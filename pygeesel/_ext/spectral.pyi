@@ -14,3 +14,11 @@ def climb(
     lowest: float,
     collapsed: float,
 ) -> float: ...
+def objectives(
+    counts: np.ndarray,
+    sums: np.ndarray,
+    signs: np.ndarray,
+    gaps: np.ndarray,
+    n: float,
+    values: np.ndarray,
+) -> list[float]: ...

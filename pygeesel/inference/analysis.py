@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,7 @@ class Analysis(ABC):
     """A fit's inside. Tests, cautions, printouts and plots take this, and never the public fit."""
 
     model: Model
+    may_fit_exactly: ClassVar[bool] = True  # Without a warning, as R's glm may.
 
     @property
     def title(self) -> str:

@@ -96,7 +96,7 @@ def _impossible_rows(analysis: Analysis) -> Caution | None:
 
 def _exact_fit(analysis: Analysis) -> Caution | None:
     model = analysis.model
-    if analysis.sandwich is None:  # As in R, a glm may fit exactly.
+    if analysis.may_fit_exactly:
         return None
     y, mu = model.outcome.y[model.used], analysis.mu[model.used]
     rounding = 1e-12 * max(y.max(), -y.min())
@@ -123,7 +123,9 @@ def few_clusters(analysis: Analysis, sandwich: Covariance) -> list[str]:
             f"With only {count} clusters, the robust covariance is singular and useless.",
             "Small-sample covariances such as 'mancl-derouen' need fewer coefficients.",
         ]
-    way_out = "For a small-sample covariance and t tests, use summary(vcov='CR2')."
+    way_out = "For small-sample t tests, use summary(vcov='CR2'), or 'mancl-derouen'."
+    if sandwich.name.startswith("clustered"):
+        way_out = "For small-sample t tests, use summary(vcov='CR2', cluster=...)."
     if count < _FEW_CLUSTERS:
         return [
             f"With only {count} clusters, robust standard errors tend to be too small.",

@@ -12,11 +12,12 @@ import numpy as np
 from pygeesel.algebra.bias_reduction import Correlation, adjusted_design
 from pygeesel.algebra.leverage import cluster_sums
 from pygeesel.arrays import Floats, Indices
-from pygeesel.errors import FitError
+from pygeesel.errors import DataError, FitError
 from pygeesel.inference.covariance import Covariance, blind_spots
 from pygeesel.runtime import require_memory, serial_blas
 
 _HEAVY = 100.0
+_LARGEST_DENSE = 2000  # The time grows as the cube, and is some seconds a cluster here.
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,9 +96,15 @@ def cr2(
     sd: Floats,
     clusters: Indices,
     correlation: Correlation = 0.0,
+    name: str = "CR2",
 ) -> Covariance:
-    """Return the covariance. The other arguments than ``root`` go to ``adjusted_design``."""
+    """Return the covariance. ``columns`` to ``correlation`` go to ``adjusted_design``."""
     require_memory(32 * columns.size, "the CR2 covariance", "Use fewer terms.")
+    if callable(correlation) and (largest := np.bincount(clusters).max()) > _LARGEST_DENSE:
+        raise DataError(
+            f"Under this working correlation, CR2 takes clusters of at most {_LARGEST_DENSE:,} "
+            f"rows, and one has {largest:,}. Use corstr='exchangeable', or 'kauermann-carroll'."
+        )
     with serial_blas():
         white, adjusted = adjusted_design(columns, sd, clusters, correlation)
         basis, residuals = white[:, :-1], white[:, -1]
@@ -105,4 +112,4 @@ def cr2(
         meat, spread = scores.T @ scores, float(np.mean(residuals**2))
         floor, blind = blind_spots(meat, spread, residuals @ basis)
     degrees = Satterthwaite(basis, adjusted, clusters)
-    return Covariance("CR2", root, meat, degrees, False, floor, blind, len(scores))
+    return Covariance(name, root, meat, degrees, False, floor, blind, len(scores))

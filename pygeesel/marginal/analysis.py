@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError
@@ -15,6 +15,8 @@ from pygeesel.marginal.indefinite import Indefinite
 from pygeesel.marginal.problem import GeeProblem
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.regression.analysis import GlmAnalysis
+
+_CLUSTERS_A_PARAMETER = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,7 @@ class GeeAnalysis(Analysis):
     separated: str | None = None
     limit: str = "maxiter"
     std_err: str = "robust"
+    may_fit_exactly: ClassVar[bool] = False
     _covariances: dict[tuple[str, bool], Covariance] = field(default_factory=dict, init=False)
 
     def refit(self, model: Model) -> "GeeAnalysis":
@@ -75,14 +78,33 @@ class GeeAnalysis(Analysis):
             text = (
                 f"The {name} working correlation is not positive definite, and was kept as R keeps "
                 "it. Some rows then count with a negative weight, so the estimates may be poor and "
-                "the naive variances negative. estimator='pseudolikelihood' avoids that."
+                "the naive variances negative."
             )
+            text += " estimator='pseudolikelihood' avoids that." * (name != "fixed")
             return [Caution(text, brief="The working correlation is not positive definite.")]
-        text = (
-            "The largest clusters are too few for the pseudo-likelihood to have a maximum,\n"
-            "so one uncorrelated cluster was added to it. Robust standard errors stay valid."
+        remedy = "one uncorrelated cluster was added to it"
+        if name == "exchangeable" and not self.solution.alpha.any():
+            remedy = "the correlation was held at zero"
+        text = "The largest clusters are too few for the pseudo-likelihood to have a maximum,"
+        found = [Caution(f"{text}\nso {remedy}.", warns=False)] * self.solution.is_anchored
+        return [*found, self.overfitted] if self.overfitted and type != "fij" else found
+
+    @property
+    def overfitted(self) -> Caution | None:
+        """The sandwich takes the correlation as known, but a rich one adapts to the residuals."""
+        count, clusters = self.solution.n_correlation_parameters, self.grouping.clusters.count
+        if self.solution.estimator != "pseudolikelihood" or count <= max(
+            2, clusters / _CLUSTERS_A_PARAMETER
+        ):
+            return None
+        fact = f"{count} correlations were estimated from only {clusters} clusters"
+        return Caution(
+            f"{fact}. The coefficients are then noisy, and their standard errors, CR2's too, can "
+            "be far too small. Use corstr='ar1' or 'exchangeable'; or vcov='fij', a jackknife "
+            "that allows for the estimated correlation.",
+            brief=f"{fact}, so the standard errors can be\n"
+            "far too small. Use a simpler structure, or vcov='fij'.",
         )
-        return [Caution(text, warns=False)] * self.solution.is_anchored
 
     @property
     def n_visits(self) -> int:

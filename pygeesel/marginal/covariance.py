@@ -59,7 +59,8 @@ class Influence:
         if len(alone := np.flatnonzero(np.isnan(scores[:, 0]))):
             raise FitError(
                 f"The cluster {self.name(int(alone[0]))} alone decides a coefficient (its leverage "
-                "is 1), so this covariance is undefined. Drop that term, or use 'CR2'."
+                "is 1), so this covariance is undefined. Drop that term. If it is only a nuisance, "
+                "'CR2' serves for the others."
             )
         return scores
 
@@ -127,6 +128,8 @@ class Influence:
     def jackknife_factor(self) -> float:
         """Return Paik's (1988) factor, in which geepack counts every parameter."""
         solution, count = self.solution, self.solution.problem.clusters.count
+        if solution.estimator == "pseudolikelihood":  # Paik's would shrink a rich structure's to 0.
+            return (count - 1) / count
         structure = solution.structure
         # geepack gives a fixed correlation one parameter, and holds it at 1.
         own = 1 if structure.name == "fixed" else solution.n_correlation_parameters

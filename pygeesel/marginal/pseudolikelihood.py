@@ -43,9 +43,11 @@ def nuisance_pulls(
     structure: Structure, clusters: Clusters, pearson: Floats, alpha: Floats
 ) -> Floats:
     """Return each cluster's pull on the scale and on alpha, with the coefficients held fixed."""
+    pulls = np.full((clusters.count, 1 + len(alpha)), np.nan)
+    if len(alpha) and not clusters.n_pairs:
+        return pulls
     model = _terms_of(structure, clusters, 0, anchored=False, pooled=False)
     model.load(np.ascontiguousarray(pearson), 0.0)
-    pulls = np.full((clusters.count, 1 + len(alpha)), np.nan)
     terms = model.at(point := model.inward(alpha))
     if terms is None:  # An AR(1) parameter of zero, on its boundary.
         return pulls
@@ -55,6 +57,8 @@ def nuisance_pulls(
     curvature = np.block([[np.array([[n / scale**2]]), across], [across.T, within]])
     of_scale = (clusters.sizes - model.by_cluster(terms.group_squares) / scale) / scale
     of_alpha = model.by_cluster(terms.log_det_slopes + terms.square_slopes / scale)
+    if np.linalg.slogdet(curvature)[0] == 0:
+        return pulls
     found = np.linalg.solve(curvature, np.column_stack([of_scale, of_alpha]).T).T
     pulls[:, 0], pulls[:, 1:][:, np.isfinite(alpha)] = (
         found[:, 0],

@@ -12,6 +12,7 @@ from pygeesel.marginal.gaussian_terms import COLLAPSED, GaussianTerms, Terms, Un
 from pygeesel.marginal.moments import at_distance_one
 
 _DOMINANT = 0.05  # The variance of a cluster's mean, over that of independent rows.
+_STARTS = np.array([0.1, -0.1, 0.4, -0.4, 0.7, -0.7, 0.9, -0.9])
 
 
 class _Spectral(GaussianTerms):
@@ -68,7 +69,7 @@ class ExchangeableTerms(_Spectral):
     def __init__(self, clusters: Clusters, p: int, anchored: bool, pooled: bool) -> None:
         sizes, group, counts = clusters.size_groups
         # The coefficients can fit the means of so few clusters, whose variance then vanishes.
-        self._can_collapse = not anchored and counts[-1] <= p
+        self._can_collapse, self._anchored = counts[-1] <= p, anchored
         if not pooled:
             sizes, group, counts = clusters.sizes, np.arange(clusters.count), np.ones(len(group))
         self.clusters, self.group = clusters, group.astype(np.int64, copy=False)
@@ -81,6 +82,8 @@ class ExchangeableTerms(_Spectral):
 
     def climb(self, point: Floats) -> Floats:
         peak = super().climb(point)
+        if self._anchored:  # Any negative value would give the largest clusters too much weight.
+            return np.maximum(peak, 0.0)
         if self._can_collapse and 1 + (self.clusters.largest - 1) * peak.item() < _DOMINANT:
             raise Unbounded
         return peak
@@ -93,7 +96,7 @@ class Ar1Terms(_Spectral):
     """A chain's density is that of its pairs of neighbours, over that of the rows they share.
 
     A pair's sum has the eigenvalue 1 + rho, and its difference 1 - rho. The third row takes the
-    single rows out again. The point is the correlation at the typical distance.
+    single rows out again. The point is the correlation at the shortest distance.
     """
 
     pool = staticmethod(kernels.pool_ar1)
@@ -104,7 +107,9 @@ class Ar1Terms(_Spectral):
             gaps, group, counts = gaps[group], np.arange(len(group)), np.ones(len(group))
         self.clusters, self.group = clusters, group.astype(np.int64, copy=False)
         self._timed, paired = clusters.times is not None, gaps > 0
-        self._unit, self.lowest = (clusters.typical_gap, 0.0) if self._timed else (1.0, -1.0)
+        self._unit = 1.0
+        if self._timed:
+            self._unit, self.lowest = max(gaps[paired].min(), 1e-4 * clusters.typical_gap), 0.0
         rows = np.array([[1.0], [1.0], [-1.0]])
         self.added = rows * (counts * paired * (anchored / clusters.count))
         self.counts, self.signs = rows * counts + self.added, np.outer([1.0, -1.0, 0.0], paired)
@@ -113,9 +118,23 @@ class Ar1Terms(_Spectral):
     def start(self, alpha: Floats) -> Floats:
         if alpha.item():
             return self.inward(alpha)
-        # At zero, pairs further apart than one visit have no slope.
-        total, difference = self.sums[:2] @ self.signs[0]
-        return np.array([max(0.99 * (total - difference) / (total + difference or 1), self.lowest)])
+        # Gaps of several lengths can give several peaks, and zero has no slope without a gap of 1.
+        starts = _STARTS
+        if self._timed:
+            starts = np.exp(-1 / np.geomspace(0.2, 20 * self.gaps.max(), 30))
+        return starts[[int(np.argmin(self._objectives(starts)))]]
+
+    def climb(self, point: Floats) -> Floats:
+        peak = super().climb(point)
+        if self._timed:  # The peak may be on the boundary, which the climb only creeps up to.
+            found, at_zero = self._objectives(np.append(peak, 1e-300))
+            return peak * (found < at_zero - 1e-4)
+        return peak
+
+    def _objectives(self, points: Floats) -> list[float]:
+        return kernels.objectives(
+            self.counts, self.sums, self.signs, self.gaps, self.n_rows, points
+        )
 
     def inward(self, alpha: Floats) -> Floats:
         return alpha**self._unit if self._timed else alpha
@@ -123,7 +142,7 @@ class Ar1Terms(_Spectral):
     def alpha(self, point: Floats) -> Floats:
         if not self._timed:
             return point
-        return np.array([at_distance_one(point.item(), self._unit) if point > 1e-9 else 0.0])
+        return np.array([at_distance_one(point.item(), self._unit) if point > 0 else 0.0])
 
     def stretch(self, point: Floats) -> float:
         return float(point.item() ** (1 / self._unit - 1) / self._unit)

@@ -24,7 +24,7 @@ from pygeesel.regression.separation import Separation, find_separation
 from pygeesel.regression.solver import IrlsSolution
 
 _COVARIANCES = ("model", *LEVERAGE_POWERS, "CR2")
-_SYNONYMS = {"naive": "model", "robust": "HC0"}  # A GEE fit's names for the same things.
+_SYNONYMS = {"naive": "model", "robust": "HC0", "cr2": "CR2"}  # As a GEE fit takes them.
 
 
 @dataclass(frozen=True, eq=False)

@@ -105,7 +105,13 @@ def bias_reduced(model: Model, solution: IrlsSolution, cluster: Any) -> Covarian
             model.x[used] @ root * (link.mu_eta(solution.eta[used]) / sd)[:, None], np.ones(len(sd))
         )
         columns = np.column_stack([basis, (model.outcome.y[used] - mu) / sd])
-        return cr2(root @ triangle.T, columns, sd, codes)
+        return cr2(
+            root @ triangle.T,
+            columns,
+            sd,
+            codes,
+            name="CR2, by rows" if cluster is None else "clustered CR2",
+        )
 
 
 def groupings(design: Design, cluster: Any) -> list[Indices]:

@@ -94,10 +94,13 @@ def select_corstr(
     structures = {label: structure(label, **own) for label, own in options.items()}
     choose("estimator", estimator, ("auto", *ESTIMATORS))
     prepared = prepare(given, "start")
+    if estimator == "geepack" and not prepared.model.weights.all():
+        raise DataError("Rows of zero weight leave the criteria undefined. Drop them with subset=.")
     given |= {"estimator": estimator_for(prepared.problem, estimator), "indefinite": "error"}
     fits: dict[str, GeeFit] = {}
     refusals: list[DataError] = []
     said: set[str] = set()
+    held_back: dict[str, str] = {}
 
     def solver(label: str) -> GeeSolution:
         try:
@@ -108,6 +111,9 @@ def select_corstr(
         if not analysis.solution.converged and (edge := on_edge(analysis)):
             raise FitError(edge.text)
         own = {"corstr": label, "Mv": 1, "R": None, "b": start, **options[label]}
+        if overfitted := analysis.overfitted:  # That matters only in the fit that is chosen.
+            said.add(overfitted.text)
+            held_back[label] = overfitted.text
         fits[label] = GeeFit(analysis, Call.record(gee, given | own), said)
         return analysis.solution.calibrated
 
@@ -118,12 +124,15 @@ def select_corstr(
         raise refusals[0]
     _report_gaps(labels, comparison, criterion)
     outcomes = zip(labels, comparison.failures, strict=True)
-    return Selection(
+    chosen = Selection(
         structures,
         {label: fits[label] for label, failure in outcomes if failure is None},
         comparison,
         criterion,
     )
+    if chosen.best in held_back:
+        warn(f"{criterion} chose {chosen.best}, in which {held_back[chosen.best]}")
+    return chosen
 
 
 def _candidate_options(candidates: Any, Mv: int, R: Any) -> dict[str, dict[str, Any]]:

@@ -156,8 +156,17 @@ def test_the_hint_points_to_cr2_where_clusters_are_few_or_a_few_carry_a_term():
         assert "CR2" in str(summary)
 
 
+def test_a_glm_is_told_to_keep_its_clusters():
+    fit = pg.glm("normal ~ x", data=unequal())
+    assert "vcov='CR2', cluster=..." in str(fit.summary(cluster="id"))
+    assert "Standard errors: clustered CR2" in str(fit.summary(vcov="cr2", cluster="id"))
+    assert "Standard errors: CR2, by rows" in str(fit.summary(vcov="CR2"))
+
+
 def test_cr2_refuses_what_it_cannot_do():
     data = unequal()
+    with pytest.raises(pg.DataError, match="at most 2,000 rows"):
+        pg.gee("normal ~ x", "id", trial(1, 4, 2001), corstr="ar1").vcov("CR2")
     with pytest.raises(pg.DataError, match="one grouping"):
         pg.glm("normal ~ x", data=data).vcov("CR2", cluster="~ id + visit")
     with pytest.raises(pg.FitError, match="Test fewer"):

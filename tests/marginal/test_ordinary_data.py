@@ -207,7 +207,7 @@ def test_one_cluster_is_refused_and_few_point_to_the_small_sample_covariances(fu
         counts(trial(clusters=1, visits=30), function)
     few = counts(trial(clusters=12), function)
     assert "CR2" in str(few)
-    assert "mancl-derouen" in str(few.summary())
+    assert "CR2" in str(few.summary())
     assert "only 12 clusters" not in str(few.summary(vcov="kc"))
     assert "mancl-derouen" not in str(counts(trial(), function).summary())
 
@@ -357,3 +357,9 @@ def test_a_coefficient_of_zero_does_not_hold_up_convergence():
 def test_a_bad_argument_gets_its_cause(options, message):
     with pytest.raises(pg.DataError, match=message):
         counts(trial(), **options)
+
+
+@pytest.mark.parametrize("std_err", ["san.se", "naive"])
+def test_an_exact_fit_warns_under_any_covariance(std_err):
+    with pytest.warns(pg.PygeeselWarning, match="fits every row exactly"):
+        pg.geeglm("I(2 * x) ~ x", data=trial(), id="id", std_err=std_err)

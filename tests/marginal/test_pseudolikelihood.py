@@ -99,6 +99,7 @@ def test_a_fixed_correlation_leaves_the_coefficients_as_they_were():
 
 
 @pytest.mark.parametrize("name", CLASSICS)
+@pytest.mark.filterwarnings("ignore:.* correlations were estimated from only")
 def test_the_classic_data_sets_fit_unstructured(r, name):
     data = classic(r, name)
     with pytest.raises(pg.FitError, match=r"estimator='pseudolikelihood'.*indefinite='keep'"):
@@ -155,6 +156,7 @@ def test_exchangeable_fits_any_small_cluster_trial(seed, family):
 
 
 @pytest.mark.parametrize(("corstr", "order"), STRUCTURES[3:])
+@pytest.mark.filterwarnings("ignore:.* correlations were estimated from only")
 def test_too_few_clusters_for_a_peak_still_give_a_fit_that_says_so(corstr, order):
     rng, model = np.random.default_rng(8), {"waves": "t", "estimator": "pseudolikelihood"}
     samples = [panel(rng, 8, family="binomial", dropout=0.2, gaps=0.1) for _ in range(3)]
@@ -164,6 +166,61 @@ def test_too_few_clusters_for_a_peak_still_give_a_fit_that_says_so(corstr, order
         assert (
             "one uncorrelated cluster was added" in str(fit)
         ) == fit._analysis.solution.is_anchored
+
+
+def test_many_correlations_from_few_clusters_warn_where_the_fit_is_used(r):
+    data, model = classic(r, "ChickWeight"), ("y ~ time", "id")
+    with pytest.warns(
+        pg.PygeeselWarning, match="GBIC chose unstructured, in which 66 correlations"
+    ):
+        chosen = pg.select_corstr(*model, data, candidates=["ar1", "unstructured"])
+    assert "can be\nfar too small" in str(chosen.fit.summary())
+    tidy = panel(np.random.default_rng(2), 30, dropout=0.1)
+    assert pg.select_corstr("y ~ x", "id", tidy, candidates=["ar1", "unstructured"]).best == "ar1"
+
+
+def test_its_full_jackknife_is_the_plain_one():
+    data = trial(4, 15, 3, dropout=0.3)
+    fit = pg.gee("normal ~ x", "id", data, corstr="ar1", **EXACTLY)
+    shifts = np.array(
+        [fit.update(data=data[data.id != k]).coefficients - fit.coefficients for k in range(15)]
+    )
+    assert_allclose(fit.vcov("fij"), 14 / 15 * shifts.T @ shifts, rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("alpha", [0.0, 0.5])
+def test_times_of_very_uneven_gaps_reach_the_highest_peak(seed, alpha):
+    days, rng = np.array([0, 1, 7, 30, 90, 180]), np.random.default_rng(seed)
+    lags = np.abs(days[:, None] - days)
+    y = rng.normal(size=(40, 6)) @ np.linalg.cholesky(alpha**lags).T
+    data = {"id": np.arange(240) // 6, "day": np.tile(days, 40), "y": y.ravel()}
+    fit = pg.gee("y ~ 1", "id", data, corstr="ar1", waves="day", spacing="distance", **EXACTLY)
+    e = y - fit.coefficients.item()
+
+    def deviance(a):
+        squares = np.sum(e.T * np.linalg.solve(a**lags, e.T))
+        return 40 * np.linalg.slogdet(a**lags)[1] + 240 * np.log(squares)
+
+    assert deviance(fit.alpha.item()) < min(map(deviance, np.linspace(0, 0.99, 100))) + 1e-3
+
+
+def test_a_collapse_towards_a_negative_correlation_gives_independence():
+    ids = np.repeat(np.arange(4), [4, 6, 8, 40])
+    data = {"id": ids, "y": np.resize([1.0, -1.0], len(ids)) + 0.01 * ids}
+    fit = pg.gee("y ~ 1", "id", data, corstr="exchangeable", estimator="pseudolikelihood")
+    assert (fit.alpha.item(), fit.coefficients.item()) == pytest.approx((0, data["y"].mean()))
+    assert "held at zero" in str(fit)
+
+
+@pytest.mark.parametrize("corstr", ["exchangeable", "ar1"])
+def test_clusters_of_one_row_still_print(corstr):
+    with pytest.warns(pg.PygeeselWarning, match="one row"):
+        fit = pg.geeglm(
+            "normal ~ x", data=trial(1, 40, 1), id="id", corstr=corstr, estimator="pseudolikelihood"
+        )
+    assert np.isnan(fit.summary().corr["Std.err"]).all()
+    assert "Number of clusters:   40" in str(fit.summary())
 
 
 def test_selection_takes_it_for_unbalanced_data_alone_and_says_so():

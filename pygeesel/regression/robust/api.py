@@ -57,8 +57,8 @@ def robust_likelihood(
     df : {"auto", "satterthwaite", "residual"}
         The denominator degrees of freedom of the F tests. Satterthwaite's fall where a few rows
         or clusters carry the information (Bell and McCaffrey 2002). The residual ones are n - p,
-        or at most K - 1 with K clusters. ``"auto"`` takes Satterthwaite's where they are below 40,
-        or with clusters of one size, below both 8 and half the residual ones.
+        or at most K - 1 with K clusters. ``"auto"`` takes Satterthwaite's where they are below 40
+        and 3/4 of the residual ones; with clusters of one size, below 8 and 1/4 of them.
 
     Returns
     -------

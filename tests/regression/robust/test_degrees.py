@@ -23,11 +23,14 @@ def test_they_are_those_of_clubsandwich(r, cluster):
         f"""f <- lm(y ~ x + exposed, d)
             v <- clubSandwich::vcovCR(f, with(d, {cluster or "id"}), "CR2")
             c(clubSandwich::coef_test(f, v)$df_Satt[2:3],
-              clubSandwich::Wald_test(f, clubSandwich::constrain_zero(2:3), v)$df_denom + 1)""",
+              clubSandwich::Wald_test(f, clubSandwich::constrain_zero(2:3), v)$df_denom)""",
         d=data,
     )
     fit, terms = pg.glm("y ~ x + exposed", data=data), ("x", "exposed", ["x", "exposed"])
-    ours = [pg.robust_likelihood(fit, term, cluster=cluster).df_residual for term in terms]
+    ours = [
+        pg.robust_likelihood(fit, term, cluster=cluster, df="satterthwaite").df_residual
+        for term in terms
+    ]
     assert ours == pytest.approx(theirs)
 
 
@@ -36,7 +39,9 @@ def test_they_are_those_of_clubsandwich(r, cluster):
 def test_two_groups_have_those_of_welch_at_equal_variances(seed, first, second):
     fit = pg.glm("y ~ exposed", data=sample(seed, first + second, first).eval("y = y + x"))
     welch = (1 / first + 1 / second) ** 2 / sum(1 / (n**2 * (n - 1)) for n in (first, second))
-    assert pg.robust_likelihood(fit, "exposed").df_residual == pytest.approx(welch)
+    assert pg.robust_likelihood(fit, "exposed", df="satterthwaite").df_residual == pytest.approx(
+        welch
+    )
 
 
 def test_ample_or_balanced_data_keep_the_residual_ones():
@@ -45,6 +50,7 @@ def test_ample_or_balanced_data_keep_the_residual_ones():
         return pg.robust_likelihood(fit, "exposed", **options).df_residual
 
     assert degrees(sample(2, 200, 60)) == 198 > degrees(sample(2, 200, 60), df="satterthwaite")
+    assert degrees(sample(2, 20, 10)) == 18
     assert degrees(sample(2, 30, 10, size=3), cluster="id") == 29
     assert degrees(sample(2, 30, 3, size=3), cluster="id") < 3
     assert degrees(sample(2, 30), df="residual") == 28

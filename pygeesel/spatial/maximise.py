@@ -11,6 +11,7 @@ from pygeesel.spatial.problem import Evaluation, PairwiseLikelihood, moved, work
 _MOST_ITERATIONS = 100
 _MOST_HALVINGS = 30
 _DIFFERENCE = 1e-5
+_ROUNDING = 1e-11
 
 
 class Maximum(NamedTuple):
@@ -53,8 +54,12 @@ def maximise(
             trial = likelihood.at(
                 np.clip(alpha, likelihood.lower, likelihood.upper), point.beta + share * beta_step
             )
-            # Asking for a share of the promised gain stops steps that jump to and fro.
-            if height(trial) - level >= 0.1 * share * gain - 1e-14 * abs(level):
+            # Asking for a share of the promised gain stops steps that jump to and fro. Where
+            # rounding hides that gain, the slope at the far end shows an overshoot.
+            slope = (trial.sums.score + tilt) @ trial.slopes @ alpha_step
+            slope += trial.beta_score @ beta_step
+            overshot = share * gain < _ROUNDING * abs(level) and slope < -0.5 * gain
+            if height(trial) - level >= 0.1 * share * gain - 1e-14 * abs(level) and not overshot:
                 break
         else:
             return Maximum(point, iteration, bool(gain <= tolerance**1.5 * abs(level)))

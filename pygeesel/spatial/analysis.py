@@ -13,9 +13,9 @@ from pygeesel.inference.analysis import Analysis, Caution, Iteration
 from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.model import Model
 from pygeesel.runtime import serial_blas
-from pygeesel.spatial.cautions import own_cautions
+from pygeesel.spatial.cautions import merging_note, own_cautions
 from pygeesel.spatial.composite import Tester
-from pygeesel.spatial.covariance import ESTIMATORS, Uncertainty, uncertainty
+from pygeesel.spatial.covariance import ESTIMATORS, Uncertainty, across_scales, uncertainty
 from pygeesel.spatial.solver import SpatialSolution, find_root
 
 SPELLINGS = {"lr": "lr", "LRT": "lr", "score": "score", "Rao": "score", "wald": "wald"}
@@ -24,13 +24,17 @@ SPELLINGS["Wald"] = "wald"
 
 @dataclass(frozen=True, eq=False)
 class SpatialAnalysis(Analysis):
-    """``se`` is the default type of covariance, or ``"none"``. ``stream`` seeds its draws."""
+    """``se`` is the default type of covariance, or ``"none"``. ``stream`` seeds its draws.
+
+    ``merged`` counts the locations that were taken for another.
+    """
 
     points: Floats
     solution: SpatialSolution
     se: str
     blocks: Any
     stream: int
+    merged: int = 0
     _uncertainties: dict[str, Uncertainty] = field(default_factory=dict, init=False)
 
     def refit(self, model: Model) -> "SpatialAnalysis":
@@ -62,8 +66,10 @@ class SpatialAnalysis(Analysis):
         return None if self.se == "none" else self.covariance(None, None)
 
     def own_cautions(self, type: str | None) -> list[Caution]:
-        known = (type or self.se) in ESTIMATORS
-        return own_cautions(self.solution, self.uncertainty(type) if known else None)
+        type = type or self.se
+        eager = type in ESTIMATORS and type != "scales"
+        found = own_cautions(self.solution, type, self.uncertainty(type) if eager else None)
+        return [*found, *merging_note(self.solution, self.merged)]
 
     def uncertainty(self, type: str | None = None) -> Uncertainty:
         """Return H and J, with that estimator of J or the default."""
@@ -83,6 +89,8 @@ class SpatialAnalysis(Analysis):
     def covariance(self, type: str | None, cluster: Any) -> Covariance:
         if cluster is not None:
             raise DataError("A spatial fit takes no cluster. For blocks, refit with blocks=.")
+        if (self.se if type is None else type) == "scales":
+            return across_scales(self.solution).covariance
         return self.uncertainty(type).beta_covariance
 
     def intervals(self, level: float, type: str | None, columns: Indices, cluster: Any) -> Floats:

@@ -12,6 +12,7 @@ from pygeesel.inference.call import Call
 from pygeesel.simulate.lorelogram_models import MODELS, full_alpha
 from pygeesel.simulate.seeds import Seed, as_generator
 from pygeesel.spatial.analysis import SpatialAnalysis
+from pygeesel.spatial.choice import RULES
 from pygeesel.spatial.covariance import ESTIMATORS, default_estimator
 from pygeesel.spatial.preparation import prepare, read_blocks
 from pygeesel.spatial.result import SpatialFit
@@ -38,6 +39,7 @@ def spatial_logit(
     offset: Any = None,
     contrasts: Any = None,
     env: Mapping[str, Any] | None = None,
+    merge_sites: bool = True,
 ) -> SpatialFit:
     """Fit a marginal logistic regression to binary responses that are related through distance.
 
@@ -53,11 +55,12 @@ def spatial_logit(
     data : data frame
     coords : pair of str, or array with two columns
         Column names or R expressions such as ``"x/1000"``. Rows with a missing one are dropped.
-    model : {"auto", "exponential", "gaussian", "spherical", "wave", "nonspatial"}
-        The shape ``rho``. ``"auto"`` fits each, with and without a nugget, to the empirical
-        lorelogram, and takes the least AICc.
+    model : {"auto", "aicc", "exponential", "gaussian", "spherical", "wave", "nonspatial"}
+        The shape ``rho``. ``"auto"`` is the exponential, with a nugget if AICc asks for one.
+        ``"aicc"`` fits each shape, with and without a nugget, to the empirical lorelogram, and
+        takes the least AICc.
     nugget : bool
-        Allow extra dependence inside a site. With ``model="auto"``, insist on it.
+        Allow extra dependence inside a site. With ``"auto"`` or ``"aicc"``, insist on it.
     dmax : float, optional
         The pairs within this distance make the likelihood. By default it is the practical range
         of the model's curve through the empirical lorelogram.
@@ -66,9 +69,11 @@ def spatial_logit(
     method : {"pairwise", "hybrid"}
         The hybrid method (Kuk 2007) takes beta from the optimal estimating equations, and alpha
         alone from the pairwise likelihood. It is more efficient, and slower.
-    se : {"auto", "simulation", "sparse", "hac", "blocks", "none"}
-        How the variance of the score is estimated; see :class:`SpatialFit`. ``"auto"`` is
-        ``"simulation"`` up to 2,500 distinct rows and 100,000 people, and ``"sparse"`` beyond.
+    se : {"auto", "scales", "simulation", "sparse", "sparse-hac", "hac", "blocks", "none"}
+        How the variance of the score is estimated; see :class:`SpatialFit`. With ``model="auto"``,
+        ``"auto"`` is ``"scales"``, unless all sites have the same number of people, at most 20,
+        and the lorelogram reaches zero. Otherwise it is ``"simulation"`` up to 2,500 distinct rows
+        and 100,000 people, and ``"sparse"`` beyond.
     blocks : int, pair of int, str or array
         For ``se="blocks"``: a number of equal rectangles, their grid, or each row's block.
     alpha_start : sequence or mapping, optional
@@ -82,6 +87,9 @@ def spatial_logit(
         The whole number of people that each row stands for.
     subset, offset, contrasts, env
         As in :func:`glm`.
+    merge_sites : bool
+        Take locations as one site if they differ by a ten-thousandth of the survey's radius or
+        less, and all others lie much farther apart. The summary says when this happens.
 
     Returns
     -------
@@ -100,7 +108,7 @@ def spatial_logit(
     True
     """
     given = dict(locals())
-    choose("lorelogram model", model, ("auto", *MODELS))
+    choose("lorelogram model", model, (*RULES, *MODELS))
     choose("method", method, METHODS)
     choose("type of standard error", se, ("auto", *ESTIMATORS, "none"))
     nugget = flag("nugget", nugget)
@@ -109,7 +117,7 @@ def spatial_logit(
     if positive("p00_offset", p00_offset, or_zero=True) >= 1:
         raise DataError(f"p00_offset must be below 1 (the thesis has 0.001), not {p00_offset!r}.")
     if alpha_start is not None:
-        if model == "auto":
+        if model in RULES:
             raise DataError(
                 "alpha_start belongs to one lorelogram model. Name it, as in model='exponential'."
             )
@@ -129,7 +137,7 @@ def spatial_logit(
         p00_offset=float(p00_offset),
         names=prepared.model.design.names,
     )
-    se = default_estimator(prepared.survey) if se == "auto" else se
+    se = default_estimator(solution) if se == "auto" else se
     kept = replace(prepared.model, kept=~solution.aliased)
-    analysis = SpatialAnalysis(kept, prepared.points, solution, se, blocks, stream)
+    analysis = SpatialAnalysis(kept, prepared.points, solution, se, blocks, stream, prepared.merged)
     return SpatialFit(analysis, Call.record(spatial_logit, given))

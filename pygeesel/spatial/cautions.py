@@ -4,28 +4,64 @@ import numpy as np
 
 from pygeesel.inference.analysis import Caution
 from pygeesel.report.numbers import format_number
-from pygeesel.spatial.covariance import Uncertainty
+from pygeesel.spatial.covariance import ESTIMATORS, FROM_ONE_CURVE, Uncertainty, across_scales
+from pygeesel.spatial.empirical import lingering
 from pygeesel.spatial.solver import SpatialSolution
 from pygeesel.spatial.survey import Survey
 
 _TOO_FEW_SITES = 8
 _FEW_SITES = 30
 _MANY_UNPAIRED = 0.1
+_WORTHWHILE_GAIN = 0.2
 
 
-def own_cautions(solution: SpatialSolution, uncertainty: Uncertainty | None) -> list[Caution]:
+def own_cautions(
+    solution: SpatialSolution, type: str, uncertainty: Uncertainty | None
+) -> list[Caution]:
     """Return those that warn, and then those that only the printout shows."""
-    grave = _grave(solution, uncertainty)
-    mild = [text for text in _mild(solution, uncertainty) if text not in grave]
+    grave = _grave(solution, type, uncertainty)
+    mild = [text for text in _mild(solution, type, uncertainty) if text not in grave]
     return [Caution(text, warns=text in grave) for text in [*grave, *mild]]
 
 
-def _grave(solution: SpatialSolution, uncertainty: Uncertainty | None) -> list[str]:
+def merging_note(solution: SpatialSolution, merged: int) -> list[Caution]:
+    """Say that locations which all but coincide were taken as one."""
+    sites = len(solution.likelihood.survey.sites)
+    text = (
+        f"The {sites + merged:,} locations were taken as {sites:,} sites, since some all but "
+        "coincide. merge_sites=False keeps them apart."
+    )
+    return [Caution(text, warns=False)] if merged else []
+
+
+def hybrid_advice(solution: SpatialSolution, names: list[str]) -> list[Caution]:
+    """Name the coefficient that the optimal equations would sharpen most, if that is by much."""
+    if solution.method == "hybrid" or not names:
+        return []
+    found = across_scales(solution)
+    gains = 1 - found.least_errors / found.covariance.errors(solution.basis)
+    if not gains.max() >= _WORTHWHILE_GAIN:
+        return []
+    text = (
+        "The pairwise fit leans on the large and crowded sites. method='hybrid' would cut the "
+        f"standard error of {names[gains.argmax()]} by up to {gains.max():.0%}."
+    )
+    return [Caution(text, warns=False)]
+
+
+def _grave(solution: SpatialSolution, type: str, uncertainty: Uncertainty | None) -> list[str]:
     messages = []
     if _unpaired(solution) > _MANY_UNPAIRED * solution.likelihood.survey.trials.sum():
         messages.append(_unpaired_message(solution))
     survey = solution.likelihood.survey
-    if uncertainty is not None and (spare := _spare_sites(survey)) < _TOO_FEW_SITES:
+    if (bins := solution.choice.bins) is not None and (level := lingering(survey, bins)):
+        messages.append(_lingering_message(solution, type, level, float(bins.distance[-1])))
+    if type == "scales" and not across_scales(solution).converged:
+        messages.append(
+            "The estimate of dependence at each scale did not converge, so the standard errors may "
+            "be wrong. Compare them with those of se='sparse'."
+        )
+    if type in ESTIMATORS and (spare := _spare_sites(survey)) < _TOO_FEW_SITES:
         messages.append(
             f"The {len(survey.sites)} sites are only {spare} more than the coefficients that are "
             "constant within a site. That is too few to measure dependence, so the standard "
@@ -40,20 +76,36 @@ def _grave(solution: SpatialSolution, uncertainty: Uncertainty | None) -> list[s
     return messages
 
 
-def _mild(solution: SpatialSolution, uncertainty: Uncertainty | None) -> list[str]:
+def _lingering_message(solution: SpatialSolution, type: str, level: float, distance: float) -> str:
+    unit = " km" if solution.likelihood.survey.sites.metric == "great_circle" else ""
+    errors = "" if type in ("scales", "none") else " Use se='scales', whose errors allow for it."
+    return (
+        f"The lorelogram does not reach zero: its last bins, out to {format_number(distance, 3)}"
+        f"{unit}, average {level:.2f}. A regional pattern is left in the residuals, and the "
+        f"coefficients may depend on how it is treated.{errors} Add covariates for it, and look "
+        "at sensitivity()."
+    )
+
+
+def _mild(solution: SpatialSolution, type: str, uncertainty: Uncertainty | None) -> list[str]:
     messages = _boundaries(solution)
     if _unpaired(solution):
         messages.append(_unpaired_message(solution))
-    if uncertainty is None:
+    if type not in ESTIMATORS:
         return messages
-    if uncertainty.stand_in is not None:
+    if type in FROM_ONE_CURVE and solution.choice.rule == "auto":
+        messages.append(
+            "The standard errors take dependence to have one scale. se='scales' also allows for a "
+            "weak regional field, which widens the intercept's interval most."
+        )
+    if uncertainty is not None and uncertainty.stand_in is not None:
         sill, scale = (format_number(value, 4) for value in uncertainty.stand_in[1:])
         messages.append(
             f"The coefficients' standard errors come from an exponential lorelogram (sill {sill}, "
             f"range {scale}), which gives larger ones than the model that AICc chose. Name the "
             "model to rely on it alone."
         )
-    if uncertainty.estimator == "blocks":
+    if type == "blocks":
         messages.append(
             "Block standard errors are too small: their 95% intervals for the coefficients "
             "covered 41-88% in Panizza's (2019) simulations."

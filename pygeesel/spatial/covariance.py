@@ -18,8 +18,11 @@ from pygeesel.arrays import Floats, Integers
 from pygeesel.inference.covariance import Covariance, blind_spots, critical_value
 from pygeesel.runtime import serial_blas
 from pygeesel.spatial.bias import Adjustment, adjust_alpha
+from pygeesel.spatial.empirical import lingering
 from pygeesel.spatial.maximise import invert_where_informative
 from pygeesel.spatial.problem import Evaluation, PairwiseLikelihood, moved
+from pygeesel.spatial.quadratic_forms import normal_variability
+from pygeesel.spatial.scales import fit_scales
 from pygeesel.spatial.solver import (
     Root,
     SpatialSolution,
@@ -27,7 +30,6 @@ from pygeesel.spatial.solver import (
     on_boundary,
     starting_alpha,
 )
-from pygeesel.spatial.survey import Survey
 from pygeesel.spatial.variability import (
     block_variability,
     grid_blocks,
@@ -35,15 +37,28 @@ from pygeesel.spatial.variability import (
     simulated_variability,
 )
 
-ESTIMATORS = ("simulation", "sparse", "hac", "blocks")
+ESTIMATORS = ("scales", "simulation", "sparse", "sparse-hac", "hac", "blocks")
+FROM_ONE_CURVE = ("simulation", "sparse", "sparse-hac")
+_MOST_PEOPLE_A_SMALL_SITE = 20
 _MOST_GROUPS_SIMULATED = 2500
 _MOST_PEOPLE_SIMULATED = 100_000
 _FEWEST_DEGREES = 3.0  # Below this the delta method behind Satterthwaite's rule has broken down.
 _DIFFERENCE = 0.01
 
 
-def default_estimator(survey: Survey) -> str:
-    """Simulation while its dense latent matrix is cheap, and the sparse estimator beyond."""
+def default_estimator(solution: SpatialSolution) -> str:
+    """Every scale at once for an automatic model, or else the fitted curve.
+
+    Sites that are equal and small, as the thesis's are, keep the curve while their lorelogram dies
+    away. They put little limit on a regional field, and allowing for one nearly doubles intervals.
+    The curve goes with simulation while its dense latent matrix is cheap.
+    """
+    survey, choice = solution.likelihood.survey, solution.choice
+    if choice.rule == "auto" and choice.bins is not None:
+        people = survey.people
+        as_in_thesis = people.min() == people.max() <= _MOST_PEOPLE_A_SMALL_SITE
+        if not as_in_thesis or lingering(survey, choice.bins):
+            return "scales"
     cheap = len(survey.cases) <= _MOST_GROUPS_SIMULATED
     return "simulation" if cheap and survey.trials.sum() <= _MOST_PEOPLE_SIMULATED else "sparse"
 
@@ -116,6 +131,8 @@ class Uncertainty:
     @cached_property
     def beta_covariance(self) -> Covariance:
         """The covariance of the coefficients of the user's columns."""
+        if self.estimator == "scales":
+            return across_scales(self.solution).covariance
         core = self.covariance[3:, 3:]
         floor, blind = blind_spots(core, 0.0, np.zeros(0))
         if self.units is not None and len(core):
@@ -171,9 +188,11 @@ def uncertainty(
 ) -> Uncertainty:
     """Estimate H and J. ``blocks`` is a grid's size or shape, or a block number for each site."""
     likelihood, root = solution.likelihood, solution.root
-    se = default_estimator(likelihood.survey) if se == "auto" else se
+    se = default_estimator(solution) if se == "auto" else se
     with serial_blas():
-        if se in ("simulation", "sparse"):
+        if se == "scales":
+            return _from_scales(solution)
+        if se in FROM_ONE_CURVE:
             return _from_lorelogram(solution, se, np.random.default_rng(rng))
         sensitivity = sensitivity_at(likelihood, root.point, root)
         found = partial(Uncertainty, solution, se, solution.alpha, sensitivity)
@@ -184,6 +203,63 @@ def uncertainty(
             blocks = grid_blocks(likelihood.survey.sites, blocks)
         total, count = block_variability(likelihood, root, solution.method, blocks)
         return found(total, n_blocks=count, units=blocks[likelihood.survey.site])
+
+
+class AcrossScales(NamedTuple):
+    """Beta's covariance and J under dependence at every scale, and the best errors to be had."""
+
+    covariance: Covariance
+    variability: Floats
+    least_errors: Floats
+    converged: bool
+
+
+_across: WeakKeyDictionary[SpatialSolution, AcrossScales] = WeakKeyDictionary()
+
+
+def across_scales(solution: SpatialSolution) -> AcrossScales:
+    """This needs nothing of alpha's uncertainty, which costs far more and can wait."""
+    if solution not in _across:
+        root, basis = solution.root, solution.basis
+        with serial_blas():
+            scales = fit_scales(solution.likelihood.survey, root.point.margins)
+            variability, changes = scales.variance(root.equations.weights)
+            inverse = np.linalg.inv(root.equations.information)
+            core = inverse @ variability @ inverse
+            df = _Satterthwaite(core, inverse @ changes @ inverse)
+            optimal = basis @ np.linalg.inv(scales.components.beta_information)
+        covariance = Covariance(
+            "scales", basis, core, df, False, *blind_spots(core, 0.0, np.zeros(0))
+        )
+        least = np.sqrt((optimal * basis).sum(axis=1))
+        _across[solution] = AcrossScales(
+            covariance, variability, least, scales.components.converged
+        )
+    return _across[solution]
+
+
+def _from_scales(solution: SpatialSolution) -> Uncertainty:
+    likelihood, root = solution.likelihood, solution.root
+    adjusted = adjust_alpha(likelihood, root, solution.alpha)
+    point = likelihood.at(adjusted.alpha, root.point.beta)
+    estimated = kernel_variability(likelihood, point, root.equations.weights)[0]
+    estimated = _at_least_normal(estimated, likelihood, point)
+    variability = _with_beta_block(estimated, across_scales(solution).variability)
+    sensitivity = sensitivity_at(likelihood, point, root)
+    return Uncertainty(solution, "scales", adjusted.alpha, sensitivity, variability, adjusted.tilt)
+
+
+def _at_least_normal(kernel: Floats, likelihood: PairwiseLikelihood, point: Evaluation) -> Floats:
+    """Raise the kernel's J for alpha to the one for normal residuals, wherever it falls short.
+
+    The kernel's is smallest in the very samples whose range is too short. It still has a say
+    because it sees the long tails of a rare outcome.
+    """
+    normal, total = normal_variability(likelihood, point), kernel.copy()
+    root, inverse_root = _power(normal, 0.5), _power(normal, -0.5)
+    ratios, axes = np.linalg.eigh(inverse_root @ kernel[:3, :3] @ inverse_root)
+    total[:3, :3] += root @ (axes * np.maximum(1 - ratios, 0.0)) @ axes.T @ root
+    return total
 
 
 class _BetaSpread(NamedTuple):
@@ -214,6 +290,8 @@ def _from_lorelogram(solution: SpatialSolution, se: str, rng: np.random.Generato
     sensitivity, errors = sensitivity_at(likelihood, point, root), spread.stand_in_errors
     if errors is None:
         errors = _alpha_error_axes(sensitivity, estimated)
+    if se == "sparse":
+        estimated, degrees = _at_least_normal(estimated, likelihood, point), np.inf
     inverse = np.linalg.inv(root.equations.information)
     return Uncertainty(
         solution,

@@ -13,6 +13,9 @@ from pygeesel.spatial.survey import Survey
 
 BINS = 13
 _MOST_ITERATIONS = 60
+_LAST_BINS = 3
+_CLEARLY_POSITIVE = 0.1
+_MOST_ENTRIES_WIDENED = 1_000_000
 
 
 class Bins(NamedTuple):
@@ -26,6 +29,31 @@ class Bins(NamedTuple):
 def default_reach(sites: Sites) -> float:
     """The distance that holds a quarter of the pairs of sites, and 8 to 100 neighbours a site."""
     return sites.reach(np.clip((len(sites) - 1) / 4, 8, 100))
+
+
+def widest_reach(sites: Sites) -> float:
+    """The same quarter of the pairs of sites, held back only by the cost of the pairs."""
+    return sites.reach(min((len(sites) - 1) / 4, _MOST_ENTRIES_WIDENED / len(sites)))
+
+
+def reach_of(bins: Bins) -> float:
+    """The far edge of the last bin."""
+    return float(bins.distance[-1] + bins.distance[1])
+
+
+def lingering(survey: Survey, bins: Bins) -> float | None:
+    """The mean log odds ratio of the last bins, if it is clearly above zero."""
+    value, pairs = bins.log_odds_ratio[-_LAST_BINS:], bins.pairs[-_LAST_BINS:]
+    if not (finite := np.isfinite(value)).any():
+        return None
+    mean = float(np.average(value[finite], weights=pairs[finite]))
+    # Roughly its error if sites were independent. The bins hold most pairs twice.
+    people = survey.people
+    size, share = people @ people / people.sum(), survey.cases.sum() / people.sum()
+    within = np.clip(np.nan_to_num(bins.log_odds_ratio[0]), 0.0, LARGEST_LOG_ODDS_RATIO)
+    site_pairs = pairs[finite].sum() / 2 / size**2
+    error = (within + 1 / (size * share * (1 - share))) / np.sqrt(site_pairs)
+    return mean if mean - 2 * error > _CLEARLY_POSITIVE else None
 
 
 def no_pairs(sites: Sites, dmax: float) -> DataError:

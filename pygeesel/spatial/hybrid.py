@@ -13,6 +13,8 @@ from pygeesel.spatial.responses import ResponseCovariance
 
 _MOST_CYCLES = 100
 _TOLERANCE = 1e-7
+# Past so many cycles they are only chasing the rounding of an alpha that is barely known.
+_PATIENCE, _LATE_TOLERANCE = 40, 1e-5
 
 
 class BetaEquations(NamedTuple):
@@ -67,7 +69,7 @@ def solve_hybrid(
         equations = optimal_equations(likelihood, covariance, alpha, beta, guess, accuracy)
         step = solve_for_beta(equations.information, equations.score)
         size = float(np.abs(step).max(initial=0))
-        settled = size < _TOLERANCE and accuracy < _TOLERANCE
+        settled = max(size, accuracy) < (_LATE_TOLERANCE if cycle > _PATIENCE else _TOLERANCE)
         if settled or cycle == _MOST_CYCLES:
             break
         # A secant along the last step: alpha's answer to beta can slow the cycles or swing them.

@@ -1,6 +1,6 @@
 """Weighted least-squares fits of the lorelogram models, and their AICc (Panizza 2019, 2.5.2)."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,13 +57,17 @@ def fit_curve(bins: Bins, model: LorelogramModel, nugget: bool) -> Curve:
     return Curve(model, nugget, np.array([nuggets[0], sills[0], ranges[0]]), aicc)
 
 
-def rank_curves(bins: Bins, nuggets: Iterable[bool] = (False, True)) -> list[Curve]:
+def rank_curves(
+    bins: Bins,
+    nuggets: Iterable[bool] = (False, True),
+    models: Collection[LorelogramModel] = MODELS.values(),
+) -> list[Curve]:
     """Fit every model that the usable bins can tell, best first; ties keep the table's order."""
     has_origin, has_rest = (bins.distance == 0).any(), (bins.distance > 0).any()
     curves = [
         fit_curve(bins, model, nugget)
         for nugget in nuggets
-        for model in MODELS.values()
+        for model in models
         if (has_rest if model.is_spatial else nugget) and (has_origin or not nugget)
     ]
     return sorted(curves, key=lambda curve: round(curve.aicc, 9))

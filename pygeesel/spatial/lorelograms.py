@@ -41,6 +41,7 @@ def lorelogram(
     offset: Any = None,
     contrasts: Any = None,
     env: Mapping[str, Any] | None = None,
+    merge_sites: bool = True,
 ) -> Lorelogram:
     """Estimate how the log odds ratio of two binary responses falls with their distance.
 
@@ -50,7 +51,7 @@ def lorelogram(
 
     Parameters
     ----------
-    formula, data, coords, metric, weights, subset, offset, contrasts, env
+    formula, data, coords, metric, weights, subset, offset, contrasts, env, merge_sites
         As in :func:`spatial_logit`.
     dmax : float, optional
         The end of the distances shown. By default it holds a quarter of the pairs of sites, but

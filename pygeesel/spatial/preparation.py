@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from pygeesel.arguments import is_whole
+from pygeesel.arguments import flag, is_whole
 from pygeesel.arrays import Floats, Integers
 from pygeesel.errors import DataError
 from pygeesel.families import as_family
 from pygeesel.formula import Design
 from pygeesel.inference.model import Model, design_of
 from pygeesel.simulate.distances import as_metric, check_coordinates, warn_if_degrees
+from pygeesel.spatial.duplicates import merged_points
 from pygeesel.spatial.survey import Survey, collapse
 
 _WHOLE = 1e-3  # R's tolerance for counts of successes.
@@ -22,11 +24,12 @@ _MOST_BLOCKS = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """The user's rows, and the survey that they collapse into."""
+    """The user's rows, and the survey that they collapse into, less ``merged`` locations."""
 
     model: Model
     points: Floats
     survey: Survey
+    merged: int
 
 
 def prepare(given: Mapping[str, Any]) -> Prepared:
@@ -45,9 +48,17 @@ def prepare(given: Mapping[str, Any]) -> Prepared:
     points = check_coordinates(np.column_stack([column.values for column in columns]), metric)
     trials = np.ones(len(points)) if outcome.weights is None else np.rint(outcome.weights)
     cases = np.rint(outcome.y * trials)
-    survey = collapse(design.x, cases, points, trials=trials, offset=design.offset, metric=metric)
+    survey_at = partial(
+        collapse, design.x, cases, trials=trials, offset=design.offset, metric=metric
+    )
+    survey = survey_at(points)
     warn_if_degrees(points, metric, tuple(column.name for column in columns))
-    return Prepared(model, points, survey)
+    locations, site = len(survey.sites), survey.site_of_row
+    merging = flag("merge_sites", given["merge_sites"])
+    if merging and (moved := merged_points(survey.sites, given["dmax"])) is not None:
+        points = np.where(site[:, None] >= 0, moved[site], points)
+        survey = survey_at(points)
+    return Prepared(model, points, survey, locations - len(survey.sites))
 
 
 def _two_columns(coords: Any) -> list[Any]:

@@ -1,10 +1,11 @@
-"""The printout and summary of a spatial spatial, laid out as R lays out a glm."""
+"""The printout and summary of a spatial fit, laid out as R lays out a glm."""
 
 import textwrap
 
 import numpy as np
 import pandas as pd
 
+from pygeesel.inference.analysis import Caution
 from pygeesel.inference.call import Call
 from pygeesel.inference.cautions import cautions
 from pygeesel.inference.covariance import CovarianceChoice
@@ -13,12 +14,15 @@ from pygeesel.report.numbers import format_number
 from pygeesel.report.printout import Block, Printout, Table, Text, deleted_rows
 from pygeesel.simulate.lorelogram_models import PARAMETERS
 from pygeesel.spatial.analysis import SpatialAnalysis
+from pygeesel.spatial.cautions import hybrid_advice
 from pygeesel.spatial.least_squares import akaike_weights, model_label
 from pygeesel.spatial.variability import DRAWS
 
 _SOURCES = {
+    "scales": "from dependence at every scale, fitted by REML",
     "simulation": f"from the bias-adjusted lorelogram and {DRAWS} simulated surveys",
-    "sparse": "from the bias-adjusted lorelogram and, for its own parameters, spatial HAC",
+    "sparse": "from the bias-adjusted lorelogram",
+    "sparse-hac": "from the bias-adjusted lorelogram and, for its own parameters, spatial HAC",
     "hac": "by spatial HAC",
 }
 
@@ -35,7 +39,7 @@ def fit_blocks(spatial: SpatialAnalysis, call: Call) -> list[Block]:
         "",
         *_facts(spatial, call),
     ]
-    return [Text([*lines, *_caution_lines(spatial, None)])]
+    return [Text([*lines, *_notes(cautions(spatial, None))])]
 
 
 class SpatialSummary(Printout):
@@ -85,12 +89,15 @@ class SpatialSummary(Printout):
             )
         closing = [*_facts(spatial, self._call), *self._source()]
         closing.append(f"Number of iterations: {spatial.iteration.iterations}")
+        notes = cautions(spatial, self._type)
+        if self._uncertainty is not None:
+            notes += hybrid_advice(spatial.solution, list(table.index[spatial.model.kept]))
         return [
             Text(_heading(spatial, self._call)),
             Table(table, lines),
             Text(["", _lorelogram_title(spatial)]),
             Table(alpha, tables.matrix(alpha, 4)),
-            Text(["", *closing, *_caution_lines(spatial, self._type), ""]),
+            Text(["", *closing, *_notes(notes), ""]),
         ]
 
     def _source(self) -> list[str]:
@@ -115,9 +122,9 @@ def _lorelogram_title(spatial: SpatialAnalysis) -> str:
     if not choice.ranking:
         return f"Lorelogram: {label}"
     if choice.ranking[0].label != label:
-        return (
-            f"Lorelogram: {label} (AICc chose {choice.ranking[0].label}, which failed to spatial)"
-        )
+        return f"Lorelogram: {label} (AICc chose {choice.ranking[0].label}, which failed to fit)"
+    if choice.rule == "auto":
+        return f"Lorelogram: {label}" + " (the default shape)"
     weight = akaike_weights(list(choice.ranking))[0]
     if np.isnan(weight):
         return f"Lorelogram: {label} (too few distances to choose by AICc)"
@@ -141,8 +148,8 @@ def _facts(spatial: SpatialAnalysis, call: Call) -> list[str]:
     return [*lines, f"Method: {solution.method}.  Pairwise log-likelihood: {loglik:.1f}"]
 
 
-def _caution_lines(spatial: SpatialAnalysis, type: str | None) -> list[str]:
-    lines = [line for caution in cautions(spatial, type) for line in _wrap(f"Note: {caution.text}")]
+def _notes(found: list[Caution]) -> list[str]:
+    lines = [line for caution in found for line in _wrap(f"Note: {caution.text}")]
     return ["", *lines] if lines else []
 
 

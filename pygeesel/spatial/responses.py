@@ -33,14 +33,14 @@ class ResponseCovariance:
 
     def times(self, alpha: Floats, margins: Margins, columns: Floats) -> Floats:
         """V times ``columns``, whose rows stand for each person of a group."""
-        pairs, log_odds_ratio = self._dependence(alpha)
+        pairs, log_odds_ratio = self.dependence(alpha)
         return covariance_product(self._survey, pairs, margins, log_odds_ratio, columns)
 
     def solve(
         self, alpha: Floats, margins: Margins, right: Floats, guess: Floats, accuracy: float
     ) -> Floats:
         """Solve ``V b = right`` by conjugate gradients, for all columns at once."""
-        survey, (pairs, log_odds_ratio) = self._survey, self._dependence(alpha)
+        survey, (pairs, log_odds_ratio) = self._survey, self.dependence(alpha)
         variance = margins.variance[:, None]
         # Precondition as if dependence were weak and stayed inside sites, where V has an inverse.
         own = min(float(alpha[0] + alpha[1]), 2.0)
@@ -76,7 +76,8 @@ class ResponseCovariance:
             "Use model='exponential', or method='pairwise'."
         )
 
-    def _dependence(self, alpha: Floats) -> tuple[SitePairs, Floats]:
+    def dependence(self, alpha: Floats) -> tuple[SitePairs, Floats]:
+        """The pairs of sites that are related, and their log odds ratios."""
         model, needed = self._model, 0.0
         if alpha[1] > 0:
             needed = np.inf if model.name == "wave" else alpha[2] * decay_distance(model, VANISHED)

@@ -61,8 +61,7 @@ class Sites:
     def __init__(self, points: Floats, metric: str) -> None:
         self.points = points
         self.metric = metric
-        embedded = embed(points, metric)
-        self._embedded = embedded
+        self.embedded = embedded = embed(points, metric)
         self.extent = float(from_chord(np.linalg.norm(np.ptp(embedded, axis=0)), metric))
 
     def __len__(self) -> int:
@@ -72,12 +71,37 @@ class Sites:
     def _tree(self) -> Any:
         from scipy.spatial import KDTree
 
-        return KDTree(self._embedded)
+        return KDTree(self.embedded)
 
     @cached_property
     def nearest(self) -> Floats:
         """The distance from each site to the closest other one."""
-        return from_chord(self._tree.query(self._embedded, k=2)[0][:, 1], self.metric)
+        return from_chord(self._tree.query(self.embedded, k=2)[0][:, 1], self.metric)
+
+    @cached_property
+    def radius(self) -> float:
+        """The median distance of the sites from their centre."""
+        offsets = self.embedded - self.embedded.mean(axis=0)
+        return float(np.median(np.linalg.norm(offsets, axis=1)))
+
+    def distances(self, first: Floats, second: Floats) -> Floats:
+        """The matrix of distances between two sets of embedded points."""
+        from scipy.spatial.distance import cdist
+
+        return from_chord(cdist(first, second), self.metric)
+
+    def cells(self, count: int) -> Integers:
+        """Number each site's cell, of at most so many, about centres far apart (Gonzalez 1985)."""
+        if len(self) <= count:
+            return np.arange(len(self))
+        axes = np.ascontiguousarray((self.embedded - self.embedded.mean(axis=0)).T)
+        cell, gap = np.zeros(len(self), dtype=np.int64), np.full(len(self), np.inf)
+        centre = np.square(axes).sum(axis=0).argmax()
+        for number in range(count):
+            squares = np.square(axes - axes[:, [centre]]).sum(axis=0)
+            cell[squares < gap] = number
+            centre = np.minimum(gap, squares, out=gap).argmax()
+        return cell
 
     def reach(self, neighbours: float) -> float:
         """Estimate the distance within which a site has so many others, on average."""
@@ -86,7 +110,7 @@ class Sites:
         if neighbours >= len(self) - 1:
             return self.extent
         order = np.random.default_rng(0).permutation(len(self))
-        centres, others = (self._embedded[order[:size]] for size in _SAMPLED_SITES)
+        centres, others = (self.embedded[order[:size]] for size in _SAMPLED_SITES)
         chords = cdist(centres, others).ravel()
         # The first entries in order are the centres' distances to themselves.
         rank = len(centres) + int(neighbours / (len(self) - 1) * (len(chords) - len(centres)))
@@ -107,7 +131,7 @@ class Sites:
                 "Give a smaller dmax.",
             )
         first, second = self._tree.query_pairs(radius, output_type="ndarray").astype(np.int32).T
-        squares = sum((axis[first] - axis[second]) ** 2 for axis in self._embedded.T)
+        squares = sum((axis[first] - axis[second]) ** 2 for axis in self.embedded.T)
         distance = from_chord(np.sqrt(squares), self.metric)
         inside = distance <= dmax
         first, second, distance = first[inside], second[inside], distance[inside]

@@ -118,9 +118,7 @@ def solve_spatial(
         choice = choose_dependence(survey, beta, model, nugget, dmax)
 
         def fit(choice: Choice) -> SpatialSolution:
-            likelihood = chosen_likelihood(survey, choice, p00_offset)
-            alpha = starting_alpha(likelihood, beta) if alpha_start is None else alpha_start
-            root = find_root(likelihood, method, alpha, beta)
+            likelihood, root = solve_choice(survey, choice, method, beta, p00_offset, alpha_start)
             return SpatialSolution(choice, method, likelihood, root, basis, start.aliased)
 
         try:
@@ -129,7 +127,21 @@ def solve_spatial(
             # The best curve may have no valid covariance matrix, or leave rows without partners.
             if choice.fallback is None:
                 raise
-            return fit(replace(choice.fallback, ranking=choice.ranking))
+            return fit(replace(choice.fallback, ranking=choice.ranking, rule=choice.rule))
+
+
+def solve_choice(
+    survey: Survey,
+    choice: Choice,
+    method: str,
+    beta: Floats,
+    p00_offset: float,
+    alpha: Floats | None = None,
+) -> tuple[PairwiseLikelihood, Root]:
+    """Fit one lorelogram model to a survey whose columns are orthonormal, from a start."""
+    likelihood = chosen_likelihood(survey, choice, p00_offset)
+    alpha = starting_alpha(likelihood, beta) if alpha is None else alpha
+    return likelihood, find_root(likelihood, method, alpha, beta)
 
 
 def chosen_likelihood(survey: Survey, choice: Choice, p00_offset: float) -> PairwiseLikelihood:

@@ -12,6 +12,7 @@ from pygeesel.errors import DataError, FitError, PygeeselError, choose
 from pygeesel.report.figures import Figure
 from pygeesel.simulate.lorelogram_models import MODELS
 from pygeesel.simulate.sampler import require_dense_memory
+from pygeesel.spatial.choice import RULES
 from pygeesel.spatial.covariance import ESTIMATORS, uncertainty
 from pygeesel.spatial.solver import METHODS, SpatialSolution, solve_spatial
 from pygeesel.spatial.survey import collapse
@@ -67,7 +68,7 @@ def spatial_coverage(
     model, dmax, method
         As in :func:`pygeesel.spatial_logit`. ``dmax="practical"`` is the practical range of the
         true lorelogram, with which the thesis's tables reproduce.
-    se : {"simulation", "sparse", "hac", "blocks"}
+    se : {"scales", "simulation", "sparse", "sparse-hac", "hac", "blocks"}
         All the kinds of standard error asked for come from one fit of each sample.
     blocks : int
         The number of blocks, for ``se="blocks"``.
@@ -103,7 +104,7 @@ def spatial_coverage(
         ],
         sill=[real("sill", value, above=0, below=20) for value in listed("sill", sill)],
         range=[real("range", value, above=0) for value in listed("range", range)],
-        model=[choose("model", value, ("auto", *MODELS)) for value in listed("model", model)],
+        model=[choose("model", value, (*RULES, *MODELS)) for value in listed("model", model)],
         dmax=dmax,
         method=[choose("method", value, METHODS) for value in listed("method", method)],
     )
@@ -229,7 +230,7 @@ class SpatialScenario(Scenario):
             }
             for i, (kind, blocks) in enumerate(self.errors)
             for j, (term, truth) in enumerate(zip(TERMS, self._truth, strict=True))
-            if term in NAMES or self.model in ("auto", "exponential")
+            if term in NAMES or self.model in (*RULES, "exponential")
         ]
 
     def partial_failures(self, tally: Tally) -> dict[str, int]:

@@ -95,9 +95,10 @@ def test_order_units_and_orientation_do_not_matter(frame, fit, seed, scale, turn
     assert_allclose(other.fitted_values.sort_index(), fit.fitted_values, rtol=1e-5)
 
 
-def test_automatic_path_follows_the_lorelogram_and_says_so():
+def test_the_choice_by_aicc_follows_the_lorelogram_and_says_so():
     frame = villages(6)
-    fit, table = pg.spatial_logit(FORMULA, frame), pg.lorelogram(FORMULA, frame).compare()
+    fit = pg.spatial_logit(FORMULA, frame, model="aicc")
+    table = pg.lorelogram(FORMULA, frame).compare()
     assert fit.model + " + nugget" * fit.nugget == table.index[0]
     assert fit.dmax == pytest.approx(table["practical_range"].iloc[0], rel=1e-5)
     assert "chosen by AICc from 9" in str(fit.summary())
@@ -322,6 +323,6 @@ def test_an_automatic_model_that_cannot_be_fitted_gives_way_to_the_exponential(f
         return find_root(likelihood, *arguments)
 
     monkeypatch.setattr("pygeesel.spatial.solver.find_root", exponential_only)
-    fit = pg.spatial_logit(FORMULA, frame, se="none")
+    fit = pg.spatial_logit(FORMULA, frame, model="aicc", se="none")
     assert fit.model == "exponential"
     assert f"AICc chose {fit.lorelogram.compare().index[0]}, which failed" in str(fit)

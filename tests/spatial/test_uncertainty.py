@@ -183,7 +183,8 @@ def test_hac_weights_pairs_of_sites_by_the_flat_topped_kernel():
 
 
 def test_an_automatic_model_gets_the_exponentials_errors_where_those_are_larger():
-    fit = pg.spatial_logit("ill ~ wet", villages(1, sites=80, alpha=(1, 12), model="gaussian"))
+    frame = villages(1, sites=80, alpha=(1, 12), model="gaussian")
+    fit = pg.spatial_logit("ill ~ wet", frame, model="aicc")
     named = fit.update(model=fit.model, nugget=fit.nugget, dmax=fit.dmax)
     assert fit.model != "exponential"
     assert_allclose(fit.coefficients, named.coefficients)

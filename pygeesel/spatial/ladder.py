@@ -15,6 +15,7 @@ _RATIO = 3.0
 _MOST_RANGES = 8
 _MOST_SITES_SUMMED = 1500
 _NEAR_NEIGHBOURS = 100
+_LEAST_EXPONENT = -60.0  # Numbers near underflow make arithmetic many times slower.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +37,10 @@ class Ladder:
     def decays(self, distance: Floats) -> Iterator[Floats]:
         """Yield each rung's correlation at those distances."""
         for scale in self.ranges:
-            yield np.exp(distance / -scale) if scale else (distance == 0).astype(np.float64)
-
-    def mixed(self, sills: Floats, distance: Floats) -> Floats:
-        """Return the sum of the rungs, each with its sill."""
-        total = np.zeros(distance.shape)
-        for sill, decay in zip(sills, self.decays(distance), strict=True):
-            total += sill * decay
-        return total
+            if scale:
+                yield np.exp(np.maximum(distance / -scale, _LEAST_EXPONENT))
+            else:
+                yield (distance == 0).astype(np.float64)
 
     def forms(self, columns: Any) -> Floats:
         """Return ``columns' K columns`` for each rung's matrix K; ``columns`` may be sparse."""

@@ -12,6 +12,7 @@ import numpy as np
 from pygeesel.arrays import Floats
 
 SHAPE = 0.3
+NEARLY = 0.95
 _MOST_ITERATIONS = 200
 _MOST_HALVINGS = 30
 _TOLERANCE = 1e-9
@@ -45,11 +46,14 @@ class _Point(NamedTuple):
     gram: Floats
 
 
-def fit_components(levels: Sequence[Blocks], known: Floats, typical: Floats) -> Components:
+def fit_components(
+    levels: Sequence[Blocks], known: Floats, typical: Floats, ceiling: float
+) -> Components:
     """Climb by Fisher scoring in the log sills.
 
     ``known`` is the weighted cross product of further rows, whose variance has no component.
-    ``typical`` holds the sills at which the penalty alone would leave them.
+    ``typical`` holds the sills at which the penalty alone would leave them. The climb is
+    given up when their sum all but reaches ``ceiling``.
     """
     sills = np.full(len(typical), 0.05)
     point, converged = _evaluate(levels, known, typical, sills), False
@@ -62,10 +66,13 @@ def fit_components(levels: Sequence[Blocks], known: Floats, typical: Floats) -> 
         step = np.linalg.solve(curvature, slope)
         if converged := bool(step @ slope < _TOLERANCE):
             break
+        if sills.sum() > NEARLY * ceiling:
+            break
         step /= max(np.abs(step).max() / 2, 1.0)
         for halving in range(_MOST_HALVINGS):
             share = 0.5**halving
-            trial = _evaluate(levels, known, typical, sills * np.exp(share * step))
+            tried = sills * np.exp(share * step)
+            trial = _evaluate(levels, known, typical, tried) if tried.sum() < ceiling else None
             if trial is not None and trial.height - point.height > 0.25 * share * (step @ slope):
                 point = trial
                 break

@@ -14,7 +14,7 @@ import numpy as np
 from pygeesel.arrays import Floats, Integers
 from pygeesel.spatial.ladder import Ladder
 from pygeesel.spatial.pair_sums import Margins
-from pygeesel.spatial.restricted import Blocks, Components, fit_components
+from pygeesel.spatial.restricted import NEARLY, Blocks, Components, fit_components
 from pygeesel.spatial.survey import Survey
 
 # The penalty's centres, tuned on simulated surveys. The data hardly see the longest range, so
@@ -84,11 +84,21 @@ def fit_scales(survey: Survey, margins: Margins) -> Scales:
     )
     within = rows - means.columns[survey.site]
     cell = survey.sites.cells(_MOST_CELLS)
-    levels = [_between_cells(ladder, means, cell)]
-    if len(cell) > _MOST_CELLS:
-        levels.append(_within_cells(ladder, means, cell))
     typical = np.where(ladder.ranges == ladder.ranges[0], _REGIONAL_SILL, _LOCAL_SILL)
-    components = fit_components(levels, (within.T * weight) @ within, typical)
+
+    def fit(means: _Means, ceiling: float) -> Components:
+        levels = [_between_cells(ladder, means, cell)]
+        if len(cell) > _MOST_CELLS:
+            levels.append(_within_cells(ladder, means, cell))
+        return fit_components(levels, (within.T * weight) @ within, typical, ceiling)
+
+    # Neighbours who are all but identical would leave a person no variance of their own, and the
+    # likelihood no maximum. That variance is then held at its least.
+    ceiling = (1 - _LEAST_OWN_SHARE) / float((means.overlap / means.noise).max())
+    components = fit(means, ceiling)
+    if components.sills.sum() > NEARLY * ceiling:
+        noise = means.noise - ceiling * means.overlap
+        components = fit(_Means(means.columns, noise, 0 * noise), np.inf)
     return Scales(survey, margins, ladder, components)
 
 

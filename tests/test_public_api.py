@@ -30,6 +30,7 @@ HELD = {
     "selection.empirical": "EmpiricalLikelihoodTest",
     "spatial.lorelograms": "LorelogramCurve",
     "spatial.printing": "SpatialSummary",
+    "spatial.sensitivity": "Sensitivity",
     "spatial.term_tests": "CompositeTest",
 }
 

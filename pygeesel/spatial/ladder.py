@@ -52,11 +52,11 @@ class Ladder:
 
     def _forms_by_cells(self, columns: Any) -> Floats:
         """Sum near pairs one by one, and the smooth remainder between cells, in linear time."""
-        from scipy.sparse import csr_array, issparse
+        from scipy.sparse import csr_array
 
         sites, width = self.sites, self.sites.reach(_NEAR_NEIGHBOURS)
         pairs, cell = sites.pairs(width), sites.cells(_MOST_SITES_SUMMED)
-        members = csr_array((np.ones(len(cell)), (cell, np.arange(len(cell)))))
+        members: Any = csr_array((np.ones(len(cell)), (cell, np.arange(len(cell)))))
         sizes, totals = np.bincount(cell), members @ columns
         centres = members @ sites.embedded / sizes[:, None]
         scatter = members @ np.square(sites.embedded - centres[cell]).sum(axis=1) / sizes
@@ -68,7 +68,7 @@ class Ladder:
         near, far, forms = nearness(pairs.distance), 1 - nearness(apart), []
         for close, remote in zip(self.decays(pairs.distance), self.decays(apart), strict=True):
             form = columns.T @ (pairs.matrix(near * close) @ columns)
-            form = form.toarray() if issparse(form) else form
+            form = form if isinstance(form, np.ndarray) else form.toarray()
             values, vectors = np.linalg.eigh(form + totals.T @ (totals.T @ (far * remote)).T)
             forms.append((vectors * np.maximum(values, 0.0)) @ vectors.T)
         return np.array(forms)

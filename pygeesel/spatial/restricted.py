@@ -95,7 +95,7 @@ def _evaluate(
         except np.linalg.LinAlgError:
             return None
         log_determinant += 2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum()
-        inverses.append(np.linalg.inv(matrix))
+        inverses.append(np.asarray(np.linalg.inv(matrix), dtype=np.float64))
         gram += (columns.transpose(0, 2, 1) @ inverses[-1] @ columns).sum(axis=0)
     design, cross = gram[:-1, :-1], gram[:-1, -1]
     squares = gram[-1, -1] - known[-1, -1] - cross @ np.linalg.solve(design, cross)

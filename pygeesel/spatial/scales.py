@@ -7,7 +7,7 @@ likelihood of the sites' working residuals sees it, and weighs large and small s
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -108,7 +108,7 @@ def _between_cells(ladder: Ladder, means: _Means, cell: Integers) -> Blocks:
     # Roughly each site's precision, which leaves a mean unrelated to the contrasts in its cell.
     share = 1 / (means.noise + 0.5)
     share /= np.bincount(cell, share)[cell]
-    averages = csc_array((share, (np.arange(len(cell)), cell)))
+    averages: Any = csc_array((share, (np.arange(len(cell)), cell)))
     noise, overlap = (np.diag(np.bincount(cell, share**2 * part)) for part in means[1:])
     kernels = ladder.forms(averages) - overlap
     return Blocks(noise[None], kernels[:, None], (averages.T @ means.columns)[None])

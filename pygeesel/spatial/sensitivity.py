@@ -15,7 +15,7 @@ from pygeesel.spatial.analysis import SpatialAnalysis
 from pygeesel.spatial.choice import Choice, following
 from pygeesel.spatial.covariance import default_estimator
 from pygeesel.spatial.empirical import Bins, reach_of
-from pygeesel.spatial.least_squares import model_label, rank_curves, usable
+from pygeesel.spatial.least_squares import rank_curves, usable
 from pygeesel.spatial.solver import METHODS, fit_independence, solve_choice
 
 _PLAUSIBLE_AICC = 7.0  # Above the least. The bins overlap, so AICc overstates their evidence.
@@ -101,7 +101,7 @@ def _plausible(
     curves, sites = rank_curves(usable(bins)), spatial.solution.likelihood.survey.sites
     least = min((curve.aicc for curve in curves), default=np.inf)
     return [
-        (model_label(curve.model, curve.nugget), following(curve, sites, reach_of(bins), dmax))
+        (curve.label, following(curve, sites, reach_of(bins), dmax))
         for curve in curves
         if curve.aicc <= least + _PLAUSIBLE_AICC or curve.model is MODELS["exponential"]
     ]

@@ -34,6 +34,7 @@ from pygeesel.spatial.kriging_field import Field
 from pygeesel.spatial.kriging_places import read_places
 from pygeesel.spatial.least_squares import model_label
 from pygeesel.spatial.lorelograms import Lorelogram
+from pygeesel.spatial.sensitivity import Sensitivity, sensitivity_of
 from pygeesel.spatial.solver import SpatialSolution, fit_independence
 
 
@@ -42,11 +43,17 @@ class SpatialFit(Fit[SpatialAnalysis]):
 
     Every covariance is Godambe's, ``H^-1 J H^-1``. The types of :meth:`vcov` differ in ``J``:
 
+    ``"scales"``
+        The coefficients' block comes from a nugget and exponentials of many ranges, fitted by REML,
+        so it allows for a weak regional field. The rest is as for ``"sparse"``.
     ``"simulation"``
         The coefficients' block is exact under the bias-adjusted lorelogram. The rest comes from
         200 Emrich-Piedmonte draws. Intervals use t, with Satterthwaite's degrees of freedom.
     ``"sparse"``
-        The same, with spatial HAC in place of the draws, so that no dense matrix is needed.
+        The same without draws or a dense matrix. For the lorelogram's parameters it takes the
+        larger of spatial HAC and the variance that normal residuals would give.
+    ``"sparse-hac"``
+        The same with spatial HAC alone. Its interval for the range is too narrow.
     ``"hac"``
         Spatial HAC throughout. It does not rely on the lorelogram's shape, and needs many sites.
     ``"blocks"``
@@ -220,6 +227,14 @@ class SpatialFit(Fit[SpatialAnalysis]):
     ) -> AnovaTable:
         """Test each term that the model can lose; ``test`` is a type of :meth:`test`."""
         return term_tests.deletion_table(self._analysis, scope, test, vcov)
+
+    def sensitivity(self) -> Sensitivity:
+        """Refit under the plausible lorelogram models, by both methods, and compare the results.
+
+        The rows are this fit's settings, and then, as if named in the call, both exponentials and
+        each model within 7 of the least AICc. A ``dmax`` that was given is kept.
+        """
+        return sensitivity_of(self._analysis, self._bins, self._call.arguments.get("dmax"))
 
     def residuals(self, type: str = "pearson") -> pd.Series:
         """Return ``"pearson"``, ``"response"``, ``"working"`` or ``"deviance"`` residuals."""

@@ -52,7 +52,7 @@ DESIGNS: dict[str, Callable[[int], Sample]] = {
     "logit": partial(villages, link="logit", towns=0, spatial=0.6, scale=40, nugget=0.3),
     "households": partial(villages, by_house=True, sites=60, sizes=(10, 80), **TWO_SCALES),
     "wide-region": partial(villages, spatial=0.1, scale=5, long=0.15, long_scale=500),
-    "small-equal": partial(villages, sizes=(10, 10), **TWO_SCALES),
+    "small-equal": partial(villages, towns=0, sizes=(10, 10), **TWO_SCALES),
 }
 TESTED: dict[str, Callable[[int], Sample]] = {
     "tests-two-scales": DESIGNS["two-scales"],

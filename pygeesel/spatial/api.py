@@ -71,9 +71,9 @@ def spatial_logit(
         alone from the pairwise likelihood. It is more efficient, and slower.
     se : {"auto", "scales", "simulation", "sparse", "sparse-hac", "hac", "blocks", "none"}
         How the variance of the score is estimated; see :class:`SpatialFit`. With ``model="auto"``,
-        ``"auto"`` is ``"scales"``, unless all sites have the same number of people, at most 20,
-        and the lorelogram reaches zero. Otherwise it is ``"simulation"`` up to 2,500 distinct rows
-        and 100,000 people, and ``"sparse"`` beyond.
+        ``"auto"`` is ``"scales"``, unless the sites are not clumped, have the same number of
+        people, at most 20, and the lorelogram reaches zero. Otherwise it is ``"simulation"`` up to
+        2,500 distinct rows and 100,000 people, and ``"sparse"`` beyond.
     blocks : int, pair of int, str or array
         For ``se="blocks"``: a number of equal rectangles, their grid, or each row's block.
     alpha_start : sequence or mapping, optional

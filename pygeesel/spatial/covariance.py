@@ -40,6 +40,7 @@ from pygeesel.spatial.variability import (
 ESTIMATORS = ("scales", "simulation", "sparse", "sparse-hac", "hac", "blocks")
 FROM_ONE_CURVE = ("simulation", "sparse", "sparse-hac")
 _MOST_PEOPLE_A_SMALL_SITE = 20
+_LEAST_SPACING = 0.75  # Sites scattered at random have about 1.2, and a grid 2.5.
 _MOST_GROUPS_SIMULATED = 2500
 _MOST_PEOPLE_SIMULATED = 100_000
 _FEWEST_DEGREES = 3.0  # Below this the delta method behind Satterthwaite's rule has broken down.
@@ -49,15 +50,16 @@ _DIFFERENCE = 0.01
 def default_estimator(solution: SpatialSolution) -> str:
     """Every scale at once for an automatic model, or else the fitted curve.
 
-    Sites that are equal and small, as the thesis's are, keep the curve while their lorelogram dies
-    away. They put little limit on a regional field, and allowing for one nearly doubles intervals.
+    Designs like the thesis's keep the curve while their lorelogram dies away. They put little
+    limit on a regional field, and allowing for one would widen the intercept's interval by half.
     The curve goes with simulation while its dense latent matrix is cheap.
     """
     survey, choice = solution.likelihood.survey, solution.choice
     if choice.rule == "auto" and choice.bins is not None:
-        people = survey.people
-        as_in_thesis = people.min() == people.max() <= _MOST_PEOPLE_A_SMALL_SITE
-        if not as_in_thesis or lingering(survey, choice.bins):
+        people, sites = survey.people, survey.sites
+        small_and_equal = people.min() == people.max() <= _MOST_PEOPLE_A_SMALL_SITE
+        spread = np.median(sites.nearest) * np.sqrt(len(sites)) >= _LEAST_SPACING * sites.radius
+        if not (small_and_equal and spread) or lingering(survey, choice.bins):
             return "scales"
     cheap = len(survey.cases) <= _MOST_GROUPS_SIMULATED
     return "simulation" if cheap and survey.trials.sum() <= _MOST_PEOPLE_SIMULATED else "sparse"

@@ -109,7 +109,9 @@ def _between_cells(ladder: Ladder, means: _Means, cell: Integers) -> Blocks:
     share = 1 / (means.noise + 0.5)
     share /= np.bincount(cell, share)[cell]
     averages: Any = csc_array((share, (np.arange(len(cell)), cell)))
-    noise, overlap = (np.diag(np.bincount(cell, share**2 * part)) for part in means[1:])
+    noise, overlap = (
+        np.diag(np.bincount(cell, share**2 * part).astype(np.float64)) for part in means[1:]
+    )
     kernels = ladder.forms(averages) - overlap
     return Blocks(noise[None], kernels[:, None], (averages.T @ means.columns)[None])
 

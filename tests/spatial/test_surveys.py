@@ -39,7 +39,9 @@ def test_the_default_shape_is_the_exponential_where_aicc_would_take_a_wave(defau
     assert (default.model, default.update(model="aicc").model) == ("exponential", "wave")
 
 
-def test_only_small_equal_scattered_sites_and_named_models_keep_the_errors_of_one_curve(frame, default):
+def test_only_small_equal_scattered_sites_and_named_models_keep_the_errors_of_one_curve(
+    frame, default
+):
     equal = pg.spatial_logit("ill ~ wet + net", frame)
     assert (equal.vcov_type, equal.update(data=frame[1:]).vcov_type) == ("simulation", "scales")
     assert "se='scales' also allows for a weak regional field" in said(equal.summary())

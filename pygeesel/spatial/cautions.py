@@ -93,6 +93,11 @@ def _mild(solution: SpatialSolution, type: str, uncertainty: Uncertainty | None)
         messages.append(_unpaired_message(solution))
     if type not in ESTIMATORS:
         return messages
+    if type == "scales":
+        messages.append(
+            "No data can show a field much wider than the survey, so the intervals may not hold "
+            "beyond the region surveyed."
+        )
     if type in FROM_ONE_CURVE and solution.choice.rule == "auto":
         messages.append(
             "The standard errors take dependence to have one scale. se='scales' also allows for a "

@@ -48,6 +48,7 @@ def test_only_small_equal_scattered_sites_and_named_models_keep_the_errors_of_on
     assert fitted(survey(1, sites=30, towns=0, sizes=(40, 40))[0]).vcov_type == "scales"
     assert fitted(survey(1, towns=6, sizes=(10, 10))[0]).vcov_type == "scales"
     assert default.vcov_type == "scales"
+    assert "may not hold beyond the region surveyed" in said(default.summary())
     assert default.update(model="exponential").vcov_type == "simulation"
 
 

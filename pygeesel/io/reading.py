@@ -27,7 +27,8 @@ _TYPED_FORMATS: dict[bytes, _Reader] = {
     rb"PAR1[\x00-\x08\x15-\x1f]": read_parquet,
     rb"ARROW1\0\0": read_feather,
     rb"RD[XA][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n": read_r,
-    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\0": partial(read_statistical, "dta"),
+    # Old versions of Stata leave any value in the fourth byte.
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": partial(read_statistical, "dta"),
     rb"\$FL[23]": partial(read_statistical, "sav"),
     rb".{40}ASCII SPSS PORT FILE": partial(read_statistical, "por"),
     rb"\0{12}\xc2\xea\x81\x60": partial(read_statistical, "sas7bdat"),
@@ -54,8 +55,8 @@ def read_data(
 
     Reads CSV and other separated text, Excel, Parquet, Feather, R (``.rds``, ``.RData``), Stata,
     SAS and SPSS files, compressed or not. It stands in for R's ``read.csv``, ``read.table``,
-    ``readRDS`` and ``load``, and the readxl and haven packages. Formats other than text need the
-    ``io`` extra. The options are rarely needed: an error names the one that settles it.
+    ``readRDS`` and ``load``, and the readxl and haven packages. Formats other than text and R's
+    need the ``io`` extra. The options are rarely needed: an error names the one that settles it.
 
     Parameters
     ----------
@@ -152,7 +153,8 @@ def _checked(frame: pd.DataFrame, source: Source, options: ReadOptions) -> pd.Da
     """The checks that the readers of cells make as they go, for a format that has its own types."""
     if frame.empty:
         raise DataError(f"{source.name} holds no data. Check that it was saved in full.")
-    for name, column in frame.items():
+    bare = pd.DataFrame(frame)  # Without the notes, which pandas would copy for each column.
+    for name, column in bare.items():
         if column.dtype.kind == "O" and options.needed(str(name)):
             if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
                 continue

@@ -1,7 +1,7 @@
 """``pygeesel glm``, ``gee``, ``geeglm`` and ``spatial``."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import click
@@ -143,14 +143,20 @@ def geeglm(**arguments: Any) -> None:
 @option(
     "--model",
     metavar="NAME",
-    help="auto (the default), exponential, gaussian, spherical, wave or nonspatial.",
+    help="auto (the default), exponential, gaussian, spherical, wave, nonspatial, or aicc for "
+    "the best fitting.",
 )
 @option("--nugget", is_flag=True, help="Give the lorelogram a nugget.")
 @option("--dmax", type=float, metavar="D", help="Use the pairs of sites within this distance.")
 @option("--method", metavar="NAME", help="pairwise (the default) or hybrid.")
-@option("--se", metavar="NAME", help="auto (the default), simulation, sparse, hac, blocks or none.")
+@option(
+    "--se",
+    metavar="NAME",
+    help="auto (the default), scales, simulation, sparse, sparse-hac, hac, blocks or none.",
+)
 @option("--blocks", type=int, metavar="N", help="The number of blocks, with --se blocks.")
 @option("--alpha-start", nargs=2, type=float, metavar="SILL RANGE", help="Starting values.")
+@option("--no-merge-sites", is_flag=True, help="Keep apart locations that all but coincide.")
 @option("--seed", type=int, metavar="N", help="The seed of simulated standard errors.")
 @row_options
 @_fit_outputs("lorelogram", "residuals", "coefficients")
@@ -159,7 +165,8 @@ def spatial(**arguments: Any) -> None:
     from pygeesel.cli.documents import spatial_document
 
     arguments["coords"] = arguments["coords"] or ("x", "y")
-    _fit_and_deliver(pg.spatial_logit, spatial_document, arguments)
+    apart = {"merge_sites": False} if arguments.pop("no_merge_sites") else {}
+    _fit_and_deliver(partial(pg.spatial_logit, **apart), spatial_document, arguments)
 
 
 def _fit_and_deliver(
@@ -178,6 +185,7 @@ def _fit_and_deliver(
     keywords = model_arguments(arguments)
     covariance = given({name: keywords.pop(name, None) for name in ("vcov", "cluster")})
     fit = model(**keywords)
+    forest = {"level": level or 0.95, "exponentiate": ratios, **covariance}
 
     @cache
     def table() -> Any:
@@ -199,7 +207,7 @@ def _fit_and_deliver(
         text=text,
         document=lambda: document(fit, table()) | settings,
         table=table,
-        figure=lambda: fit.plot(kind) if kind else fit.plot(),
+        figure=lambda: fit.plot(kind, **forest) if kind else fit.plot(),
     )
     if not fit.converged:
         raise click.exceptions.Exit(Exit.NOT_CONVERGED.value)

@@ -90,6 +90,9 @@ class Recipe(Protocol):
     def apply(self, table: Table, offset: Any) -> NewDesign:
         """Build the design of new data."""
 
+    def indicator_terms(self) -> dict[int, tuple[str, tuple[str, ...], int | None]]:
+        """By first column, the name, levels and base of each factor that is coded by indicators."""
+
     def updated(self, change: str) -> str:
         """Return the formula after ``change``."""
 

@@ -50,6 +50,9 @@ class NativeRecipe:
         kept = np.arange(len(table)) if rows is None else rows
         return NewDesign(_at(matrix, kept), total(offsets, rows), kept, table.index)
 
+    def indicator_terms(self) -> dict[int, tuple[str, tuple[str, ...], int | None]]:
+        return {}
+
     def updated(self, change: str) -> str:
         raise FormulaError(
             "This model came from a formulaic.Formula, which R's update rules do not fit. "

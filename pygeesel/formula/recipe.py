@@ -65,6 +65,14 @@ class FormulaRecipe:
         issue(evaluator.cautions)
         return NewDesign(x, total(offsets, rows), kept, table.index)
 
+    def indicator_terms(self) -> dict[int, tuple[str, tuple[str, ...], int | None]]:
+        found = {}
+        for block in self.layout.blocks:
+            name, _, levels, _ = self.variables[block.variables[0]]
+            if len(block.codings) == 1 and (coding := block.codings[0]) and coding.matrix is None:
+                found[block.start] = name, levels or (), coding.base
+        return found
+
     def updated(self, change: str) -> str:
         return update_formula(self.terms.text, self.columns, change)
 

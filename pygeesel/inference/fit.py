@@ -17,8 +17,10 @@ from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.call import Call
 from pygeesel.inference.cautions import announce, cautions
 from pygeesel.inference.covariance import CovarianceChoice
+from pygeesel.inference.plots import forest_plot
 from pygeesel.inference.prediction import predict
 from pygeesel.inference.table_protocol import TableColumn, TableProtocol
+from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.printout import Printout
 
 _A = TypeVar("_A", bound=Analysis)
@@ -233,6 +235,17 @@ class Fit(Printout, TableProtocol, Generic[_A]):
         if self._tidy_statistic_is_squared:
             table["statistic"] **= 2
         return table
+
+    def _forest(
+        self,
+        ax: Axes | None,
+        level: float,
+        exponentiate: bool,
+        vcov: CovarianceChoice,
+        cluster: Any,
+    ) -> Figure | Axes:
+        table = self.tidy(True, level, exponentiate, vcov=vcov, cluster=cluster)
+        return forest_plot(self._model, table, level, exponentiate, ax)
 
     def update(self, formula: str | None = None, **changes: Any) -> Self:
         """Refit with another formula or other arguments, as R's ``update`` does.

@@ -1,27 +1,119 @@
-"""The plot of coefficients and their intervals."""
+"""The forest plot: each coefficient with its interval, and the numbers beside it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from pygeesel.inference.analysis import Analysis
+from pygeesel.arrays import Floats
+from pygeesel.inference.model import Model
 from pygeesel.report import figures
 from pygeesel.report.figures import Axes, Figure
 
 _TALLEST_INCHES = 40
+_RATIOS = {
+    ("logit", "mu(1-mu)"): "Odds ratio",
+    ("log", "mu(1-mu)"): "Risk ratio",
+    ("cloglog", "mu(1-mu)"): "Hazard ratio",
+}
 
 
-def coefficient_plot(analysis: Analysis, ax: Axes | None) -> Figure | Axes:
-    """Draw each estimate with its interval. The intercept is left out unless it stands alone."""
-    estimates = analysis.estimates()
-    names = np.array(estimates.names)
-    shown = np.flatnonzero(estimates.kept & ((names != "(Intercept)") | (len(names) == 1)))
-    values, (low, high) = estimates.values[shown], estimates.intervals(0.95, shown).T
-    label = f"Estimate and 95% Wald interval ({analysis.model.family.link.name} scale)"
-    axes = figures.axes_or_new(ax, (6.0, min(1.4 + 0.35 * len(values), _TALLEST_INCHES)))
-    places = np.arange(len(values))
-    axes.axvline(0, color=figures.GUIDE_COLOUR, linestyle="--", linewidth=1)
-    axes.hlines(places, low, high, color=figures.COLOURS[0], linewidth=2)
-    axes.plot(values, places, "o", color=figures.COLOURS[0])
-    axes.set_yticks(places, [figures.plain(name) for name in names[shown]])
-    axes.set_ylim(len(values) - 0.4, -0.6)
-    axes.set_xlabel(figures.plain(label))
+class _Line(NamedTuple):
+    """A coefficient's ``column``; or else a factor's heading, or its reference level."""
+
+    label: str
+    column: int | None = None
+    is_level: bool = False
+
+
+def forest_plot(
+    model: Model, table: pd.DataFrame, level: float, exponentiate: bool, ax: Axes | None
+) -> Figure | Axes:
+    """Draw a ``tidy`` table. The intercept is left out unless it stands alone."""
+    lines, numbers = list(_lines(model)), table[["estimate", "conf.low", "conf.high"]].to_numpy()
+    axes = figures.axes_or_new(ax, (7.0, min(1.2 + 0.3 * len(lines), _TALLEST_INCHES)))
+    null, colour = float(exponentiate), figures.COLOURS[0]
+    places = [place for place, line in enumerate(lines) if line.column is not None]
+    shown = numbers[[line.column for line in lines if line.column is not None]]
+    left, right = _scale(axes, np.append(shown, null), exponentiate)
+    axes.axvline(null, color=figures.GUIDE_COLOUR, linestyle="--", linewidth=1)
+    axes.hlines(places, *shown[:, 1:].clip(left, right).T, color=colour, linewidth=1.6)
+    axes.plot(shown[:, 0], places, "s", color=colour, markersize=5)
+    for place, (_, low, high) in zip(places, shown, strict=True):
+        for end, marker in [(left, "<")] * int(low < left) + [(right, ">")] * int(high > right):
+            axes.plot(end, place, marker, color=colour, clip_on=False)
+    for place, line in enumerate(lines):
+        if line.column is not None:
+            _beside(axes, place, _spelled(numbers[line.column]))
+        elif line.is_level:
+            axes.plot(null, place, "s", color=colour, markersize=5, markerfacecolor="white")
+            _beside(axes, place, "reference")
+    axes.set_yticks(range(len(lines)), [figures.plain(line.label) for line in lines])
+    for label, line in zip(axes.get_yticklabels(), lines, strict=True):
+        label.set_fontweight("normal" if line.is_level else "bold")
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    axes.set(ylim=(len(lines) - 0.4, -0.6), xlim=(left, right))
+    axes.set_xlabel(f"{_measure(model, exponentiate)}, with its {100 * level:g}% interval")
     return figures.figure_or_axes(axes, ax)
+
+
+def _lines(model: Model) -> Iterator[_Line]:
+    names, done = model.design.names, 0
+    factors = model.design.spec.recipe.indicator_terms()
+    for column, name in enumerate(names):
+        if column in factors:
+            variable, levels, base = factors[column]
+            yield _Line(variable)
+            done = column
+            for position, label in enumerate(levels):
+                if position == base or model.kept[done]:
+                    yield _Line(label, None if position == base else done, is_level=True)
+                done += position != base
+        elif column >= done and model.kept[column] and (name != "(Intercept)" or len(names) == 1):
+            yield _Line(name, column)
+
+
+def _scale(axes: Axes, values: Floats, is_log: bool) -> tuple[float, float]:
+    """Set the axis, and return limits that hold all but the extreme values."""
+    from matplotlib import ticker
+
+    with np.errstate(divide="ignore"):
+        values = np.log10(values) if is_log else values
+    values = values[np.abs(values) < (4 if is_log else np.inf)]
+    margin = 0.06 * np.ptp(values) or 1.0
+    left, right = values.min() - margin, values.max() + margin
+    if not is_log:
+        return left, right
+    axes.set_xscale("log")
+    steps = (1, 2, 5) if right - left < 3 else (1,)
+    is_narrow = right - left < 0.8
+    axes.xaxis.set_major_locator(
+        ticker.MaxNLocator(6) if is_narrow else ticker.LogLocator(subs=steps)
+    )
+    axes.xaxis.set_minor_locator(ticker.NullLocator())
+    axes.xaxis.set_major_formatter("{x:g}")
+    return 10**left, 10**right
+
+
+def _beside(axes: Axes, place: int, text: str) -> None:
+    axes.text(1.04, place, text, transform=axes.get_yaxis_transform(), va="center")
+
+
+def _spelled(numbers: Floats) -> str:
+    """Two decimals, or as many as show two digits of the interval's width."""
+    width = numbers[2] - numbers[1]
+    decimals = max(2, 1 - int(np.floor(np.log10(width)))) if 0 < width < np.inf else 2
+    cells = (f"{n:.{decimals}f}" if abs(n) < 1e6 and decimals < 9 else f"{n:.3g}" for n in numbers)
+    return (
+        "{} ({} to {})".format(*cells).replace("-", "\N{MINUS SIGN}").replace("inf", "\N{INFINITY}")
+    )
+
+
+def _measure(model: Model, exponentiate: bool) -> str:
+    link = model.family.link.name
+    if not exponentiate:
+        return "Coefficient" if link == "identity" else f"Coefficient on the {link} scale"
+    other = "Ratio of means" if link == "log" else "Exponentiated coefficient"
+    return _RATIOS.get((link, model.family.variance.name), other)

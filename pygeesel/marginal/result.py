@@ -12,7 +12,6 @@ import pandas as pd
 from pygeesel.errors import FitError, choose
 from pygeesel.inference.covariance import CovarianceChoice
 from pygeesel.inference.fit import Fit, analysis_of
-from pygeesel.inference.plots import coefficient_plot
 from pygeesel.marginal import plots, printing, term_tests
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.covariance import JACKKNIVES
@@ -245,7 +244,16 @@ class GeeFit(Fit[GeeAnalysis]):
             positions=clusters.positions,
         )
 
-    def plot(self, kind: str = "diagnostics", *, ax: Axes | None = None) -> Figure | Axes:
+    def plot(
+        self,
+        kind: str = "diagnostics",
+        *,
+        ax: Axes | None = None,
+        level: float = 0.95,
+        exponentiate: bool = False,
+        vcov: CovarianceChoice = None,
+        cluster: Any = None,
+    ) -> Figure | Axes:
         """Draw the fit.
 
         Parameters
@@ -255,10 +263,12 @@ class GeeFit(Fit[GeeAnalysis]):
             the working correlation against the empirical one.
         ax : matplotlib Axes, optional
             Where to draw. Of the diagnostics, it takes the residuals against the fitted values.
+        level, exponentiate, vcov, cluster
+            For the coefficients, whose intervals are those of :meth:`tidy`.
         """
         choose("plot", kind, ("diagnostics", "coefficients", "correlation"))
         if kind == "coefficients":
-            return coefficient_plot(self._analysis, ax)
+            return self._forest(ax, level, exponentiate, vcov, cluster)
         draw = plots.diagnostics if kind == "diagnostics" else plots.correlation
         return draw(self._analysis, ax)
 

@@ -11,7 +11,6 @@ import pandas as pd
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.inference.covariance import Covariance, CovarianceChoice
 from pygeesel.inference.fit import Fit, analysis_of
-from pygeesel.inference.plots import coefficient_plot
 from pygeesel.regression import plots, printing, term_tests
 from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.report.figures import Axes, Figure
@@ -264,20 +263,31 @@ class GlmFit(Fit[GlmAnalysis]):
             y=outcome.y,
         )
 
-    def plot(self, kind: str = "diagnostics", *, ax: Axes | None = None) -> Figure | Axes:
+    def plot(
+        self,
+        kind: str = "diagnostics",
+        *,
+        ax: Axes | None = None,
+        level: float = 0.95,
+        exponentiate: bool = False,
+        vcov: CovarianceChoice = None,
+        cluster: Any = None,
+    ) -> Figure | Axes:
         """Draw the fit. Returns the figure, or ``ax`` if one is given.
 
         Parameters
         ----------
         kind : str
-            ``"coefficients"``, with Wald intervals; or ``"diagnostics"``, the four panels of R's
+            ``"coefficients"``, a forest plot; or ``"diagnostics"``, the four panels of R's
             ``plot``; or one of those: ``"residuals"``, ``"qq"``, ``"scale"`` or ``"leverage"``.
         ax : matplotlib Axes, optional
             Where to draw a single panel.
+        level, exponentiate, vcov, cluster
+            For the coefficients, whose intervals are those of :meth:`tidy`.
         """
         choose("kind of plot", kind, ("diagnostics", "coefficients", *plots.PANELS))
         if kind == "coefficients":
-            return coefficient_plot(self._analysis, ax)
+            return self._forest(ax, level, exponentiate, vcov, cluster)
         return plots.diagnostics(self._analysis, kind, ax)
 
     def _blocks(self) -> list[Block]:

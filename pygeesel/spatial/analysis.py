@@ -63,8 +63,7 @@ class SpatialAnalysis(Analysis):
 
     @property
     def sandwich(self) -> Covariance | None:
-        """The other types come from a model of the dependence, and need no residuals."""
-        return self.covariance(None, None) if self.se in ("hac", "blocks") else None
+        return None if self.se == "none" else self.covariance(None, None)
 
     def own_cautions(self, type: str | None) -> list[Caution]:
         type = type or self.se

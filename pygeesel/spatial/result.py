@@ -14,7 +14,6 @@ from pygeesel.arguments import check_level
 from pygeesel.errors import choose
 from pygeesel.inference.covariance import CovarianceChoice
 from pygeesel.inference.fit import Fit, analysis_of, interval_labels
-from pygeesel.inference.plots import coefficient_plot
 from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.printout import AnovaTable, Block
 from pygeesel.runtime import serial_blas
@@ -318,13 +317,25 @@ class SpatialFit(Fit[SpatialAnalysis]):
     def _field(self) -> Field:
         return kriging.field_of(self._analysis)
 
-    def plot(self, kind: str = "lorelogram", *, ax: Axes | None = None) -> Figure | Axes:
-        """Plot the ``"lorelogram"``, a map of ``"residuals"``, or the ``"coefficients"``."""
+    def plot(
+        self,
+        kind: str = "lorelogram",
+        *,
+        ax: Axes | None = None,
+        level: float = 0.95,
+        exponentiate: bool = False,
+        vcov: CovarianceChoice = None,
+        cluster: Any = None,
+    ) -> Figure | Axes:
+        """Plot the ``"lorelogram"``, a map of ``"residuals"``, or the ``"coefficients"``.
+
+        The other arguments than ``ax`` are for the coefficients, as in :meth:`tidy`.
+        """
         choose("kind of plot", kind, ("lorelogram", "residuals", "coefficients"))
         solution = self._solution
         survey, choice = solution.likelihood.survey, solution.choice
         if kind == "coefficients":
-            return coefficient_plot(self._analysis, ax)
+            return self._forest(ax, level, exponentiate, vcov, cluster)
         if kind == "residuals":
             margins = solution.root.point.margins
             excess = survey.by_site(survey.cases - survey.trials * margins.prob)

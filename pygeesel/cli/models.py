@@ -165,7 +165,7 @@ def spatial(**arguments: Any) -> None:
     from pygeesel.cli.documents import spatial_document
 
     arguments["coords"] = arguments["coords"] or ("x", "y")
-    apart = {"merge_sites": False} if arguments.pop("no_merge_sites") else {}
+    apart: dict[str, Any] = {"merge_sites": False} if arguments.pop("no_merge_sites") else {}
     _fit_and_deliver(partial(pg.spatial_logit, **apart), spatial_document, arguments)
 
 

@@ -34,6 +34,12 @@ def read_feather(source: Source, options: ReadOptions) -> pd.DataFrame:
 def _frame(table: Any, source: Source) -> pd.DataFrame:
     table.validate(full=True)
     refuse_repeated_names(table.column_names, source.name)
+    arrow = import_extra("pyarrow", "io", "Reading this file")
+    for place, field in enumerate(table.schema):
+        # polars numbers its levels without a sign, which older versions of pyarrow cannot convert.
+        if arrow.types.is_dictionary(field.type) and str(field.type.index_type).startswith("u"):
+            signed = arrow.dictionary(arrow.int32(), field.type.value_type, field.type.ordered)
+            table = table.set_column(place, field.with_type(signed), table[place].cast(signed))
     # Nullable types keep a long id exact, and a logical logical, beside missing values.
     nullable = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype(), "bool": pd.BooleanDtype()}
     frame = table.to_pandas(date_as_object=False, types_mapper=lambda t: nullable.get(str(t)))

@@ -13,9 +13,15 @@ from pygeesel.inference.analysis import Analysis, Caution, Iteration
 from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.model import Model
 from pygeesel.runtime import serial_blas
-from pygeesel.spatial.cautions import merging_note, own_cautions
+from pygeesel.spatial.cautions import merging_note, own_cautions, varying_effects
 from pygeesel.spatial.composite import Tester
-from pygeesel.spatial.covariance import ESTIMATORS, Uncertainty, across_scales, uncertainty
+from pygeesel.spatial.covariance import (
+    ESTIMATORS,
+    FROM_ONE_CURVE,
+    Uncertainty,
+    across_scales,
+    uncertainty,
+)
 from pygeesel.spatial.solver import SpatialSolution, find_root
 
 SPELLINGS = {"lr": "lr", "LRT": "lr", "score": "score", "Rao": "score", "wald": "wald"}
@@ -69,6 +75,9 @@ class SpatialAnalysis(Analysis):
         type = type or self.se
         eager = type in ESTIMATORS and type != "scales"
         found = own_cautions(self.solution, type, self.uncertainty(type) if eager else None)
+        if type in ("scales", *FROM_ONE_CURVE):
+            names = np.array(self.model.design.names)[self.model.kept].tolist()
+            found = varying_effects(self.solution, self.covariance(type, None), names) + found
         return [*found, *merging_note(self.solution, self.merged)]
 
     def uncertainty(self, type: str | None = None) -> Uncertainty:

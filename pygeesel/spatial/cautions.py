@@ -1,8 +1,11 @@
 """The cautions that only a spatial fit has."""
 
 import numpy as np
+from scipy import special
 
+from pygeesel.errors import listed
 from pygeesel.inference.analysis import Caution
+from pygeesel.inference.covariance import Covariance
 from pygeesel.report.numbers import format_number
 from pygeesel.spatial.covariance import ESTIMATORS, FROM_ONE_CURVE, Uncertainty, across_scales
 from pygeesel.spatial.empirical import lingering
@@ -13,6 +16,9 @@ _TOO_FEW_SITES = 8
 _FEW_SITES = 30
 _MANY_UNPAIRED = 0.1
 _WORTHWHILE_GAIN = 0.2
+_FALSE_ALARMS = 0.02
+_NOTABLE_RATIO = 1.15
+_ALLOWANCE = 1.1  # A village's effect bends the contrasts inside it a little.
 
 
 def own_cautions(
@@ -44,9 +50,41 @@ def hybrid_advice(solution: SpatialSolution, names: list[str]) -> list[Caution]:
         return []
     text = (
         "The pairwise fit leans on the large and crowded sites. method='hybrid' would cut the "
-        f"standard error of {names[gains.argmax()]} by up to {gains.max():.0%}."
+        f"standard error of {names[gains.argmax()]} by about {gains.max():.0%}."
     )
     return [Caution(text, warns=False)]
+
+
+def varying_effects(
+    solution: SpatialSolution, covariance: Covariance, names: list[str]
+) -> list[Caution]:
+    """Name the coefficients whose scores differ between sites more than the lorelogram allows.
+
+    It gives all pairs in a site one odds ratio, so a contrast within sites counts as binomial.
+    """
+    survey, root = solution.likelihood.survey, solution.root
+    margins, inverse = root.point.margins, np.linalg.inv(root.equations.information)
+    pulls = root.equations.weights @ inverse @ solution.basis.T
+    # Only the part within sites is unrelated from one site to the next.
+    weight = (survey.trials * margins.variance)[:, None]
+    pulls -= (survey.by_site(weight * pulls) / survey.by_site(weight))[survey.site]
+    scores = survey.by_site((survey.cases - survey.trials * margins.prob)[:, None] * pulls)
+    shares = survey.by_site(weight * pulls**2)
+    seen, expected = np.square(scores).sum(axis=0), _ALLOWANCE * shares.sum(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        count = shares.sum(axis=0) ** 2 / np.square(shares).sum(axis=0)
+        chance = special.chdtrc(count, count * seen / expected)
+        ratios = np.sqrt(1 + (seen - expected) / covariance.errors(solution.basis) ** 2)
+    beyond_chance = chance < _FALSE_ALARMS / max(len(names), 1)
+    if not (found := beyond_chance & (ratios > _NOTABLE_RATIO)).any():
+        return []
+    text = (
+        f"The effect of {listed(np.array(names)[found].tolist(), 3)} differs between sites more "
+        "than the lorelogram allows, as between the rounds of a survey. The standard error is too "
+        f"small: the sites' own scatter gives about {ratios[found].max():.1f} times as much. Use "
+        "se='hac' for it."
+    )
+    return [Caution(text)]
 
 
 def _grave(solution: SpatialSolution, type: str, uncertainty: Uncertainty | None) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,8 @@ _MOST_ROUNDS = 200
 _TOLERANCE = 2e-3  # In log variances, and in standard deviations of the field at a site.
 _MOST_TILES = 40  # That estimate the variances: about 3,000 sites.
 _VAGUE = 0.1  # The prior precision of a standardised coefficient, in the restricted likelihood.
-_SAME_PLACE = 1e-9  # Of the survey's extent. It forgives the rounding of a change of units.
+# Of the survey's extent, and of the way to the next site. They forgive what merge_sites does.
+_SAME_PLACE, _OWN_GROUND = 1e-4, 0.1
 _BLOCK_CELLS = 32_768  # A block's covariances stay in the cache.
 
 
@@ -69,8 +70,11 @@ class Field:
         """Predict at embedded points, each from the tile of its nearest site."""
         from scipy.spatial import KDTree
 
-        gaps, nearest = KDTree(self.points).query(points)
+        tree: Any = KDTree(self.points)
+        gaps, nearest = tree.query(points)
         surveyed = gaps <= _SAME_PLACE * np.linalg.norm(np.ptp(self.points, axis=0))
+        apart = tree.query(self.points[nearest[surveyed]], k=2)[0][:, 1]
+        surveyed[surveyed] = gaps[surveyed] <= _OWN_GROUND * apart
         tile_of, place_of = np.empty((2, len(self.points)), dtype=np.intp)
         for number, tile in enumerate(self.tiles):
             tile_of[tile.sites] = number

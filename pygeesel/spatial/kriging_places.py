@@ -16,7 +16,7 @@ from pygeesel.formula.table import Table, as_table
 from pygeesel.inference.prediction import warn_if_not_estimable
 from pygeesel.simulate.distances import check_coordinates
 from pygeesel.spatial.analysis import SpatialAnalysis
-from pygeesel.spatial.preparation import _two_columns
+from pygeesel.spatial.preparation import two_columns
 
 
 class Places(NamedTuple):
@@ -55,14 +55,14 @@ def read_places(
 def _coordinates(
     data: Table, arguments: Mapping[str, Any], table: Table, coords: Any
 ) -> list[Named]:
-    fitted = _two_columns(arguments.get("coords", ("x", "y")))
+    fitted = two_columns(arguments.get("coords", ("x", "y")))
     if coords is None and not all(isinstance(spec, str) for spec in fitted):
         raise DataError(
             "The fit's coords were arrays, which new data cannot supply. Pass coords= for the new "
             "rows, in the same units."
         )
     columns = []
-    for spec, own in zip(fitted if coords is None else _two_columns(coords), fitted, strict=True):
+    for spec, own in zip(fitted if coords is None else two_columns(coords), fitted, strict=True):
         evaluator = Evaluator(table, arguments.get("env"))
         if isinstance(spec, str) and isinstance(own, str) and spec == own:
             # In "x - mean(x)", the mean must stay that of the survey.

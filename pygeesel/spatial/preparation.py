@@ -34,7 +34,7 @@ class Prepared:
 
 def prepare(given: Mapping[str, Any]) -> Prepared:
     """Build the design from a call's arguments, with the coordinates in its missing-value mask."""
-    metric, extras = as_metric(given["metric"]), {"coords": _two_columns(given["coords"])}
+    metric, extras = as_metric(given["metric"]), {"coords": two_columns(given["coords"])}
     design = design_of(given, extras)
     _require_binary(design)
     model = Model.of(design, as_family("binomial"))
@@ -61,7 +61,7 @@ def prepare(given: Mapping[str, Any]) -> Prepared:
     return Prepared(model, points, survey, locations - len(survey.sites))
 
 
-def _two_columns(coords: Any) -> list[Any]:
+def two_columns(coords: Any) -> list[Any]:
     if isinstance(coords, list | tuple) and len(coords) == 2:
         return list(coords)
     if hasattr(coords, "iloc") and coords.shape[1:] == (2,):

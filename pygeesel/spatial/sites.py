@@ -15,6 +15,7 @@ from pygeesel.simulate.distances import embed, from_chord, to_chord
 
 _BYTES_PER_PAIR = 160  # The list itself, and the arrays that a pass of the likelihood makes.
 _SAMPLED_SITES = (256, 16_384)
+_STRAY = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +81,10 @@ class Sites:
 
     @cached_property
     def radius(self) -> float:
-        """The median distance of the sites from their centre."""
-        offsets = self.embedded - self.embedded.mean(axis=0)
+        """The median distance of the sites from their centre, which a few strays do not move."""
+        away = np.linalg.norm(self.embedded - np.median(self.embedded, axis=0), axis=1)
+        is_near = away <= _STRAY * np.quantile(away, 0.9)
+        offsets = self.embedded - self.embedded[is_near].mean(axis=0)
         return float(np.median(np.linalg.norm(offsets, axis=1)))
 
     def distances(self, first: Floats, second: Floats) -> Floats:

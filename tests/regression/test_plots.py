@@ -29,7 +29,8 @@ def test_the_panels_hold_the_residuals_and_leverages(epilepsy):
 def test_one_panel_goes_on_the_axes_given(epilepsy):
     fit, axes = pg.glm("y ~ lbase + trt", "poisson", epilepsy), pyplot.subplots()[1]
     assert fit.plot("coefficients", ax=axes) is axes
-    assert [label.get_text() for label in axes.get_yticklabels()] == ["lbase", "trtprogabide"]
+    labels = [label.get_text() for label in axes.get_yticklabels()]
+    assert labels == ["lbase", "trt", "placebo", "progabide"]
     assert fit.plot("qq", ax=axes) is axes
     with pytest.raises(pg.DataError, match="one panel"):
         fit.plot(ax=axes)

@@ -196,7 +196,7 @@ def test_a_huge_village_keeps_its_own_proportion_and_its_neighbour_a_nugget():
     own, error = fit.krige(), np.sqrt(share * (1 - share) / frame["n"])
     assert (abs(own["prevalence"] - share) < 0.2 * error).all()
     assert own["se"].values == pytest.approx(error.values, rel=0.01)
-    assert (fit.krige(frame.assign(x=frame["x"] + 1e-3))["se"] > 5 * error).all()
+    assert (fit.krige(frame.assign(x=frame["x"] + 0.05))["se"] > 5 * error).all()
     assert np.allclose(fit.krige(frame.assign(x=frame["x"] * (1 + 1e-14))), own)
 
 

@@ -65,16 +65,20 @@ def varying_effects(
     survey, root = solution.likelihood.survey, solution.root
     margins, inverse = root.point.margins, np.linalg.inv(root.equations.information)
     pulls = root.equations.weights @ inverse @ solution.basis.T
+    residuals = (survey.cases - survey.trials * margins.prob)[:, None]
+    clustered = np.square(survey.by_site(residuals * pulls)).sum(axis=0)
     # Only the part within sites is unrelated from one site to the next.
     weight = (survey.trials * margins.variance)[:, None]
     pulls -= (survey.by_site(weight * pulls) / survey.by_site(weight))[survey.site]
-    scores = survey.by_site((survey.cases - survey.trials * margins.prob)[:, None] * pulls)
+    scores = survey.by_site(residuals * pulls)
     shares = survey.by_site(weight * pulls**2)
     seen, expected = np.square(scores).sum(axis=0), _ALLOWANCE * shares.sum(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         count = shares.sum(axis=0) ** 2 / np.square(shares).sum(axis=0)
         chance = special.chdtrc(count, count * seen / expected)
-        ratios = np.sqrt(1 + (seen - expected) / covariance.errors(solution.basis) ** 2)
+        # The fit's own variance may hold part of the excess already.
+        own = covariance.errors(solution.basis) ** 2
+        ratios = np.sqrt(np.minimum(own + seen - expected, clustered) / own)
     beyond_chance = chance < _FALSE_ALARMS / max(len(names), 1)
     if not (found := beyond_chance & (ratios > _NOTABLE_RATIO)).any():
         return []

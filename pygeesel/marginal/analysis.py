@@ -9,14 +9,12 @@ from pygeesel.errors import DataError
 from pygeesel.inference.analysis import Analysis, Caution, Iteration
 from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.model import Model
+from pygeesel.marginal.cautions import own_cautions
 from pygeesel.marginal.covariance import JACKKNIVES, Influence, covariance, covariance_name
 from pygeesel.marginal.grouping import Grouping
-from pygeesel.marginal.indefinite import Indefinite
 from pygeesel.marginal.problem import GeeProblem
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.regression.analysis import GlmAnalysis
-
-_CLUSTERS_A_PARAMETER = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,38 +71,7 @@ class GeeAnalysis(Analysis):
         return None if self.std_err == "naive" else self.covariance("robust", None)
 
     def own_cautions(self, type: str | None) -> list[Caution]:
-        name = self.solution.structure.name
-        if isinstance(self.solution.working, Indefinite):
-            text = (
-                f"The {name} working correlation is not positive definite, and was kept as R keeps "
-                "it. Some rows then count with a negative weight, so the estimates may be poor and "
-                "the naive variances negative."
-            )
-            text += " estimator='pseudolikelihood' avoids that." * (name != "fixed")
-            return [Caution(text, brief="The working correlation is not positive definite.")]
-        remedy = "one uncorrelated cluster was added to it"
-        if name == "exchangeable" and not self.solution.alpha.any():
-            remedy = "the correlation was held at zero"
-        text = "The largest clusters are too few for the pseudo-likelihood to have a maximum,"
-        found = [Caution(f"{text}\nso {remedy}.", warns=False)] * self.solution.is_anchored
-        return [*found, self.overfitted] if self.overfitted and type != "fij" else found
-
-    @property
-    def overfitted(self) -> Caution | None:
-        """The sandwich takes the correlation as known, but a rich one adapts to the residuals."""
-        count, clusters = self.solution.n_correlation_parameters, self.grouping.clusters.count
-        if self.solution.estimator != "pseudolikelihood" or count <= max(
-            2, clusters / _CLUSTERS_A_PARAMETER
-        ):
-            return None
-        fact = f"{count} correlations were estimated from only {clusters} clusters"
-        return Caution(
-            f"{fact}. The coefficients are then noisy, and their standard errors, CR2's too, can "
-            "be far too small. Use corstr='ar1' or 'exchangeable'; or vcov='fij', a jackknife "
-            "that allows for the estimated correlation.",
-            brief=f"{fact}, so the standard errors can be\n"
-            "far too small. Use a simpler structure, or vcov='fij'.",
-        )
+        return own_cautions(self.solution, type)
 
     @property
     def n_visits(self) -> int:

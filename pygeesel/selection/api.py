@@ -11,6 +11,7 @@ from pygeesel.inference.call import Call
 from pygeesel.inference.cautions import on_edge
 from pygeesel.marginal import GeeFit
 from pygeesel.marginal.api import analyse, gee
+from pygeesel.marginal.cautions import overfitted
 from pygeesel.marginal.preparation import prepare
 from pygeesel.marginal.solver import ESTIMATORS, GeeSolution
 from pygeesel.marginal.structures import structure
@@ -111,9 +112,9 @@ def select_corstr(
         if not analysis.solution.converged and (edge := on_edge(analysis)):
             raise FitError(edge.text)
         own = {"corstr": label, "Mv": 1, "R": None, "b": start, **options[label]}
-        if overfitted := analysis.overfitted:  # That matters only in the fit that is chosen.
-            said.add(overfitted.text)
-            held_back[label] = overfitted.text
+        if caution := overfitted(analysis.solution):  # That matters only in the chosen fit.
+            said.add(caution.text)
+            held_back[label] = caution.text
         fits[label] = GeeFit(analysis, Call.record(gee, given | own), said)
         return analysis.solution.calibrated
 

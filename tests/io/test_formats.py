@@ -58,6 +58,10 @@ def test_a_sas_data_set_keeps_its_dates_and_missing_values():
     assert_frame_equal(pg.read_data(FROM_R / "trial.sas7bdat"), expected, check_exact=True)
 
 
+def test_a_sas_data_set_without_its_catalog_keeps_its_codes():
+    assert pg.read_data(FROM_R / "coded.sas7bdat")["arm"].dtype == float
+
+
 def test_r_classes_keep_their_meaning():
     expected = pd.DataFrame(
         {

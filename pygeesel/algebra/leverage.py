@@ -71,5 +71,9 @@ def cluster_sums(x: Floats, scale: Floats, clusters: Indices) -> Floats:
 
 def effective_clusters(basis: Floats, root: Floats, clusters: Indices) -> Floats:
     """Return, for each coefficient, how many equal clusters would share it as evenly as these."""
-    shares = cluster_sums(np.square(basis @ root.T), np.ones(len(basis)), clusters)
+    return effective_number(cluster_sums(np.square(basis @ root.T), np.ones(len(basis)), clusters))
+
+
+def effective_number(shares: Floats) -> Floats:
+    """Return, for each column, the number of equal shares that would be as even as these."""
     return np.asarray(shares.sum(axis=0) ** 2 / np.square(shares).sum(axis=0))

@@ -135,10 +135,10 @@ def few_clusters(analysis: Analysis, sandwich: Covariance) -> list[str]:
         return []
     with serial_blas():
         names = np.array(model.design.names)[model.kept][sandwich.effective() < _FEW_EFFECTIVE]
+    if not len(names):
+        return []
     fact = f"A few clusters carry most of the information on {listed(names.tolist(), 3)},"
-    return [fact, "so robust standard errors there tend to be too small.", way_out] * bool(
-        len(names)
-    )
+    return [fact, "so robust standard errors there tend to be too small.", way_out]
 
 
 # Separation and the edge bring these about too, as each does the next, so only the first is told.

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from pygeesel.algebra.leverage import effective_number
 from pygeesel.errors import listed
 from pygeesel.inference.analysis import Caution
 from pygeesel.inference.covariance import Covariance
@@ -74,7 +75,7 @@ def varying_effects(
     shares = survey.by_site(weight * pulls**2)
     seen, expected = np.square(scores).sum(axis=0), _ALLOWANCE * shares.sum(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        count = shares.sum(axis=0) ** 2 / np.square(shares).sum(axis=0)
+        count = effective_number(shares)
         chance = special.chdtrc(count, count * seen / expected)
         # The fit's own variance may hold part of the excess already.
         own = covariance.errors(solution.basis) ** 2

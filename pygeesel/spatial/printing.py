@@ -124,7 +124,7 @@ def _lorelogram_title(spatial: SpatialAnalysis) -> str:
     if choice.ranking[0].label != label:
         return f"Lorelogram: {label} (AICc chose {choice.ranking[0].label}, which failed to fit)"
     if choice.rule == "auto":
-        return f"Lorelogram: {label}" + " (the default shape)"
+        return f"Lorelogram: {label} (the default shape)"
     weight = akaike_weights(list(choice.ranking))[0]
     if np.isnan(weight):
         return f"Lorelogram: {label} (too few distances to choose by AICc)"

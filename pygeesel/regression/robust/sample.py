@@ -83,7 +83,7 @@ def _denominator_df(sample: Sample, variance: ScoreVariance) -> float:
     fewer, enough = max(variance.degrees() - len(variance.plain) + 1, 1.0), df * (1 - 1e-9)
     if sample.df == "auto":
         sizes = [1] if sample.clusters is None else np.unique_counts(sample.clusters).counts
-        is_balanced = min(sizes) == max(sizes) > 1
+        is_balanced = np.min(sizes) == np.max(sizes) > 1
         enough = min(_FEW_DEGREES, df / 4) if is_balanced else min(_AMPLE_DEGREES, 0.75 * df)
     return fewer if fewer < enough else df
 

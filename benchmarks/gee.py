@@ -99,7 +99,8 @@ def _in_memory(
         _require_both(work, answer, expected, 1e-9)
     peak = peak_memory(fit)
     designs = peak / (8 * len(data) * answer.shape[1])
-    return Row(work, seconds, peak=peak, target=f"3 designs ({designs:.1f})", met=designs <= 3)
+    target = f"at most 3 times the memory of the design matrix (needs {designs:.1f})"
+    return Row(work, seconds, peak=peak, target=target, met=designs <= 3)
 
 
 def cases(slow: bool) -> Iterator[Row]:
@@ -135,6 +136,6 @@ def cases(slow: bool) -> Iterator[Row]:
         large.work,
         large.seconds,
         peak=large.peak,
-        target=f"{large.target}; 12 times the time of 500,000 ({growth:.1f})",
+        target=f"{large.target}; at most 12 times the time of 500,000 rows (takes {growth:.1f})",
         met=large.met and growth <= 12,
     )

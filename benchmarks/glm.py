@@ -123,7 +123,7 @@ def against_statsmodels(ours: Timing, repeats: int = 1) -> Row:
 
 def memory(ours: Timing) -> Row:
     share = ours.peak / (8 * len(ours.data) * len(ours.table))
-    target = f"peak {share:.2f} designs, at most 3"
+    target = f"at most 3 times the memory of the design matrix (needs {share:.2f})"
     return Row(ours.work, ours.seconds, peak=ours.peak, target=target, met=share <= 3)
 
 
@@ -143,7 +143,7 @@ def cases(slow: bool) -> Iterator[Row]:
 
     ours = time_ours("binomial", make_data("binomial", 5_000_000, 10), "5,000,000 x 10", repeats=3)
     growth = ours.seconds / base["binomial"].seconds
-    target = f"{growth:.1f} times the time of a tenth of the rows, at most 12"
+    target = f"at most 12 times the time of a tenth of the rows (takes {growth:.1f})"
     yield Row(ours.work, ours.seconds, peak=ours.peak, target=target, met=growth <= 12)
     yield memory(ours)
 

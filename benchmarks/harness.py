@@ -38,7 +38,7 @@ class Row:
     """One comparison. Times are seconds and peaks are bytes.
 
     ``at_least`` is the target for peer time over ours. A target of another kind goes in
-    ``target``, in words, with ``met``.
+    ``target``, in words, with ``met``. Only a miss is marked.
     """
 
     work: str
@@ -56,20 +56,20 @@ class Row:
         targets = [self.target] if self.target else []
         checks = [] if self.met is None else [self.met]
         if self.at_least is not None and ratio is not None:
-            targets.insert(0, f"{self.at_least:,.4g}x")
+            targets.insert(0, f"a speed-up of at least {self.at_least:,.4g}")
             checks.append(ratio >= self.at_least)
-        verdict = (": met" if all(checks) else ": **missed**") if checks else ""
+        shortfall = "" if all(checks) else " (**missed**)"
         return [
             self.work,
             _cost(self.seconds, self.peak),
             self.peer,
             _cost(self.peer_seconds, self.peer_peak),
             "" if ratio is None else f"{ratio:,.{0 if ratio >= 20 else 1 if ratio >= 2 else 2}f}x",
-            "; ".join(targets) + verdict,
+            "; ".join(targets) + shortfall,
         ]
 
 
-HEADINGS = ["Work", "pygeesel", "Peer", "Peer's cost", "Speed-up", "Target"]
+HEADINGS = ["Work", "pygeesel", "Peer", "Peer's cost", "Speed-up", "Aim"]
 
 
 def _cost(seconds: float | None, peak: float | None) -> str:

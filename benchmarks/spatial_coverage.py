@@ -1,7 +1,8 @@
 """How often the 95% intervals of ``spatial_logit`` cover, on surveys with a known truth.
 
 Run ``python -m benchmarks.spatial_coverage [SAMPLES [NAME ...]]``. It prints the rows of the tables
-in docs/spatial.md, and takes about an hour on one core. A name is a design or a study of tests.
+in docs/spatial-errors.md, and takes about an hour on one core. A name is a design or a study of
+tests.
 
 A score or likelihood-ratio interval covers where its test does not reject the truth, so one test
 stands for the search for both ends.

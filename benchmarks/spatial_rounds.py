@@ -1,6 +1,7 @@
 """Coverage for the change between two rounds of a survey, when that change differs by village.
 
-Run ``python -m benchmarks.spatial_rounds [REPLICATES]``. It prints a table of docs/spatial.md.
+Run ``python -m benchmarks.spatial_rounds [REPLICATES]``. It prints a table of
+docs/spatial-errors.md.
 """
 
 import sys

@@ -13,23 +13,16 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FENCE = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+from tests.manual import DOCS, ROOT, blocks, prose
+
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-
-
-def blocks(page, *languages):
-    text = page.read_text(encoding="utf-8")
-    return [
-        (match[1], match[2], text.count("\n", 0, match.start()) + 1)
-        for match in FENCE.finditer(text)
-        if match[1] in languages
-    ]
+SURNAME = r"[A-Z][A-Za-z]+"
 
 
 def pages_with(*languages):
-    pages = [page for page in PAGES if blocks(page, *languages)]
+    # tests/porting/test_scripts.py runs the ported scripts, and compares each pair.
+    pages = [page for page in PAGES if blocks(page, *languages) and page.stem != "ported-scripts"]
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
@@ -83,6 +76,33 @@ def test_the_r_examples_run(page, r):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files_that_exist(page):
-    text = FENCE.sub("", page.read_text(encoding="utf-8"))
-    targets = re.findall(r"\]\(([\w./-]+\.\w+)(?:#[\w-]+)?\)", text)
+    targets = re.findall(r"\]\(([\w./-]+\.\w+)(?:#[\w-]+)?\)", prose(page))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_readme_lists_every_page():
+    listed = set(re.findall(r"\(docs/([\w-]+\.md)\)", prose(PAGES[0]).partition("## Manual")[2]))
+    assert listed == {page.name for page in PAGES[1:]} - {"index.md"}
+
+
+def test_no_page_hides_its_content_from_a_reader_without_sphinx():
+    hiding = [page.name for page in PAGES if re.search(r"\{(literal)?include\}", prose(page))]
+    assert hiding == []
+
+
+def test_every_work_that_is_cited_is_in_the_bibliography():
+    bibliography = DOCS / "bibliography.md"
+    entries = re.findall(r"^- (.*?)\((\d{4})\)", prose(bibliography), re.MULTILINE)
+    text = " ".join(" ".join(prose(page).split()) for page in PAGES if page != bibliography)
+    authors = rf"(?:{SURNAME}, )*(?:{SURNAME} (?:&|and) )?{SURNAME}"
+    cited = set(re.findall(rf"({authors})(?: et al\.|'s)? \(?((?:19|20)\d\d)[);]", text))
+    assert ("Gosho, Hamada & Yoshimura", "2011") in cited
+    missing = [
+        (names, year)
+        for names, year in cited
+        if not any(
+            year == dated and all(name in written for name in re.findall(SURNAME, names))
+            for written, dated in entries
+        )
+    ]
+    assert missing == []

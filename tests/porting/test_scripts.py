@@ -1,15 +1,21 @@
 """The manual's three R scripts and their ports print the same lines and give the same numbers."""
 
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from tests.manual import DOCS, blocks
 from tests.porting.printouts import without_call
 
-SCRIPTS = Path(__file__).parents[2] / "docs" / "scripts"
+PAGE = DOCS / "ported-scripts.md"
+
+
+def scripts(language, *names):
+    return dict(zip(names, (source for _, source, _ in blocks(PAGE, language)), strict=True))
+
+
+R_SCRIPTS = scripts("r", "epilepsy", "dropout", "overdispersion")
+PORTS = scripts("python", "epilepsy", "dropout_data", "dropout", "overdispersion")
 RESULTS = {
     "epilepsy": ["ratios", "information", "expected"],
     "dropout": ["jackknife", "probit", "intervals", "pearson"],
@@ -17,11 +23,17 @@ RESULTS = {
 }
 
 
+def run(name):
+    variables = {}
+    exec(compile(PORTS[name], f"{PAGE.name}, {name}", "exec"), variables)  # noqa: S102
+    return variables
+
+
 @pytest.fixture
 def run_port(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(SCRIPTS / "dropout_data.py"))
-    return lambda name: (runpy.run_path(str(SCRIPTS / f"{name}.py")), capsys.readouterr().out)
+    run("dropout_data")
+    return lambda name: (run(name), capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("name", RESULTS)
@@ -41,8 +53,8 @@ def test_a_port_equals_its_r_script(r, run_port, name):
             capture.output(fit <- eval(call, where)); fit
         }
         print <- function(x) { options(digits = 7); base::print(x); options(digits = 7) }
-        source(script, local = TRUE)""",
-        script=str(SCRIPTS / f"{name}.R"),
+        source(textConnection(script), local = TRUE)""",
+        script=R_SCRIPTS[name],
     )
     assert without_call(printed.split("\n")) == without_call(theirs)
     for key in RESULTS[name]:

@@ -4,7 +4,8 @@ import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from contextvars import ContextVar
 from importlib import import_module
 from types import ModuleType
 from typing import TypeVar
@@ -12,6 +13,9 @@ from typing import TypeVar
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 _MOST_NAMES_LISTED = 20
 _T = TypeVar("_T")
+
+wording: ContextVar[Callable[[str], str]] = ContextVar("wording", default=str)
+"""Respells the advice in a printout, for a caller whose users do not write Python."""
 
 
 class PygeeselError(Exception):

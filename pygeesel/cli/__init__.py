@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from pygeesel import __version__
+from pygeesel.cli.describe import describe
 from pygeesel.cli.models import gee, geeglm, glm, spatial
 from pygeesel.cli.selection import demo, select
 from pygeesel.cli.studies import study
@@ -20,11 +21,12 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[demo, select, glm, gee, geeglm, spatial, study],
+    commands=[demo, describe, select, glm, gee, geeglm, spatial, study],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="""\b
 Examples:
   pygeesel demo --save-data trial.csv
+  pygeesel describe trial.csv --id subject
   pygeesel select trial.csv 'y ~ lbase + trt' --id subject --family poisson
   pygeesel select --help
 

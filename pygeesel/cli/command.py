@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 import io
 import re
 import shlex
@@ -10,23 +9,23 @@ import sys
 import warnings
 from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 import click
 
+from pygeesel.cli.advice import rephrased, reworded
 from pygeesel.errors import (
     FitError,
     FormulaError,
     MissingExtraError,
     PygeeselError,
     PygeeselWarning,
+    wording,
 )
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 Decorator = Callable[[Any], Any]
-
-_LITERAL = r"""(?:'[^'\n]*'|"[^"\n]*"|True|False|-?\d+(?:\.\d+)?(?:e-?\d+)?)"""
-_KEYWORD = re.compile(rf"(?<![\w'\"=])(\w+)=({_LITERAL}|[\[(]{_LITERAL}(?:, {_LITERAL})*[\])])?")
 
 
 class Exit(IntEnum):
@@ -70,53 +69,28 @@ def given(arguments: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _parameter(name: str) -> click.Option | None:
-    parameters = click.get_current_context().command.params
-    return next((p for p in parameters if p.name == name and isinstance(p, click.Option)), None)
-
-
-def as_option(name: str, value: object) -> str:
-    """A keyword argument of the library, as it is typed on the command line."""
-    parameter = _parameter(name)
-    if parameter is None:
-        return f"{name}={value!r}"
-    flag = parameter.opts[0]
-    if parameter.is_flag:
-        return parameter.secondary_opts[0] if parameter.secondary_opts and not value else flag
-    words = [shlex.quote(str(v)) for v in (value if isinstance(value, list | tuple) else [value])]
-    return (
-        " ".join(f"{flag} {word}" for word in words)
-        if parameter.multiple
-        else f"{flag} {' '.join(words)}"
-    )
-
-
-def _reworded(message: str) -> str:
-    """Turn the library's advice, such as ``id_runs=True``, into options of this command."""
-
-    def reword(found: re.Match[str]) -> str:
-        if (parameter := _parameter(found[1])) is None:
-            return found[0]
-        if found[2] is None:
-            return parameter.opts[0] if re.match(r"[ ,.;]|$", message[found.end() :]) else found[0]
-        try:
-            value = ast.literal_eval(found[2])
-        except (SyntaxError, ValueError):
-            return found[0]
-        if value is False and not parameter.secondary_opts:
-            return f"no {parameter.opts[0]}"
-        return as_option(found[1], value)
-
-    return _KEYWORD.sub(reword, message)
-
-
 def warnings_so_far() -> list[str]:
     """The warnings that the running command has shown."""
     return click.get_current_context().meta.setdefault("pygeesel.warnings", [])
 
 
+def as_typed(*more: str) -> str:
+    """The running command, quoted for this system's shell, with ``more`` options."""
+    context = click.get_current_context()
+    typed = context.meta["pygeesel.arguments"]
+    end = typed.index("--") if "--" in typed else len(typed)
+    words = ["pygeesel", str(context.command.name), *typed[:end], *more, *typed[end:]]
+    if sys.platform != "win32":
+        return shlex.join(words)
+    # subprocess.list2cmdline leaves bare the < and | that cmd and PowerShell obey.
+    return " ".join(
+        word if re.fullmatch(r"[\w.:/\\=-]+", word) else '"{}"'.format(word.replace('"', '""'))
+        for word in words
+    )
+
+
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    text, shown = _reworded(str(message)), warnings_so_far()
+    text, shown = reworded(str(message)), warnings_so_far()
     if text not in shown:
         shown.append(text)
         click.echo(f"Warning: {text}", err=True)
@@ -130,6 +104,10 @@ def _stop(message: str, code: Exit) -> NoReturn:
 class Command(click.Command):
     """A command that answers a user's mistake with a message and an exit code."""
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["pygeesel.arguments"] = list(args)
+        return super().parse_args(ctx, args)
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}
         for parameter in self.get_params(ctx):
@@ -142,19 +120,20 @@ class Command(click.Command):
     def invoke(self, ctx: click.Context) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="replace")  # a console may lack the letters of a label
+        ctx.call_on_close(partial(wording.reset, wording.set(reworded)))
         with warnings.catch_warnings():
             warnings.simplefilter("always", PygeeselWarning)
             warnings.showwarning = _show_warning
             try:
                 return super().invoke(ctx)
             except FormulaError as error:  # it quotes the formula, which must stay as typed
-                _stop(f"Error: {error}", Exit.BAD_INPUT)
+                _stop(f"Error: {rephrased(str(error))}", Exit.BAD_INPUT)
             except MissingExtraError as error:
                 _stop(f"Error: {error}", Exit.MISSING_EXTRA)
             except PygeeselError as error:
                 code = Exit.NO_FIT if isinstance(error, FitError) else Exit.BAD_INPUT
-                _stop(f"Error: {_reworded(str(error))}", code)
+                _stop(f"Error: {reworded(str(error))}", code)
             except MemoryError:
                 _stop("Error: Out of memory. Use fewer rows or terms.", Exit.BAD_INPUT)
             except KeyboardInterrupt as interrupt:
-                _stop(f"\n{_reworded(str(interrupt)) or 'Interrupted.'}", Exit.INTERRUPTED)
+                _stop(f"\n{reworded(str(interrupt)) or 'Interrupted.'}", Exit.INTERRUPTED)

@@ -90,7 +90,9 @@ def spatial_document(fit: SpatialFit, tidy: pd.DataFrame) -> Document:
     return _fit(fit, tidy) | {name: getattr(fit, name) for name in names.split()}
 
 
-def selection_document(selection: Selection, stability: pd.Series[float] | None) -> Document:
+def selection_document(
+    selection: Selection, stability: pd.Series[float] | None, tidy: pd.DataFrame
+) -> Document:
     """The keys of ``pygeesel select`` and ``demo``: the choice, then the chosen fit."""
     return {
         "best": selection.best,
@@ -101,7 +103,7 @@ def selection_document(selection: Selection, stability: pd.Series[float] | None)
         "ties": selection.ties,
         "failures": selection.failures,
         "stability": stability,
-        **gee_document(selection.fit, selection.fit.tidy()),
+        **gee_document(selection.fit, tidy),
     }
 
 

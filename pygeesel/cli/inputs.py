@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+import hashlib
+import io
+import os
 import re
 import sys
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from pygeesel.cli.command import as_option, option, together
-from pygeesel.errors import DataError
+from pygeesel.cli.advice import as_option
+from pygeesel.cli.command import option, together
+from pygeesel.errors import DataError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from pygeesel.io.options import ReadOptions
 
 _READING = "table sep decimal encoding skip header na_strings text date_order labels"
 _EXPRESSIONS = "formula id waves weights offset subset cluster coords"
@@ -38,32 +46,91 @@ reading_options = together(
     _option("--text", multiple=True, metavar="COLUMN", help="Keep as text. Repeatable."),
     _option("--date-order", metavar="ORDER", help="dmy, mdy or ymd."),
     _option("--labels/--no-labels", default=True, help="Make factors of labelled codes."),
+    _option(
+        "--long",
+        multiple=True,
+        metavar="NAME",
+        help="Stack the columns NAME1, NAME2... as rows, adding 'visit' and 'id'. Or list them: "
+        "y=base,week2,week4. Repeatable.",
+    ),
+    _option("--time-name", metavar="NAME", help="With --long, another name than 'visit'."),
 )
 
 
 def _mentions(expressions: str, name: str) -> bool:
-    return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", expressions))
+    return name in expressions and bool(
+        re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", expressions)
+    )
 
 
-def take_data(arguments: dict[str, Any]) -> pd.DataFrame:
-    """Read the file, and remove it and its options from the arguments."""
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A file as read; None is the bundled trial. ``used`` are the columns that a command names."""
+
+    frame: pd.DataFrame
+    file: str | None
+    used: list[str]
+
+    @property
+    def name(self) -> str:
+        return {None: "The epilepsy trial", "-": "The input"}.get(self.file) or Path(
+            str(self.file)
+        ).name
+
+    def fingerprint(self) -> str | None:
+        """The file's SHA-256, unless it was a stream."""
+        path = Path(os.path.expanduser(self.file or ""))
+        if self.file == "-" or not path.is_file():
+            return None
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def take_data(arguments: dict[str, Any], lenient: bool = False) -> Data:
+    """Read the file, and remove it and its options from the arguments.
+
+    If ``lenient``, an oddity in a column is a warning, and leaves it as text.
+    """
     from pygeesel.io.options import ReadOptions
     from pygeesel.io.reading import read_file
+    from pygeesel.io.reshaping import Measure, lengthen
 
     values = [arguments.get(name) or () for name in _EXPRESSIONS.split()]
     expressions = "\n".join(v if isinstance(v, str) else "\n".join(v) for v in values)
-    uses_all = _mentions(arguments["formula"], ".")
+    uses_all = _mentions(arguments.get("formula", "."), ".")
+    measures, time = list(map(Measure.read, arguments.pop("long"))), arguments.pop("time_name")
+    if time is not None and not measures:
+        raise click.UsageError("--time-name goes with --long.")
+
+    def is_used(name: str) -> bool:
+        return uses_all or _mentions(expressions, name)
+
     options = ReadOptions(
         **{name: arguments.pop(name) for name in _READING.split()},
         spell=as_option,
-        needed=lambda name: uses_all or _mentions(expressions, name),
+        needed=lambda name: is_used(name) or any(measure.owns(name) for measure in measures),
     )
     file = arguments.pop("file")
-    if file != "-":
-        return read_file(file, options)
-    if sys.stdin is None or sys.stdin.isatty():
+    if file == "-" and (sys.stdin is None or sys.stdin.isatty()):
         raise DataError("Nothing is piped to standard input. Pipe the data in, or name a file.")
-    return read_file(sys.stdin.buffer, options)
+    source = sys.stdin.buffer if file == "-" else file
+    frame = _read_leniently(source, options) if lenient else read_file(source, options)
+    if measures:
+        frame = lengthen(frame, measures, time or "visit")
+    return Data(frame, file, [name for name in frame.columns if is_used(str(name))])
+
+
+def _read_leniently(source: Any, options: ReadOptions) -> pd.DataFrame:
+    from pygeesel.io.reading import read_file
+
+    content = None if isinstance(source, str) else source.read()
+    try:
+        return read_file(source if content is None else io.BytesIO(content), options)
+    except DataError as error:
+        again = source if content is None else io.BytesIO(content)
+        frame = read_file(again, replace(options, needed=lambda name: False))
+        warn(f"{error} Here such columns are shown as text.")
+        return frame
 
 
 def read_correlation(file: str) -> Any:

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from pygeesel.cli.command import given, option, together
-from pygeesel.cli.inputs import read_correlation, take_data
+from pygeesel.cli.command import Decorator, given, option, together
+from pygeesel.cli.inputs import Data, read_correlation, take_data
 
 STRUCTURES = (
     "independence, exchangeable, ar1, unstructured, stationary, AR-M, stat_M_dep, "
@@ -51,6 +51,20 @@ gee_options = together(
     option("--scale-value", type=float, metavar="X", help="The value at which to fix it."),
 )
 
+
+def start_option(name: str = "start") -> Decorator:
+    """``--start``, for the library's argument of that name."""
+    text = "A starting value. Repeat it for each coefficient."
+    return option("--start", name, multiple=True, type=float, metavar="X", help=text)
+
+
+gee_vcov_option = option(
+    "--vcov",
+    metavar="TYPE",
+    help="Standard errors: robust (the default) or naive; with few clusters CR2, mancl-derouen, "
+    "kauermann-carroll, fay-graubard or jack.",
+)
+
 tol_options = together(
     option("--tol", type=float, metavar="X", help="The tolerance of the iteration."),
     option("--maxiter", type=int, metavar="N", help="The most iterations."),
@@ -62,12 +76,12 @@ epsilon_options = together(
 )
 
 
-def model_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The keyword arguments of a model function, with the files read."""
+def model_arguments(arguments: dict[str, Any]) -> tuple[dict[str, Any], Data]:
+    """The keyword arguments of a model function, with the files read; and its data."""
     data = take_data(arguments)
-    keywords = given(arguments)
+    keywords = given(arguments | {"vcov": None, "cluster": None})  # These two follow the fit.
     if len(keywords.get("id", ())) == 1:
         keywords["id"] = keywords["id"][0]
     if "R" in keywords:
         keywords["R"] = read_correlation(keywords["R"])
-    return keywords | {"data": data}
+    return keywords | {"data": data.frame}, data

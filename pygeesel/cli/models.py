@@ -1,13 +1,14 @@
 """``pygeesel glm``, ``gee``, ``geeglm`` and ``spatial``."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import click
 
 import pygeesel as pg
-from pygeesel.cli.command import Command, Decorator, Exit, given, option
+from pygeesel.cli.command import Command, Decorator, Exit, option
+from pygeesel.cli.fit_options import FitOptions, fit_outputs
 from pygeesel.cli.inputs import file_and_formula, reading_options
 from pygeesel.cli.model_options import (
     STRUCTURES,
@@ -15,22 +16,18 @@ from pygeesel.cli.model_options import (
     epsilon_options,
     family_option,
     gee_options,
+    gee_vcov_option,
     model_arguments,
     row_options,
+    start_option,
     tol_options,
 )
-from pygeesel.cli.outputs import Outputs, output_option, output_options
+from pygeesel.cli.outputs import Outputs
 
 _ARGUMENTS = (
     "FILE is a data file of any usual format, or - for standard input. FORMULA is an R formula."
 )
 _corstr_option = option("--corstr", metavar="NAME", help=f"{STRUCTURES}. By default, the first.")
-_gee_vcov_option = option(
-    "--vcov",
-    metavar="TYPE",
-    help="Standard errors: robust (the default) or naive; with few clusters CR2, mancl-derouen, "
-    "kauermann-carroll, fay-graubard or jack.",
-)
 _indefinite_option = option(
     "--indefinite",
     metavar="RULE",
@@ -41,26 +38,6 @@ _indefinite_option = option(
 def _command(summary: str, *examples: str) -> Decorator:
     epilog = "\n  ".join(["\b\nExamples:", *examples])
     return click.command(cls=Command, help=f"{summary}\n\n{_ARGUMENTS}", epilog=epilog)
-
-
-def _fit_outputs(*plots: str) -> Decorator:
-    return output_options(
-        "the table of coefficients",
-        output_option(
-            "--plot-kind",
-            type=click.Choice(plots),
-            metavar="KIND",
-            help=f"{', '.join(plots)}. By default, the first.",
-        ),
-        output_option("--confint", is_flag=True, help="Add confidence intervals."),
-        output_option(
-            "--level",
-            type=click.FloatRange(0, 1, min_open=True, max_open=True),
-            metavar="X",
-            help="Their level, instead of 0.95.",
-        ),
-        output_option("--exponentiate", is_flag=True, help="Give them as odds or rate ratios."),
-    )
 
 
 @_command(
@@ -74,15 +51,9 @@ def _fit_outputs(*plots: str) -> Decorator:
 @row_options
 @option("--vcov", metavar="TYPE", help="Standard errors: model (the default), HC0 to HC3 or CR2.")
 @option("--cluster", metavar="COLUMN", help="Make the standard errors robust to these clusters.")
-@option(
-    "--start",
-    multiple=True,
-    type=float,
-    metavar="X",
-    help="A starting value. Repeat it for each coefficient.",
-)
+@start_option()
 @epsilon_options
-@_fit_outputs("diagnostics", "coefficients", "residuals", "qq", "scale", "leverage")
+@fit_outputs("diagnostics", "coefficients", "residuals", "qq", "scale", "leverage")
 @reading_options
 def glm(**arguments: Any) -> None:
     from pygeesel.cli.documents import glm_document
@@ -98,11 +69,12 @@ def glm(**arguments: Any) -> None:
 @file_and_formula
 @cluster_options
 @_corstr_option
-@_gee_vcov_option
+@gee_vcov_option
 @gee_options
 @_indefinite_option
+@start_option("b")
 @tol_options
-@_fit_outputs("diagnostics", "coefficients", "correlation")
+@fit_outputs("diagnostics", "coefficients", "correlation")
 @reading_options
 def gee(**arguments: Any) -> None:
     from pygeesel.cli.documents import gee_document
@@ -118,12 +90,13 @@ def gee(**arguments: Any) -> None:
 @file_and_formula
 @cluster_options
 @_corstr_option
-@_gee_vcov_option
+@gee_vcov_option
 @option("--std-err", metavar="TYPE", help="geepack's own: san.se (the default), jack, j1s or fij.")
 @gee_options
 @_indefinite_option
+@start_option()
 @epsilon_options
-@_fit_outputs("diagnostics", "coefficients", "correlation")
+@fit_outputs("diagnostics", "coefficients", "correlation")
 @reading_options
 def geeglm(**arguments: Any) -> None:
     from pygeesel.cli.documents import gee_document
@@ -159,7 +132,7 @@ def geeglm(**arguments: Any) -> None:
 @option("--no-merge-sites", is_flag=True, help="Keep apart locations that all but coincide.")
 @option("--seed", type=int, metavar="N", help="The seed of simulated standard errors.")
 @row_options
-@_fit_outputs("lorelogram", "residuals", "coefficients")
+@fit_outputs("lorelogram", "residuals", "coefficients")
 @reading_options
 def spatial(**arguments: Any) -> None:
     from pygeesel.cli.documents import spatial_document
@@ -172,42 +145,24 @@ def spatial(**arguments: Any) -> None:
 def _fit_and_deliver(
     model: Callable[..., Any], document: Callable[..., dict[str, Any]], arguments: dict[str, Any]
 ) -> None:
-    from pygeesel.report.printout import text_of
-    from pygeesel.report.tables import matrix
+    from pygeesel.cli.reports import Report
 
-    kind, ratios = arguments.pop("plot_kind"), arguments.pop("exponentiate")
-    if kind and arguments["plot"] is None:
-        raise click.UsageError("--plot-kind goes with --plot FILE.")
-    level, wanted = arguments.pop("level"), arguments.pop("confint")
-    if level is None and (wanted or ratios):
-        level = 0.95
+    options = FitOptions.take(arguments)
     outputs = Outputs.take(arguments)
-    keywords = model_arguments(arguments)
-    covariance = given({name: keywords.pop(name, None) for name in ("vcov", "cluster")})
+    keywords, data = model_arguments(arguments)
     fit = model(**keywords)
-    forest = {"level": level or 0.95, "exponentiate": ratios, **covariance}
+    view = options.view(fit, has_errors=keywords.get("se") != "none")
 
-    @cache
-    def table() -> Any:
-        if keywords.get("se") == "none" and level is None:
-            return fit.coefficients.rename_axis("term").reset_index(name="estimate")
-        return fit.tidy(level is not None, level or 0.95, ratios, **covariance)
+    def report() -> Report:
+        title, sections = f"{view.outline.title}: {fit.formula}", view.sections(data, keywords)
+        return Report(title, sections, view.coefficients, data, view.figures(), view.summary())
 
-    def text() -> str:
-        lines = [text_of(fit.summary(**covariance)).rstrip("\n")]
-        if level is not None:
-            ends = table().set_index("term")[["estimate", "conf.low", "conf.high"]]
-            ends.columns = ["exp(Estimate)" if ratios else "Estimate", "Lower", "Upper"]
-            lines += ["", f"{100 * level:g}% confidence intervals:", *matrix(ends, 4)]
-        return "\n".join(lines)
-
-    settings = {"vcov": None, "cluster": None, **covariance}
-    settings |= {"level": level, "exponentiated": ratios}
     outputs.deliver(
-        text=text,
-        document=lambda: document(fit, table()) | settings,
-        table=table,
-        figure=lambda: fit.plot(kind, **forest) if kind else fit.plot(),
+        text=lambda: "\n".join([view.summary(), *view.interval_lines()]),
+        document=lambda: document(fit, view.table) | view.settings,
+        table=lambda: view.table,
+        report=report,
+        figure=lambda: view.figure(options.plot_kind),
     )
     if not fit.converged:
         raise click.exceptions.Exit(Exit.NOT_CONVERGED.value)

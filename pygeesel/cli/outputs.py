@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,24 +15,38 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pygeesel.cli.command import Decorator, option, together
-from pygeesel.errors import DataError, import_extra
+from pygeesel.errors import DataError, PygeeselError, import_extra
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from pygeesel.cli.reports import Report
+
 _PLOT_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff")
 _DOTS_PER_INCH = 200
+_REPORTS = ("html", "htm", "tex", "docx", "xlsx")
+_LIBRARIES = {"docx": ("docx", "tables"), "xlsx": ("openpyxl", "io")}
+_OFFICE = re.compile(r"do[ct][xm]?|xl[st][xmb]?|pp[ts][xm]?|od[tsp]")
 
 output_option = partial(option, section="Output")
+save_data_option = output_option(
+    "--save-data", metavar="FILE", help="Also save the data, as CSV or .xlsx."
+)
 
 
-def output_options(table: str, *more: Decorator) -> Decorator:
+def output_options(table: str, *more: Decorator, has_plot: bool = True) -> Decorator:
     """The options of every command, and ``more``. ``table`` says what ``--csv`` holds."""
+    plot = output_option("--plot", metavar="FILE", help="Also save a plot: .png, .pdf or .svg.")
     return together(
         output_option("--json", is_flag=True, help="Print one JSON object instead of text."),
-        output_option("--output", "-o", metavar="FILE", help="Write to FILE instead of printing."),
-        output_option("--csv", metavar="FILE", help=f"Also save {table}."),
-        output_option("--plot", metavar="FILE", help="Also save a plot: .png, .pdf or .svg."),
+        output_option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Write to FILE instead of printing. For .html, .docx, .tex or .xlsx, a report.",
+        ),
+        output_option("--csv", metavar="FILE", help=f"Also save {table}, as CSV or .xlsx."),
+        *[plot] * has_plot,
         *more,
     )
 
@@ -45,8 +60,18 @@ def _identity(path: str) -> object:
     return place
 
 
-def _plot_format(path: str) -> str:
+def _extension(path: str) -> str:
     return Path(path).suffix.lower().removeprefix(".")
+
+
+def _check_format(flag: str, path: str, written: tuple[str, ...], otherwise: str) -> None:
+    """Refuse an Office name that would hold something else, or whose library is missing."""
+    extension = _extension(path)
+    if extension in written and extension in _LIBRARIES:
+        import_extra(*_LIBRARIES[extension], f"{flag} {path}")
+    elif _OFFICE.fullmatch(extension):
+        names = " or ".join(f".{name}" for name in (otherwise, *written) if name != "htm")
+        raise DataError(f"{flag} cannot write a .{extension} file here. End the name in {names}.")
 
 
 @dataclass(frozen=True)
@@ -63,7 +88,7 @@ class Outputs:
         """Remove these options from the arguments, and refuse a file that cannot be written."""
         from pygeesel.io.atomic import check_writable
 
-        outputs = cls(*(arguments.pop(name) for name in ("json", "output", "csv", "plot")))
+        outputs = cls(*(arguments.pop(name, None) for name in ("json", "output", "csv", "plot")))
         inputs = filter(None, (arguments.get("file"), arguments.get("R")))
         taken = {_identity(path): "an input file" for path in inputs}
         files = {"output": outputs.output, "csv": outputs.csv, "plot": outputs.plot, **other_files}
@@ -74,13 +99,19 @@ class Outputs:
             if path == "-":
                 raise DataError(f"{flag} takes the name of a file, not '-'.")
             check_writable(path)
+            if name == "output" and outputs.json:
+                _check_format("--json with --output", path, (), "json")
+            elif name == "output":
+                _check_format(flag, path, _REPORTS, "txt")
+            elif name in ("csv", "save_data"):
+                _check_format(flag, path, ("xlsx",), "csv")
             if (identity := _identity(path)) in taken:
                 raise DataError(
                     f"{flag} {path} would replace {taken[identity]}. Give another name."
                 )
             taken[identity] = f"the file of {flag}"
         if outputs.plot is not None:
-            if _plot_format(outputs.plot) not in _PLOT_FORMATS:
+            if _extension(outputs.plot) not in _PLOT_FORMATS:
                 raise DataError(
                     f"--plot {outputs.plot} names no picture format. "
                     f"End it in one of .{', .'.join(_PLOT_FORMATS)}."
@@ -94,24 +125,31 @@ class Outputs:
         text: Callable[[], object],
         document: Callable[[], dict[str, Any]],
         table: Callable[[], pd.DataFrame],
-        figure: Callable[[], Any],
+        report: Callable[[], Report],
+        figure: Callable[[], Any] | None = None,
     ) -> None:
         """Produce only what was asked for. The result is shown even if a file then fails."""
         from pygeesel.cli.documents import as_json
         from pygeesel.io.atomic import write_atomic
-        from pygeesel.io.export import write_csv
+        from pygeesel.io.export import write_table
 
         try:
             if self.csv is not None:
-                write_csv(table(), self.csv)
-            if self.plot is not None:
+                write_table(table(), self.csv)
+            if self.plot is not None and figure is not None:
                 _save_figure(figure(), self.plot)
         finally:
             content = (as_json(document()) if self.json else _as_text(text())) + "\n"
-            if self.output is not None:
+            if self.output is None:
+                _print(content)
+            elif self.json or (extension := _extension(self.output)) not in _REPORTS:
                 write_atomic(self.output, content)
             else:
-                _print(content)
+                try:
+                    write_atomic(self.output, report().content(extension))
+                except PygeeselError:
+                    _print(content)
+                    raise
 
 
 def _as_text(result: object) -> str:
@@ -138,6 +176,6 @@ def _save_figure(figure: Any, path: str) -> None:
 
     try:
         with atomic_file(path) as stream:
-            figure.savefig(stream, format=_plot_format(path), dpi=_DOTS_PER_INCH)
+            figure.savefig(stream, format=_extension(path), dpi=_DOTS_PER_INCH)
     finally:
         pyplot.close(figure)

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import secrets
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import pygeesel as pg
 from pygeesel.cli.command import Command, option
-from pygeesel.cli.inputs import file_and_formula, reading_options
+from pygeesel.cli.fit_options import FitOptions, fit_outputs
+from pygeesel.cli.inputs import Data, file_and_formula, reading_options
 from pygeesel.cli.model_options import (
     STRUCTURES,
     cluster_options,
     gee_options,
+    gee_vcov_option,
     model_arguments,
+    start_option,
     tol_options,
 )
-from pygeesel.cli.outputs import Outputs, output_option, output_options
+from pygeesel.cli.outputs import Outputs, output_options, save_data_option
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,22 +46,25 @@ Examples:
   pygeesel demo
   pygeesel demo --save-data trial.csv --plot criteria.png""",
 )
-@output_options(
-    "the table of criteria",
-    output_option("--save-data", metavar="FILE", help="Also save the data as CSV, to practise on."),
-)
+@output_options("the table of criteria", save_data_option)
 def demo(save_data: str | None, **arguments: Any) -> None:
     """Choose a working correlation for the bundled epilepsy trial."""
-    from pygeesel.io.export import write_csv
+    from pygeesel.io.export import write_table
 
     outputs = Outputs.take(arguments, save_data=save_data)
     trial = pg.datasets.epilepsy()
     if save_data is not None:
-        write_csv(trial, save_data)
-    selection = pg.select_corstr(
-        _DEMO_FORMULA, "subject", trial, "poisson", waves="period", subset=_DEMO_SUBSET
-    )
-    _deliver(outputs, selection, None, [_DEMO_OPENING], [_DEMO_CLOSING])
+        write_table(trial, save_data)
+    keywords: Any = {
+        "id": "subject",
+        "family": "poisson",
+        "waves": "period",
+        "subset": _DEMO_SUBSET,
+    }
+    selection = pg.select_corstr(_DEMO_FORMULA, data=trial, **keywords)
+    data = Data(trial, None, ["y", "lbase", "trt", "lage", "subject", "period"])
+    options = FitOptions(None, None, False, {})
+    _deliver(outputs, options, selection, data, keywords, around=(_DEMO_OPENING, _DEMO_CLOSING))
 
 
 @click.command(
@@ -80,9 +88,13 @@ Examples:
 @option("--stability", type=int, metavar="N", help="Also choose in N resamples of the clusters.")
 @option("--seed", type=int, metavar="N", help="The seed of those resamples.")
 @option("--constant", is_flag=True, help="Keep the quasi-likelihood's constant in the criteria.")
+@gee_vcov_option
 @gee_options
+@start_option()
 @tol_options
-@output_options("the table of criteria")
+@fit_outputs(
+    "criteria", "diagnostics", "coefficients", "correlation", table="the table of criteria"
+)
 @reading_options
 def select(stability: int | None, seed: int | None, **arguments: Any) -> None:
     """Choose a GEE's working correlation, and show the chosen fit.
@@ -91,42 +103,49 @@ def select(stability: int | None, seed: int | None, **arguments: Any) -> None:
     """
     if seed is not None and stability is None:
         raise click.UsageError("--seed goes with --stability.")
+    options = FitOptions.take(arguments)
     outputs = Outputs.take(arguments)
     lists = arguments["candidates"]
     arguments["candidates"] = tuple(name.strip() for item in lists for name in item.split(","))
-    selection = pg.select_corstr(**model_arguments(arguments))
-    if stability is None:
-        _deliver(outputs, selection, None, [], [])
-        return
-    from pygeesel.report.tables import named_vector
-
-    shares = selection.stability(stability, seed=seed)
-    caption = f"\nShare of {stability:,} resamples in which {selection.criterion} chose each:"
-    _deliver(outputs, selection, shares, [], [caption, *named_vector(shares.index, shares, 3)])
+    keywords, data = model_arguments(arguments)
+    selection, shares, drawn = pg.select_corstr(**keywords), None, []
+    if stability is not None:
+        if seed is None:
+            drawn = ["--seed", str(seed := secrets.randbelow(10**9))]
+        shares = selection.stability(stability, seed=seed)
+        shares.name = f"Share of {stability:,} resamples in which {selection.criterion} chose each"
+    _deliver(outputs, options, selection, data, keywords, shares, drawn)
 
 
 def _deliver(
     outputs: Outputs,
+    options: FitOptions,
     selection: pg.Selection,
-    shares: pd.Series[float] | None,
-    above: list[str],
-    below: list[str],
+    data: Data,
+    keywords: dict[str, Any],
+    shares: pd.Series[float] | None = None,
+    drawn: Sequence[str] = (),
+    around: Sequence[str] = (),
 ) -> None:
     from pygeesel.cli.documents import selection_document
-    from pygeesel.report.printout import text_of
-    from pygeesel.report.tables import coefficient_table
+    from pygeesel.cli.reports import Report
+    from pygeesel.cli.selection_view import criteria_section, selection_lines
 
-    def text() -> str:
-        estimates = selection.fit.tidy().set_index("term")
-        estimates.columns = ["Estimate", "Robust S.E.", "z value", "Pr(>|z|)"]
-        caption = f"\nCoefficients under {selection.best}:"
-        return "\n".join(
-            [*above, text_of(selection), caption, *coefficient_table(estimates), *below]
-        )
+    view, kind = options.view(selection.fit), options.plot_kind
+
+    def report() -> Report:
+        title = f"Working correlation for {selection.fit.formula}"
+        sections = [criteria_section(selection, shares), *view.sections(data, keywords)]
+        caption = "Where each candidate lies between each criterion's best and worst value."
+        figures = [(caption, selection.plot), *view.figures()]
+        return Report(title, sections, view.coefficients, data, figures, view.summary(), drawn)
 
     outputs.deliver(
-        text=text,
-        document=lambda: selection_document(selection, shares),
+        text=lambda: "\n".join(
+            [*around[:1], *selection_lines(selection, view, shares), *around[1:]]
+        ),
+        document=lambda: selection_document(selection, shares, view.table) | view.settings,
         table=lambda: selection.table.rename_axis("criterion").reset_index(),
-        figure=selection.plot,
+        report=report,
+        figure=selection.plot if kind in (None, "criteria") else lambda: view.figure(kind),
     )

@@ -1,14 +1,20 @@
 """``pygeesel study``."""
 
+from __future__ import annotations
+
 import textwrap
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import pygeesel as pg
 from pygeesel.cli.command import Command, given, option
 from pygeesel.cli.outputs import Outputs, output_options
+
+if TYPE_CHECKING:
+    from pygeesel.cli.reports import Report
+    from pygeesel.studies import Study
 
 _WORDS = {"true": True, "false": False, "none": None}
 
@@ -90,8 +96,22 @@ def study(
         text=lambda: result,
         document=lambda: study_document(name, result),
         table=lambda: result.table,
+        report=lambda: _report(result, is_seeded=arguments["seed"] is not None),
         figure=result.plot,
     )
+
+
+def _report(result: Study, is_seeded: bool) -> Report:
+    from pygeesel.cli.reports import Report
+    from pygeesel.report.document import Grid, Section, parts_of
+    from pygeesel.report.printout import blocks_of
+
+    heading, *rest = blocks_of(result)
+    title, size = heading.lines
+    sections = [Section(size, list(parts_of(rest, "Digest")))]
+    drawn = [] if is_seeded else ["--seed", str(result.seed)]
+    figures = [("The results of each setting.", result.plot)]
+    return Report(title, sections, Grid("Results", result.table), figures=figures, drawn=drawn)
 
 
 def _list_studies(json: bool) -> None:

@@ -27,6 +27,14 @@ _FACTORIES: dict[str, Callable[..., Family]] = {
         families.negative_binomial,
     )
 }
+# What other programs call them. The nearest spelling would often be another model.
+_OTHER_NAMES = {
+    **dict.fromkeys(("logistic", "logit", "binary", "bernoulli"), "binomial"),
+    **dict.fromkeys(("normal", "linear", "identity", "ols"), "gaussian"),
+    **dict.fromkeys(("count", "loglinear", "log"), "poisson"),
+    **dict.fromkeys(("nb", "nb2", "negbin", "nbinom", "nbinomial"), "negative_binomial(THETA)"),
+    **{link: f"binomial(link={link})" for link in ("probit", "cloglog", "cauchit")},
+}
 _CALL = re.compile(r"(?:(?:stats|MASS)::)?([\w.]+)(?:\((.*)\))?")
 _LONGEST = 300
 
@@ -55,6 +63,8 @@ def _from_text(text: str) -> Family:
             f"Cannot read the family {text[:_LONGEST]!r}. "
             'Write a name or an R call, such as "poisson" or "binomial(link=\'probit\')".'
         )
+    if meant := _OTHER_NAMES.get(re.sub("[._]", "", call[1]).lower()):
+        raise DataError(f"Unknown family {call[1]!r}. Use family={meant!r}.")
     name = choose("family", call[1].replace(".", "_"), _FACTORIES)
     parameters = list(inspect.signature(_FACTORIES[name]).parameters)
     arguments = _match_arguments(name, call[2], parameters)

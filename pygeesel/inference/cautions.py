@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from pygeesel.errors import listed, warn
+from pygeesel.errors import listed, warn, wording
 from pygeesel.families.family import off_the_edge, predictor_range
 from pygeesel.inference.analysis import Analysis, Caution
 from pygeesel.inference.covariance import Covariance
@@ -25,7 +25,8 @@ def cautions(analysis: Analysis, type: str | None = None) -> list[Caution]:
             found.append(check(analysis))
     # On the edge, more iterations would not help.
     found.append(None if found[1] else stopped)
-    return [*filter(None, found), *analysis.own_cautions(type)]
+    every = [*filter(None, found), *analysis.own_cautions(type)]
+    return [caution._replace(text=wording.get()(caution.text)) for caution in every]
 
 
 def announce(found: Iterable[Caution | None], said: set[str] | None = None) -> None:
@@ -126,6 +127,7 @@ def few_clusters(analysis: Analysis, sandwich: Covariance) -> list[str]:
     way_out = "For small-sample t tests, use summary(vcov='CR2'), or 'mancl-derouen'."
     if sandwich.name.startswith("clustered"):
         way_out = "For small-sample t tests, use summary(vcov='CR2', cluster=...)."
+    way_out = wording.get()(way_out)
     if count < _FEW_CLUSTERS:
         return [
             f"With only {count} clusters, robust standard errors tend to be too small.",

@@ -55,7 +55,7 @@ def forest_plot(
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
     axes.set(ylim=(len(lines) - 0.4, -0.6), xlim=(left, right))
-    axes.set_xlabel(f"{_measure(model, exponentiate)}, with its {100 * level:g}% interval")
+    axes.set_xlabel(f"{measure(model, exponentiate)}, with its {100 * level:g}% interval")
     return figures.figure_or_axes(axes, ax)
 
 
@@ -111,7 +111,8 @@ def _spelled(numbers: Floats) -> str:
     )
 
 
-def _measure(model: Model, exponentiate: bool) -> str:
+def measure(model: Model, exponentiate: bool) -> str:
+    """Say what a coefficient, or its exponential, is."""
     link = model.family.link.name
     if not exponentiate:
         return "Coefficient" if link == "identity" else f"Coefficient on the {link} scale"

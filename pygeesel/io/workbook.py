@@ -23,7 +23,7 @@ from pygeesel.io.source import Source, decoding
 _KIND = "an Excel workbook"
 _EXCEL_DIGITS = 15
 _EXCEL_ROWS = 2**20
-_ESCAPE = re.compile("_x(00[01][0-9A-Fa-f])_")  # How a workbook writes a control character.
+_ESCAPE = re.compile("_x(00[01][0-9A-Fa-f]|005[Ff])_")  # A control character, or an underscore.
 _Sheets = dict[str, Callable[[], Iterable[Sequence[Any]]]]
 
 

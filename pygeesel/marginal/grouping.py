@@ -42,7 +42,7 @@ class Grouping:
         """Return each cluster's id."""
         firsts = self.clusters.starts[:-1]
         rows = firsts if self.order is None else self.order[firsts]
-        labels = [pd.Index(_shown(column, rows), name=column.name) for column in self.ids]
+        labels = [pd.Index(shown(column, rows), name=column.name) for column in self.ids]
         return labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
 
 
@@ -96,10 +96,11 @@ def group_rows(design: Design, id_runs: bool, spacing: str, as_given: bool) -> G
 def describe(columns: tuple[Column, ...], row: int) -> str:
     """Spell one row of these columns, as in ``centre = B, id = 7``."""
     rows = np.array([row])
-    return ", ".join(f"{column.name} = {_shown(column, rows)[0]}" for column in columns)
+    return ", ".join(f"{column.name} = {shown(column, rows)[0]}" for column in columns)
 
 
-def _shown(column: Column, rows: np.ndarray) -> np.ndarray:
+def shown(column: Column, rows: np.ndarray) -> np.ndarray:
+    """Return the values of those rows as the user knows them."""
     values = column.values[rows]
     if column.levels is not None:
         return np.array(column.levels, dtype=object)[values]

@@ -1,5 +1,7 @@
 """Users' text as LaTeX that prints it."""
 
+import re
+
 _ESCAPES = str.maketrans(
     {
         **{character: "\\" + character for character in "&%$#_{}"},
@@ -18,5 +20,6 @@ _ESCAPES = str.maketrans(
 
 def escape_latex(text: object) -> str:
     """Return LaTeX that prints ``text`` and does nothing else."""
-    escaped = str(text).translate(_ESCAPES)
+    # Fonts join a doubled hyphen, comma or quote into one other character.
+    escaped = re.sub(r"([-,'])(?=\1)", r"\1{}", str(text).translate(_ESCAPES))
     return "{}" + escaped if escaped.startswith("*") else escaped

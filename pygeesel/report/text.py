@@ -37,7 +37,9 @@ def _escaped(character: str) -> str:
 
 def without_controls(text: str) -> str:
     """Escape the control characters that XML, and so a Word or SVG file, cannot hold."""
-    return re.sub(r"[\0-\x08\x0b\x0c\x0e-\x1f]", lambda found: _escaped(found[0]), text)
+    return re.sub(
+        r"[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff]", lambda found: _escaped(found[0]), text
+    )
 
 
 def for_console(text: str) -> str:

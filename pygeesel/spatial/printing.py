@@ -5,6 +5,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 
+from pygeesel.errors import wording
 from pygeesel.inference.analysis import Caution
 from pygeesel.inference.call import Call
 from pygeesel.inference.cautions import cautions
@@ -154,4 +155,4 @@ def _notes(found: list[Caution]) -> list[str]:
 
 
 def _wrap(text: str) -> list[str]:
-    return textwrap.wrap(text, 80, subsequent_indent="  ")
+    return textwrap.wrap(wording.get()(text), 80, subsequent_indent="  ")

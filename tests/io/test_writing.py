@@ -7,7 +7,7 @@ import pytest
 
 from pygeesel.errors import DataError
 from pygeesel.io.atomic import atomic_file, write_atomic
-from pygeesel.io.export import write_csv
+from pygeesel.io.export import write_table
 
 
 @pytest.fixture
@@ -54,7 +54,7 @@ def test_a_place_that_cannot_take_a_file_is_named(tmp_path, name, cause):
 def test_text_in_a_csv_is_never_a_formula_and_numbers_stay_exact(tmp_path):
     texts = ["=1+1", "+x", "-x", "@SUM(A1)", "\t=1", "plain"]
     frame = pd.DataFrame({"=name": pd.Categorical(texts), "estimate": -1 / 3})
-    write_csv(frame, tmp_path / "out.csv")
+    write_table(frame, tmp_path / "out.csv")
     with open(tmp_path / "out.csv", newline="") as stream:
         header, *rows = csv.reader(stream)
     assert header == ["'=name", "estimate"]

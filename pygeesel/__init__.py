@@ -48,21 +48,26 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 # Names load on first use, so that `pygeesel --help` does not import the numerical stack.
-_NAMESPACES = ("datasets", "simulate", "studies")
+_NAMESPACES = ("datasets", "simulate", "studies", "testing")
 _EXPORTS = {
     "errors": "DataError FitError FormulaError MissingExtraError PygeeselError PygeeselWarning",
     "families": "Family Gamma binomial gaussian inverse_gaussian negative_binomial poisson quasi "
-    "quasibinomial quasipoisson",
+    "quasibinomial quasipoisson tweedie",
     "formula": "ModelMatrix model_matrix",
     "inference": "Fit",
+    "inference.averages": "avg_comparisons avg_predictions avg_slopes",
+    "inference.building": "step vif",
     "inference.model_table": "ModelTable model_table",
     "io": "read_data",
     "marginal": "GeeFit gee geeglm",
+    "marginal.geese": "GeeseFit geese",
+    "regression.linear": "LmFit lm",
+    "regression.negative_binomial": "NegativeBinomialFit glm_nb",
     "regression": "GlmFit glm",
     "regression.robust": "RobustLikelihood bump misleading_evidence robust_likelihood",
     "regression.rsquared": "rsq rsq_table",
     "runtime": "get_threads set_threads",
-    "selection": "Selection criteria el_test qic select_corstr",
+    "selection": "QIC Selection criteria el_test qic select_corstr",
     "spatial": "Lorelogram SpatialFit lorelogram spatial_logit",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}

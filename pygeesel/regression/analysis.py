@@ -157,7 +157,8 @@ class GlmAnalysis(Analysis):
             return super().intervals(level, type, columns, cluster)
         if cluster is not None:
             raise DataError("A profile interval ignores clusters. Use type='HC0' to 'HC3'.")
-        (scale, df), ends = self.scale(), np.full((len(columns), 2), np.nan)
+        scale, ends = self.dispersion, np.full((len(columns), 2), np.nan)
+        df = np.inf if self.model.family.fixed_dispersion else self.model.df_residual
         for row, column in enumerate(columns):
             if self.model.kept[column]:
                 profile = Profile(self.problem, self.solution, column, scale, self.names[column])

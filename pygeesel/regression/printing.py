@@ -14,21 +14,14 @@ from pygeesel.report import tables
 from pygeesel.report.numbers import format_number, format_numbers, round_decimals, signif, zapsmall
 from pygeesel.report.printout import Block, Printout, Table, Text, deleted_rows
 
-_DIGITS = 4
+DIGITS = 4
 
 
 def fit_blocks(glm: GlmAnalysis, call: Call) -> list[Block]:
     """R's ``print.glm``."""
     model, (first, *rest) = glm.model, call.lines()
-    blocks: list[Block] = [Text(["", f"Call:  {first}", *rest, ""])]
-    coefficients = pd.Series(glm.beta, list(model.design.names))
-    if len(coefficients):
-        lines = tables.named_vector(coefficients.index, coefficients, _DIGITS, gap=2)
-        blocks += [Text(["Coefficients:"]), Table(coefficients.to_frame("Estimate"), lines)]
-    else:
-        blocks.append(Text(["No coefficients", ""]))
     null, residual, aic = signif(
-        [glm.null_deviance, glm.solution.deviance, glm.criterion()], _DIGITS
+        [glm.null_deviance, glm.solution.deviance, glm.criterion()], DIGITS
     )
     footer = [
         "",
@@ -37,7 +30,16 @@ def fit_blocks(glm: GlmAnalysis, call: Call) -> list[Block]:
         f"Null Deviance:\t    {_deviances([null], 7)[0]} ",
         f"Residual Deviance: {format_number(residual)} \tAIC: {format_number(aic)}",
     ]
-    return [*blocks, Text(footer)]
+    return [Text(["", f"Call:  {first}", *rest, ""]), *coefficient_blocks(glm), Text(footer)]
+
+
+def coefficient_blocks(glm: GlmAnalysis) -> list[Block]:
+    """The estimates as a named vector, under their title."""
+    coefficients = pd.Series(glm.beta, list(glm.model.design.names))
+    if coefficients.empty:
+        return [Text(["No coefficients", ""])]
+    lines = tables.named_vector(coefficients.index, coefficients, DIGITS, gap=2)
+    return [Text(["Coefficients:"]), Table(coefficients.to_frame("Estimate"), lines)]
 
 
 def _deviances(values: list[float], digits: int) -> list[str]:
@@ -100,7 +102,7 @@ class GlmSummary(Printout):
         if self._glm.model.df_residual > 5:
             values = np.quantile(values, [0, 0.25, 0.5, 0.75, 1])
             names = ["Min", "1Q", "Median", "3Q", "Max"]
-        lines = tables.named_vector(names, zapsmall(values, _DIGITS + 1), _DIGITS, gap=2)
+        lines = tables.named_vector(names, zapsmall(values, DIGITS + 1), DIGITS, gap=2)
         if self._glm.model.df_residual == 0:
             lines = _unnamed_zeros(len(values))
         return ["Deviance Residuals: ", *lines, ""]
@@ -113,7 +115,7 @@ class GlmSummary(Printout):
         if lost:
             title += f" ({lost} not defined because of singularities)"
         undefined = "NaN" if np.isnan(self.dispersion) else "NA"
-        lines = tables.coefficient_table(table, _DIGITS, na=undefined)
+        lines = tables.coefficient_table(table, DIGITS, na=undefined)
         if (covariance := self._estimates.covariance).name != "model":
             after = [f"Standard errors: {covariance.name}", *few_clusters(self._glm, covariance)]
             return [Text([title]), Table(table, lines), Text(after)]
@@ -121,7 +123,7 @@ class GlmSummary(Printout):
 
     def _footer(self) -> list[str]:
         glm, model = self._glm, self._glm.model
-        null, residual = _deviances([glm.null_deviance, glm.solution.deviance], _DIGITS + 1)
+        null, residual = _deviances([glm.null_deviance, glm.solution.deviance], DIGITS + 1)
         width = len(str(max(model.df_null, model.df_residual)))
         dispersion = "NaN" if np.isnan(self.dispersion) else format_number(self.dispersion)
         return [
@@ -131,7 +133,7 @@ class GlmSummary(Printout):
             f"    Null deviance: {null}  on {model.df_null:>{width}}  degrees of freedom",
             f"Residual deviance: {residual}  on {model.df_residual:>{width}}  degrees of freedom",
             *deleted_rows(model.design.n_missing),
-            f"AIC: {format_number(glm.criterion(), _DIGITS + 1)}",
+            f"AIC: {format_number(glm.criterion(), DIGITS + 1)}",
             "",
             f"Number of Fisher Scoring iterations: {glm.solution.iterations}",
         ]
@@ -141,7 +143,7 @@ class GlmSummary(Printout):
         if not self._show_correlation or kept.sum() < 2:
             return []
         correlation = self.correlation.loc[kept, kept]
-        cells = format_numbers(round_decimals(correlation.to_numpy().ravel(), 2), _DIGITS, 2)
+        cells = format_numbers(round_decimals(correlation.to_numpy().ravel(), 2), DIGITS, 2)
         below = np.tri(len(correlation), k=-1, dtype=bool)
         shown = np.where(below, np.reshape(cells, below.shape), "")
         frame = pd.DataFrame(shown, correlation.index, correlation.columns).iloc[1:, :-1]

@@ -21,11 +21,23 @@ class Fitter(NamedTuple):
     has_waves: bool = True
 
 
-def _glm(formula, data, family, id=None, **options):
-    fit = pg.glm(formula, family, data, **options)
+def _clustered(fit, id):
     if id is not None:
         fit.vcov(cluster=id)
     return fit
+
+
+def _glm(formula, data, family, id=None, **options):
+    return _clustered(pg.glm(formula, family, data, **options), id)
+
+
+def _lm(formula, data, family, id=None, **options):
+    return _clustered(pg.lm(formula, data, tol=1e-11, **options), id)
+
+
+def _glm_nb(formula, data, family, id=None, **options):
+    # Zeros and ones are not overdispersed; zeros and fives are.
+    return _clustered(pg.glm_nb(formula, data.assign(y=5 * data.y), **options), id)
 
 
 def _gee(function, **fixed):
@@ -50,6 +62,8 @@ def _spatial(method):
 GEE_TESTS = ("Wald", "score")
 FITTERS = {
     "glm": Fitter(_glm, {"cluster": "id"}, ("LRT", "Rao"), has_waves=False),
+    "lm": Fitter(_lm, {"cluster": "id"}, ("F", "Chisq"), None, False),
+    "glm_nb": Fitter(_glm_nb, {"cluster": "id"}, ("LRT",), None, False),
     "gee": Fitter(_gee(pg.gee, corstr="exchangeable", tol=1e-6, maxiter=100), {}, GEE_TESTS, "b"),
     "geeglm": Fitter(_gee(pg.geeglm, corstr="exchangeable"), {}, GEE_TESTS),
     "pseudolikelihood": Fitter(

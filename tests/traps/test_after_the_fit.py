@@ -19,7 +19,10 @@ LOG = "binomial('log')"
 
 def test_every_kind_of_model_is_in_the_table():
     fits = [fitter.call("y ~ x", study(), "binomial") for fitter in FITTERS.values()]
-    kinds = {kind for kind in Analysis.__subclasses__() if kind.__module__.startswith("pygeesel")}
+    kinds = Analysis.__subclasses__()
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    kinds = {kind for kind in kinds if kind.__module__.startswith("pygeesel")}
     assert {type(any_analysis(fit)) for fit in fits} == kinds
 
 
@@ -110,7 +113,8 @@ def test_raw_powers_of_the_year_equal_orthogonal_ones(fitter, first):
         pair = [f.wald_test(at, **robust) for f, at in zip((raw, plain), rows, strict=True)]
         assert pair[0].statistic == pytest.approx(pair[1].statistic, rel=1e-3)
     for test in fitter.tests:
-        ours, theirs = (small.anova(f, test=test).iloc[-1] for f in (raw, plain))
+        tables = (small.anova(f, test=test) for f in (raw, plain))
+        ours, theirs = (table.select_dtypes("number").iloc[-1] for table in tables)
         assert_allclose(ours, theirs, rtol=1e-3)
 
 

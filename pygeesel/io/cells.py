@@ -27,6 +27,8 @@ _PADDING = re.compile(r"\s\0|\0\s")
 _NUMBER_START = re.compile(r"\0[-+.,\u2212\u2013<>\u2264\u2265~($\u20ac\u00a3=\d]")
 _LEADING_ZERO = re.compile(r"\0[-+]?0\d")
 _PADDED_DECIMAL = re.compile(r"\0(\d+[.,][1-9]0)(?=\0)")
+# A start that rules out a number and a date: a letter, but not that of a month or of infinity.
+_ONLY_A_WORD = re.compile("(?!jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec|inf)[a-z]")
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 _FEW_LEVELS = 5
 
@@ -92,7 +94,7 @@ class Cells:
 
 
 def _has_space(ascii_text: str) -> bool:
-    return any(space in ascii_text for space in " \t\r\n\v\f\x1c\x1d\x1e\x1f")
+    return any(map(ascii_text.__contains__, " \t\r\n\v\f\x1c\x1d\x1e\x1f"))
 
 
 def tidy(cell: str) -> str:
@@ -216,8 +218,7 @@ class Reader:
 
     def _warn_of_equal_decimals(self, cells: Cells) -> None:
         """Patients 1 and 10 of centre 1 may be written 1.1 and 1.10."""
-        padded = _PADDED_DECIMAL.findall(cells.joined)
-        if shorter := {cell[:-1] for cell in padded}.intersection(cells.distinct):
+        if shorter := equal_decimals(cells.joined):
             self._warn(
                 f"has both {quote(cell := min(shorter))} and {quote(cell + '0')}, which were read "
                 f"as one number. If they are two ids, use {self._option('text', [self.name])}."
@@ -289,22 +290,44 @@ class Reader:
             warn(f"Column {quote(self.name)} {message}")
 
 
-def warn_of_lookalikes(name: str, cells: Cells) -> None:
-    """Warn of levels that differ only in case, spaces or a closing full stop."""
+def equal_decimals(joined: str) -> set[str]:
+    """The cells such as 1.1 that also occur as 1.10, among cells between NULs."""
+    shorter = {cell[:-1] for cell in _PADDED_DECIMAL.findall(joined)}
+    return shorter and shorter.intersection(joined.split("\0"))
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell is tidy text, which no rule of ``Reader`` takes for anything else."""
+    word = cell.lower().rstrip(":")
+    if word in _LOGICALS or word in _SUMMARIES or cell in ALSO_MISSING or cell != tidy(cell):
+        return False
+    if _ONLY_A_WORD.match(word):
+        return True
+    return not (is_number(cell) or DECORATED.fullmatch(cell) or match_date(cell))
+
+
+def lookalikes(cells: Cells) -> tuple[str, str] | None:
+    """The first two levels that differ only in case, spaces or a closing full stop."""
     joined, levels = cells.joined, cells.distinct
     simple = joined.isascii() and not _has_space(joined) and ".\0" not in joined
     if simple and joined in (joined.lower(), joined.upper()):
-        return
+        return None
     folded = "".join(unicodedata.normalize("NFKC", joined).casefold().split())
     keys = folded.replace(".\0", "\0").split("\0")[1:-1]
     if len(keys) != len(levels) or len(set(keys)) == len(keys):
-        return
+        return None
     seen: dict[str, str] = {}
     for key, level in zip(keys, levels, strict=True):
         if (other := seen.setdefault(key, level)) != level:
-            warn(
-                f"Column {quote(name)} has both {quote(other)} and {quote(level)}, which differ "
-                "only in case, spaces or a full stop, and count as two levels. If they are one, "
-                "spell them alike."
-            )
-            return
+            return other, level
+    return None
+
+
+def warn_of_lookalikes(name: str, cells: Cells) -> None:
+    """Warn of levels that are probably one."""
+    if pair := lookalikes(cells):
+        warn(
+            f"Column {quote(name)} has both {quote(pair[0])} and {quote(pair[1])}, which differ "
+            "only in case, spaces or a full stop, and count as two levels. If they are one, "
+            "spell them alike."
+        )

@@ -40,7 +40,10 @@ _CENTURY_PIVOT = 69  # as in POSIX, and so in R
 
 def match_date(cell: str) -> re.Match[str] | None:
     """The parts of a cell that is spelled like a date."""
-    return next(filter(None, (spelling.fullmatch(cell) for spelling in _SPELLINGS)), None)
+    for spelling in _SPELLINGS:
+        if found := spelling.fullmatch(cell):
+            return found
+    return None
 
 
 def _as_iso(cell: str, order: str) -> str | None:
@@ -72,7 +75,7 @@ def parse_dates(cells: Sequence[str], order: str) -> NDArray[np.datetime64]:
     # pandas 2 lends one cell's time zone to the next that has none, so keep the two kinds apart.
     zoned = np.array([bool(iso) and not set("Z+-").isdisjoint(iso[10:]) for iso in spelled])
     dates = np.empty(len(cells), "datetime64[us]")
-    for kind in (zoned, ~zoned):
+    for kind in filter(np.any, (zoned, ~zoned)):
         parsed = pd.to_datetime(spelled[kind], format="ISO8601", errors="coerce", utc=True)
         dates[kind] = parsed.tz_localize(None).to_numpy()
     return dates

@@ -6,10 +6,10 @@ from itertools import chain, islice
 import pandas as pd
 
 from pygeesel.errors import DataError, warn
-from pygeesel.io.cells import Cells
 from pygeesel.io.dialect import Dialect, find_dialect, text_lines
 from pygeesel.io.encoding import as_utf8
-from pygeesel.io.layout import SAMPLE_ROWS, Record, build_frame, find_layout, gather
+from pygeesel.io.frames import is_wide
+from pygeesel.io.layout import SAMPLE_ROWS, Record, build_frame, columns_of, find_layout, gather
 from pygeesel.io.number_text import evident_marks
 from pygeesel.io.options import ReadOptions
 from pygeesel.io.regular import read_regular
@@ -34,14 +34,18 @@ def read_delimited(source: Source, options: ReadOptions) -> pd.DataFrame:
         if layout.short_header:
             _warn_unless_from_r(source, dialect, body[0])
         marks = _decimal_marks(body, dialect, options)
-        cell_bytes = [len(cell) + 1 for record in body for cell in record.cells]
-        n_cells = source.size * len(cell_bytes) / sum(cell_bytes)
+        cells = sum(len(record.cells) for record in body)
+        n_cells = source.size * cells / (cells + sum(len("".join(r.cells)) for r in body))
         source.require_memory(n_cells * _NUMBER_BYTES)
-        columns = read_regular(source, dialect, layout, body, marks, options)
+        # The sample holds all of a short table, and pandas takes long over each column.
+        is_held = len(sample) < SAMPLE_ROWS and is_wide(len(body), len(layout.names))
+        columns = None if is_held else read_regular(source, dialect, layout, body, marks, options)
         if columns is None:
-            source.require_memory(source.size + n_cells * _STRING_BYTES)
+            if not is_held:
+                source.require_memory(source.size + n_cells * _STRING_BYTES)
             matrix, numbers = gather(chain(body, records), layout, options)
-            return build_frame(map(Cells.of, matrix.T), layout, numbers.__getitem__, marks, options)
+            gathered = columns_of(matrix, layout, marks, options)
+            return build_frame(gathered, layout, numbers.__getitem__, marks, options)
 
     @cache
     def line_of(row: int) -> int:
@@ -49,7 +53,8 @@ def read_delimited(source: Source, options: ReadOptions) -> pd.DataFrame:
             return next(islice(dialect.records(lines, source.name), layout.start + row, None)).line
 
     # Handing the columns over one by one frees each one's cells as soon as it is typed.
-    handed = (columns.pop(0) for _ in layout.names)
+    columns.reverse()
+    handed = (columns.pop() for _ in layout.names)
     return build_frame(handed, layout, line_of, marks, options)
 
 
@@ -78,6 +83,6 @@ def _warn_unless_from_r(source: Source, dialect: Dialect, first: Record) -> None
 def _decimal_marks(body: list[Record], dialect: Dialect, options: ReadOptions) -> frozenset[str]:
     if options.decimal:
         return frozenset(options.decimal)
-    marks = evident_marks(cell for record in body for cell in record.cells)
+    marks = evident_marks(chain.from_iterable(record.cells for record in body))
     # Semicolons are the habit of places where 1.250 is a thousand and more, so both are open.
     return frozenset(marks or (".," if dialect.sep == ";" else ""))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pygeesel.errors import warn
 from pygeesel.io.cells import quote
+from pygeesel.io.frames import array_of, frame_of
 from pygeesel.io.notes import add_note
 from pygeesel.io.options import ReadOptions
 
@@ -19,9 +20,14 @@ def with_labels(
 ) -> pd.DataFrame:
     """Make factors of these columns, and note the codes behind their levels."""
     # pandas copies the notes at every step, so they are added last.
-    notes, frame.attrs, codes = frame.attrs, {}, {}
+    notes, frame.attrs, codes, factors = frame.attrs, {}, {}, {}
     for name in labels:
-        frame[name], codes[name] = _labelled(frame[name], labels[name], options)
+        factors[name], codes[name] = _labelled(frame[name], labels[name], options)
+    if any(
+        codes.values()
+    ):  # Setting columns one by one takes time with the square of their number.
+        columns = {str(name): factors.get(str(name), column) for name, column in frame.items()}
+        frame = frame_of({name: array_of(column) for name, column in columns.items()}, frame.index)
     frame.attrs = notes
     for name in filter(codes.get, codes):
         add_note(frame, name, "codes", codes[name])

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from functools import cache, cached_property
+from itertools import islice, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,10 @@ from numpy.typing import NDArray
 
 from pygeesel.errors import DataError, unknown, warn
 from pygeesel.io.cells import ALSO_MISSING, MISSING, Cells, Reader, quote, tidy
+from pygeesel.io.frames import frame_of, is_wide
 from pygeesel.io.number_text import GRAMMARS, is_number
 from pygeesel.io.options import ReadOptions
+from pygeesel.io.plain_columns import PlainColumns
 
 SAMPLE_ROWS = 200
 _MOST_PROBLEMS = 5
@@ -40,38 +43,44 @@ class Layout:
     header_line: int
     short_header: bool = False  # the first column is taken for row names
 
+    @cached_property
+    def taken_names(self) -> frozenset[str]:
+        return frozenset(self.names)
+
     def place(self, line: int) -> str:
         return f"{'on' if self.unit == 'line' else 'in'} {self.unit} {line} of {self.origin}"
 
 
 def _filled(record: Record) -> int:
-    return sum(bool(cell.strip()) for cell in record.cells)
+    return sum(map(bool, map(str.strip, record.cells)))
 
 
-def _numeric_columns(body: Sequence[Record]) -> list[int]:
-    votes: Counter[int] = Counter()
-    for record in body[:20]:
-        for position, cell in enumerate(record.cells):
-            if cell.strip() not in _NO_VALUE:
-                votes[position] += 1 if is_number(cell) else -1
-    return [position for position, vote in votes.items() if vote > 0]
+def _vote(cell: str) -> int:
+    return 0 if cell.strip() in _NO_VALUE else 1 if is_number(cell) else -1
 
 
-def _cells_at(record: Record, positions: list[int]) -> list[str]:
-    cells = (record.cells[i].strip() for i in positions if i < len(record.cells))
-    return [cell for cell in cells if cell not in _NO_VALUE]
+def _over_numbers(record: Record, body: Sequence[Record]) -> Iterator[str]:
+    """A record's values above columns of numbers. The first few usually settle a question."""
+    vote = cache(_vote)
+    columns = zip_longest(*(below.cells for below in body[:20]), fillvalue="")
+    for cell, column in zip(record.cells, columns, strict=False):
+        if sum(map(vote, column)) > 0 and cell.strip() not in _NO_VALUE:
+            yield cell.strip()
 
 
 def _looks_like_data(sample: Sequence[Record], index: int) -> bool:
-    record, body = sample[index], sample[index + 1 :]
-    over_numbers = _cells_at(record, _numeric_columns(body or [record]))
-    return bool(over_numbers) and all(map(is_number, over_numbers))
+    numbers = map(is_number, _over_numbers(sample[index], sample[index + 1 :] or [sample[index]]))
+    return next(numbers, False) and all(numbers)
 
 
 def _words_over_numbers(sample: Sequence[Record], index: int) -> list[str]:
     """The words that a record has above columns of numbers, if it has nothing else there."""
-    cells = _cells_at(sample[index], _numeric_columns(sample[index + 1 : index + 21]))
-    return [] if any(map(is_number, cells)) else cells
+    words = []
+    for cell in _over_numbers(sample[index], sample[index + 1 :]):
+        if is_number(cell):
+            return []
+        words.append(cell)
+    return words
 
 
 def _find_header(sample: Sequence[Record], origin: str, unit: str, options: ReadOptions) -> int:
@@ -185,6 +194,16 @@ def _ragged(line: int, count: int, layout: Layout, options: ReadOptions) -> Data
     )
 
 
+def columns_of(
+    matrix: NDArray[np.object_], layout: Layout, marks: frozenset[str], options: ReadOptions
+) -> Iterator[Any]:
+    """The columns of a matrix of cells, for ``build_frame``."""
+    plain = PlainColumns(marks, options) if is_wide(*matrix.shape) else None
+    for name, cells in zip(layout.names, matrix.T, strict=True):
+        typed = plain.typed(cells.tolist()) if plain and name and name not in options.text else None
+        yield Cells.of(cells) if typed is None else typed
+
+
 def build_frame(
     columns: Iterable[Any],
     layout: Layout,
@@ -198,6 +217,7 @@ def build_frame(
             raise DataError(unknown("column", name, filter(None, layout.names)))
     typed: dict[str, Any] = {}
     index, problems = None, []
+    codes = [float(c) for c in options.na_strings if "," not in c and _is_plain_number(c)]
     for position, (name, column) in enumerate(zip(layout.names, columns, strict=True)):
         if not name:
             if isinstance(column, Cells) and not "".join(column.distinct).strip():
@@ -206,26 +226,26 @@ def build_frame(
                 index = labels
                 continue
             name = _name_for(position, layout, options)
-        reader = Reader(name, lambda row: layout.place(line_of(row)), marks, options)
         try:
-            typed[name] = _typed(column, reader)
+            if isinstance(column, Cells):
+                reader = Reader(name, lambda row: layout.place(line_of(row)), marks, options)
+                typed[name] = _without_codes(reader.read(column), codes)
+            else:
+                typed[name] = _without_codes(column, codes)
         except DataError as problem:
             problems.append(str(problem))
             if len(problems) == _MOST_PROBLEMS:
                 break
     if problems:
         raise DataError("\n".join(problems))
-    return pd.DataFrame(typed, index=index, copy=False)
+    return frame_of(typed, index)
 
 
-def _typed(column: Any, reader: Reader) -> Any:
-    options = reader.options
-    values = reader.read(column) if isinstance(column, Cells) else column
-    if values.dtype.kind in "if":
-        # A code for missing, such as -99, also matches where it is written -99.0.
-        codes = [float(c) for c in options.na_strings if "," not in c and _is_plain_number(c)]
-        if codes and isinstance(values, np.ndarray) and (coded := np.isin(values, codes)).any():
-            return np.where(coded, np.nan, values)
+def _without_codes(values: Any, codes: list[float]) -> Any:
+    """A code for missing, such as -99, also matches where it is written -99.0."""
+    if codes and isinstance(values, np.ndarray) and values.dtype.kind in "if":
+        coded = np.logical_or.reduce([values == code for code in codes])
+        return np.where(coded, np.nan, values) if coded.any() else values
     return values
 
 
@@ -251,7 +271,7 @@ def _row_names(column: Any) -> pd.Index[Any] | None:
 
 def _name_for(position: int, layout: Layout, options: ReadOptions) -> str:
     name = f"V{position + 1}"
-    while name in layout.names:
+    while name in layout.taken_names:
         name += "_"
     if options.needed(name):
         warn(f"Column {position + 1} of {layout.origin} has no name, so it is called {name!r}.")

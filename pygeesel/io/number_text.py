@@ -39,14 +39,14 @@ def plain_digits(cell: str) -> str:
 def is_number(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
     cell = plain_digits(cell.strip())
-    return any(grammar.fullmatch(cell) for grammar in GRAMMARS.values())
+    return bool(GRAMMARS["."].fullmatch(cell) or GRAMMARS[","].fullmatch(cell))
 
 
 def evident_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that some cell proves: 1,5 and 0.250 prove theirs, 1,250 does not."""
-    marks = set()
+    marks: set[str] = set()
     for cell in cells:
-        if "." in cell or "," in cell:
+        if ("." in cell and "." not in marks) or ("," in cell and "," not in marks):
             plain = plain_digits(cell.strip())
             fitting = [mark for mark, grammar in GRAMMARS.items() if grammar.fullmatch(plain)]
             if len(fitting) == 1 and fitting[0] in plain:

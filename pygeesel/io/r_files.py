@@ -1,6 +1,8 @@
 """The data frames in R's .rds and .RData files."""
 
 import zoneinfo
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 
 from pygeesel.errors import DataError, choose, warn
 from pygeesel.io.cells import quote
+from pygeesel.io.frames import frame_of
 from pygeesel.io.labels import with_labels
 from pygeesel.io.layout import refuse_repeated_names
 from pygeesel.io.notes import add_note
@@ -18,6 +21,8 @@ from pygeesel.io.source import Source, decoding
 _KIND = "an R data file"
 _SECONDS_A_DAY = 86400
 _EPOCH = np.datetime64(0, "us")
+_WORDED = ("names", "levels", "labels", "row.names")
+_FactorTypes = Callable[[tuple[str | None, ...], bool], pd.CategoricalDtype]
 _COLUMN_KINDS = (Kind.LOGICAL, Kind.INTEGER, Kind.DOUBLE, Kind.COMPLEX, Kind.TEXT, Kind.RAW)
 
 
@@ -31,10 +36,13 @@ def read_r(source: Source, options: ReadOptions) -> pd.DataFrame:
         stored = dict(zip(names, frame.values, strict=True))
         _refuse_misread_text([frame, *frame.values], source, options)
         columns: dict[str, Any] = {}
+        types = cache(_factor_type)  # Many columns share their levels, and a type is slow to make.
         for name, item in stored.items():
-            columns |= _columns(name, item)
-        result = pd.DataFrame(columns, index=_row_names(frame.attributes["row.names"]))
-        stored = {name: item for name, item in stored.items() if name in result}
+            columns |= _columns(name, item, types)
+        result = frame_of(columns, _row_names(frame.attributes["row.names"]))
+        stored = {
+            name: item for name, item in stored.items() if name in columns and item.attributes
+        }
         labels = {
             name: _labels(item) for name, item in stored.items() if "labels" in item.attributes
         }
@@ -84,8 +92,8 @@ def _refuse_misread_text(items: list[Item], source: Source, options: ReadOptions
                     f"The text in {source.name} has another encoding than the file or you named. "
                     f"Give the one it was saved in, as in {options.spell('encoding', 'cp1252')}."
                 ) from None
-        parts = [item.attributes.get(name) for name in ("names", "levels", "labels", "row.names")]
-        _refuse_misread_text([part for part in parts if part], source, options)
+        if parts := [part for name, part in item.attributes.items() if name in _WORDED]:
+            _refuse_misread_text(parts, source, options)
 
 
 def _row_names(stored: Item) -> pd.Index | None:
@@ -96,11 +104,11 @@ def _row_names(stored: Item) -> pd.Index | None:
     return None if automatic else pd.Index(values.tolist())
 
 
-def _columns(name: str, item: Item) -> dict[str, Any]:
+def _columns(name: str, item: Item, types: _FactorTypes) -> dict[str, Any]:
     """One column, or for a matrix several, which are named as ``write.csv`` names them."""
     if item.kind not in _COLUMN_KINDS:
         return {}  # A list column, which no model can use.
-    values = _factor(item) if "factor" in item.words("class") else _vector(item)
+    values = _factor(item, types) if "factor" in item.words("class") else _vector(item)
     rows = int(item.attributes["dim"].values[0]) if "dim" in item.attributes else len(values)
     if rows >= len(values):
         return {name: values}
@@ -111,9 +119,8 @@ def _vector(item: Item) -> Any:
     classes, values = item.words("class"), item.values
     if item.kind == Kind.TEXT:
         declared = set(item.words("na_values"))
-        return pd.Series(
-            [None if v in declared else v for v in values] if declared else values
-        ).array
+        words = [None if v in declared else v for v in values] if declared else values
+        return words if any(words) else pd.Series(words).array
     if "integer64" in classes:
         missing = (values := values.view(np.int64)) == np.iinfo(np.int64).min
         return pd.arrays.IntegerArray(values, missing) if missing.any() else values
@@ -157,18 +164,24 @@ def _in_zone(times: pd.Series, zone: str | None, options: ReadOptions) -> pd.Ser
         return times
 
 
-def _factor(item: Item) -> pd.Categorical:
+def _factor_type(levels: tuple[str | None, ...], ordered: bool) -> pd.CategoricalDtype:
     # A level may itself be NA, after addNA(). pandas has no such level, so it gets a name.
-    levels = pd.Index(["NA" if level is None else level for level in item.words("levels")])
+    return pd.CategoricalDtype(pd.Index(["NA" if lv is None else lv for lv in levels]), ordered)
+
+
+def _factor(item: Item, types: _FactorTypes) -> pd.Categorical:
     codes = np.where(item.values == NA_INTEGER, 0, item.values).astype(np.int64) - 1
-    return pd.Categorical.from_codes(codes, levels, "ordered" in item.words("class"))
+    dtype = types(tuple(item.words("levels")), "ordered" in item.words("class"))
+    return pd.Categorical.from_codes(codes, dtype=dtype)
 
 
 def _labels(item: Item) -> dict[Any, str]:
     if not {"haven_labelled", "labelled"} & set(item.words("class")):
         return {}
     labels = item.attributes["labels"]
-    return dict(zip(_vector(labels).tolist(), labels.words("names"), strict=False))
+    return dict(
+        zip(np.asarray(_vector(labels), object).tolist(), labels.words("names"), strict=False)
+    )
 
 
 def _contrasts(item: Item, levels: pd.Index) -> dict[str, Any]:

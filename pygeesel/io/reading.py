@@ -4,15 +4,16 @@ import os
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import IO, Any
 
 import pandas as pd
 
 from pygeesel.errors import DataError, choose
 from pygeesel.io.arrow import read_feather, read_parquet
-from pygeesel.io.cells import Cells, warn_of_lookalikes
+from pygeesel.io.cells import Cells, lookalikes, warn_of_lookalikes
 from pygeesel.io.delimited import read_delimited
+from pygeesel.io.frames import cells_at, is_wide
 from pygeesel.io.options import ReadOptions
 from pygeesel.io.r_files import read_r
 from pygeesel.io.source import TOO_LARGE, Source, open_source
@@ -153,10 +154,20 @@ def _checked(frame: pd.DataFrame, source: Source, options: ReadOptions) -> pd.Da
     """The checks that the readers of cells make as they go, for a format that has its own types."""
     if frame.empty:
         raise DataError(f"{source.name} holds no data. Check that it was saved in full.")
-    bare = pd.DataFrame(frame)  # Without the notes, which pandas would copy for each column.
-    for name, column in bare.items():
-        if column.dtype.kind == "O" and options.needed(str(name)):
+    notes, frame.attrs = frame.attrs, {}  # pandas would copy them for each column.
+    for name, column in frame.iloc[:, _text_to_check(frame)].items():
+        if options.needed(str(name)):
             if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
                 continue
             warn_of_lookalikes(str(name), Cells.of(list(map(str, column.dropna().unique()))))
+    frame.attrs = notes
     return frame
+
+
+def _text_to_check(frame: pd.DataFrame) -> list[int]:
+    """The places of text and factors. A wide frame's are sifted, since each is slow to take out."""
+    places = [place for place, dtype in enumerate(frame.dtypes) if dtype.kind == "O"]
+    if not is_wide(len(frame), len(places)):
+        return places
+    is_doubtful = cache(lambda levels: lookalikes(Cells(list(set(map(str, levels))), None)))
+    return [place for place in places if is_doubtful(cells_at(frame, place))]

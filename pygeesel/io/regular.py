@@ -147,7 +147,7 @@ def _parse(source: Source, **settings: Any) -> dict[int, pd.Series[Any]] | None:
             )
         except (ValueError, OverflowError):
             return None
-    return {position: frame[position] for position in frame.columns.tolist()}
+    return dict(zip(frame.columns.tolist(), (column for _, column in frame.items()), strict=True))
 
 
 def _trusted_columns(parsed: dict[int, pd.Series[Any]]) -> dict[int, Any]:

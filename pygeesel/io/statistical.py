@@ -13,6 +13,7 @@ import pandas as pd
 
 from pygeesel.errors import import_extra, warn
 from pygeesel.io.cells import quote
+from pygeesel.io.frames import FEW_ROWS, array_of, frame_of
 from pygeesel.io.labels import with_labels
 from pygeesel.io.options import ReadOptions
 from pygeesel.io.source import Source, damaged, decoding
@@ -44,9 +45,15 @@ def read_statistical(format: str, source: Source, options: ReadOptions) -> pd.Da
             return read(stream, **settings, **more)
 
     with decoding(source, kind):
-        meta = load(metadataonly=True)[1]
-        source.require_memory(48 * (meta.number_rows or 0) * meta.number_columns)
-        stored, raw = _stored_columns(load, meta.column_names)
+        # pyreadstat's time grows with the square of the columns, so they are listed only at need.
+        if (rows := load(metadataonly=True, usecols=[])[1].number_rows or 0) > FEW_ROWS:
+            source.require_memory(48 * rows * load(metadataonly=True)[1].number_columns)
+        try:
+            frame, meta = load()
+            stored, raw = dict(frame.items()), list[str]()
+        except (OverflowError, ValueError):
+            meta = load(disable_datetime_conversion=True)[1]  # A damaged file fails here.
+            stored, raw = _stored_columns(load, meta.column_names)
         label_sets = dict(meta.value_labels)
         if format == "sas7bdat" and (catalog := _sas_catalog(source)):
             found = pyreadstat.read_sas7bcat(str(catalog), **settings)[1].value_labels
@@ -56,22 +63,19 @@ def read_statistical(format: str, source: Source, options: ReadOptions) -> pd.Da
         columns[name] = _dates(columns[name], format, meta.original_variable_types[name], options)
     named = _sas_format if format == "sas7bdat" else str
     labels = {name: label_sets.get(named(own), {}) for name, own in meta.variable_to_label.items()}
-    return with_labels(pd.DataFrame(columns), labels, options)
+    frame = frame_of({name: array_of(column) for name, column in columns.items()})
+    return with_labels(frame, {name: own for name, own in labels.items() if own}, options)
 
 
-def _stored_columns(
-    load: Callable[..., Any], names: list[str], is_all: bool = True
-) -> tuple[dict[str, Any], list[str]]:
+def _stored_columns(load: Callable[..., Any], names: list[str]) -> tuple[dict[str, Any], list[str]]:
     """Return the columns, and the names of those whose dates had to stay numbers."""
     try:
-        return dict(load(usecols=None if is_all else names)[0].items()), []
+        return dict(load(usecols=names)[0].items()), []
     except (OverflowError, ValueError):
         if len(names) == 1:
             return dict(load(usecols=names, disable_datetime_conversion=True)[0].items()), names
-        if is_all:
-            load(disable_datetime_conversion=True)  # A damaged file fails here, and only once.
     half = len(names) // 2
-    first, second = (_stored_columns(load, part, False) for part in (names[:half], names[half:]))
+    first, second = (_stored_columns(load, part) for part in (names[:half], names[half:]))
     return first[0] | second[0], first[1] + second[1]
 
 

@@ -13,8 +13,16 @@ from typing import Any
 import pandas as pd
 
 from pygeesel.errors import DataError, choose, import_extra, warn
-from pygeesel.io.cells import Cells, ambiguous_mark, quote
-from pygeesel.io.layout import SAMPLE_ROWS, Layout, Record, build_frame, find_layout, gather
+from pygeesel.io.cells import ambiguous_mark, quote
+from pygeesel.io.layout import (
+    SAMPLE_ROWS,
+    Layout,
+    Record,
+    build_frame,
+    columns_of,
+    find_layout,
+    gather,
+)
 from pygeesel.io.number_text import evident_marks, is_number
 from pygeesel.io.options import ReadOptions
 from pygeesel.io.sheet_marks import Block, Rows, filled_down, merged_blocks, uncomputed_cells
@@ -169,7 +177,8 @@ def _frame(
     if not marks:
         _refuse_typed_commas(rows[layout.start :], layout, options)
     _warn_of_lost_digits(rows[layout.start :], layout.names, options)
-    return build_frame(map(Cells.of, matrix.T), layout, numbers.__getitem__, marks, options)
+    columns = columns_of(matrix, layout, marks, options)
+    return build_frame(columns, layout, numbers.__getitem__, marks, options)
 
 
 def _first_needed(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from importlib import import_module
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -64,7 +64,7 @@ def _text_arrays(columns: Sequence[list[str | None]]) -> list[Any]:
     """Slices of one array, which are far quicker to make than an array for each column."""
     if not columns:
         return []
-    cells = pd.Series([cell for column in columns for cell in column], dtype=str)
+    cells = pd.Series(list(chain.from_iterable(columns)), dtype=str)
     pool = cells.where(cells.notna()).to_numpy() if cells.dtype == object else cells.array
     ends = np.cumsum([0, *map(len, columns)]).tolist()
     return [pool[start:end] for start, end in pairwise(ends)]

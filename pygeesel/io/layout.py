@@ -199,8 +199,13 @@ def columns_of(
 ) -> Iterator[Any]:
     """The columns of a matrix of cells, for ``build_frame``."""
     plain = PlainColumns(marks, options) if is_wide(*matrix.shape) else None
+    is_past_row_names = False
     for name, cells in zip(layout.names, matrix.T, strict=True):
-        typed = plain.typed(cells.tolist()) if plain and name and name not in options.text else None
+        is_past_row_names |= bool(name)
+        is_data = name or (is_past_row_names and "".join(cells).strip())
+        typed = (
+            plain.typed(cells.tolist()) if plain and is_data and name not in options.text else None
+        )
         yield Cells.of(cells) if typed is None else typed
 
 

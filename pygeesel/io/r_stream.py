@@ -17,6 +17,8 @@ from pygeesel.runtime import require_memory
 NA_INTEGER = -(2**31)
 _HAS_ATTRIBUTES, _HAS_TAG = 1 << 9, 1 << 10
 _LATIN1, _UTF8 = 4 << 12, 8 << 12
+_UTF8_TEXT = (9, 64 << 12 | 9, _UTF8 | 9)  # The flags of a string: unmarked, ASCII or UTF-8.
+_MANY_STRINGS, _MEAN_BYTES = 1000, 48  # Fewer strings, or longer ones, are read one by one.
 _ESCAPE = re.compile(rb"\\([0-7]{1,3}|.)", re.DOTALL)
 _ESCAPED = dict(zip(b"ntvbrfa", b"\n\t\v\b\r\f\a", strict=True))
 _TOKEN = re.compile(rb"\s*(\S+)")
@@ -70,8 +72,35 @@ class _Binary:
     def characters(self, count: int) -> bytes:
         return self.array("u1", count).tobytes()
 
+    def utf8_strings(self, count: int, native: str) -> list[str | None] | None:
+        """Return a long vector of UTF-8 text without a loop, or None if it is of another kind.
+
+        Text holds no NUL, so a string's head is known by sight. The sizes then prove the find.
+        """
+        window = min(len(self.content) - self.at, _MEAN_BYTES * count)
+        data = np.frombuffer(self.content, np.uint8, window, self.at)
+        heads = np.flatnonzero(data[3:-4] == Kind.CHARACTERS)
+        heads = heads[(data[heads] == 0) & (data[heads + 2] == 0)]
+        flags, sizes = data[heads[:, None] + np.arange(8)].view(">i4").T
+        is_head = np.isin(flags, _UTF8_TEXT) & (sizes >= -1) & (sizes < 2**24)
+        heads, sizes = heads[is_head][:count], sizes[is_head][:count]
+        ends = heads + 8 + np.maximum(sizes, 0)
+        if len(heads) < count or heads[0] or ends[-1] > window or (heads[1:] != ends[:-1]).any():
+            return None
+        kept = np.ones(ends[-1], bool)
+        for offset in range(1, 8):  # Of each head the first byte stays, a NUL to split at.
+            kept[heads + offset] = False
+        joined = data[: ends[-1]][kept].tobytes()
+        found: list[Any] = joined.decode("utf-8", "surrogateescape").split("\0")[1:]
+        if len(found) != count or not (native.lower() == "utf-8" or joined.isascii()):
+            return None
+        for place in np.flatnonzero(sizes < 0).tolist():
+            found[place] = None
+        self.at += int(ends[-1])
+        return found
+
     def strings(self, count: int) -> tuple[list[bytes | None], list[int]]:
-        """Return each string's bytes and flags. This loop is most of the time that a file takes."""
+        """Return each string's bytes and flags."""
         content, at, head = self.content, self.at, struct.Struct(">ii").unpack_from
         found: list[bytes | None] = []
         marks = []
@@ -87,6 +116,9 @@ class _Binary:
 
 
 class _Ascii(_Binary):
+    def utf8_strings(self, count: int, native: str) -> None:
+        return None
+
     def _token(self) -> bytes:
         if not (found := _TOKEN.match(self.content, self.at)):
             raise EOFError("it ends early")
@@ -188,6 +220,8 @@ class _Reader:
         return None
 
     def _text(self, count: int) -> list[str | None]:
+        if count >= _MANY_STRINGS and (plain := self._stream.utf8_strings(count, self._encoding)):
+            return plain
         found, marks = self._stream.strings(count)
         codecs = {
             mark: "utf-8" if mark & _UTF8 else "cp1252" if mark & _LATIN1 else self._encoding

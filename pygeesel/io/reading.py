@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 
 from pygeesel.errors import DataError, choose
@@ -159,7 +160,8 @@ def _checked(frame: pd.DataFrame, source: Source, options: ReadOptions) -> pd.Da
         if options.needed(str(name)):
             if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
                 continue
-            warn_of_lookalikes(str(name), Cells.of(list(map(str, column.dropna().unique()))))
+            levels = np.asarray(column.dropna().unique(), object).tolist()
+            warn_of_lookalikes(str(name), Cells(list(map(str, levels)), None))
     frame.attrs = notes
     return frame
 

@@ -130,3 +130,18 @@ def test_labels_still_compare_as_labels_and_lost_codes_are_named(months):
     assert pg.glm("y ~ 1", data=data, subset="month != 'Baseline' & sex == 'Male'").nobs == 6
     with pytest.warns(pg.PygeeselWarning, match="compares the labels"):
         pg.glm("y ~ 1", data=dict(data.items()), subset="month != 0")
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("code", ['"\\u00e9"', 'iconv("\\u00e9", "UTF-8", "latin1")', "accent"])
+def test_long_columns_of_text_are_read_whatever_their_marks(r, tmp_path, form, code):
+    r.run(
+        f"""accent <- rawToChar(as.raw(c(195, 169)))
+            s <- rep(c("123456789", NA, "", "a\\tb", strrep("x", 265), {code}, letters), 50)
+            d <- data.frame(s = s, id = paste0("P", seq_along(s)), long = strrep("ab", 40))
+            saveRDS(d, path, {form})""",
+        path=str(tmp_path / "d.rds"),
+    )
+    cells = ["123456789", None, "", "a\tb", "x" * 265, "é", *"abcdefghijklmnopqrstuvwxyz"] * 50
+    expected = {"s": cells, "id": [f"P{i + 1}" for i in range(1600)], "long": "ab" * 40}
+    pd.testing.assert_frame_equal(pg.read_data(tmp_path / "d.rds"), pd.DataFrame(expected))

@@ -126,3 +126,10 @@ def test_a_wide_labelled_file_keeps_its_labels_and_order(tmp_path, write):
     write(stored, tmp_path / "file", variable_value_labels={"arm": {1: "low", 2: "high"}})
     expected = stored.assign(arm=pd.Categorical(["high", "low"], ["low", "high"]))
     assert_frame_equal(pg.read_data(tmp_path / "file"), expected)
+
+
+def test_unnamed_columns_of_a_wide_file_are_named_unless_blank():
+    text = wide_text({"x": ["1", "2"], "": ["3", "4"], " ": ["", ""]}, ",")
+    with pytest.warns(pg.PygeeselWarning, match="called 'V2'"):
+        frame = pg.read_data(text)
+    assert frame.iloc[:, :3].to_dict("list") == {"x": [1, 2], "V2": [3, 4], "f0": [0, 1]}

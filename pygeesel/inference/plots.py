@@ -1,7 +1,7 @@
 """The forest plot: each coefficient with its interval, and the numbers beside it."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from pygeesel.report import figures
 from pygeesel.report.figures import Axes, Figure
 
 _TALLEST_INCHES = 40
+_ROW_INCHES, _LETTER_INCHES, _AXIS_INCHES = 0.26, 0.085, 3.4
+_LABEL_LETTERS = 36
 _RATIOS = {
     ("logit", "mu(1-mu)"): "Odds ratio",
     ("log", "mu(1-mu)"): "Risk ratio",
@@ -32,9 +34,16 @@ def forest_plot(
 ) -> Figure | Axes:
     """Draw a ``tidy`` table. The intercept is left out unless it stands alone."""
     lines, numbers = list(_lines(model)), table[["estimate", "conf.low", "conf.high"]].to_numpy()
-    axes = figures.axes_or_new(ax, (7.0, min(1.2 + 0.3 * len(lines), _TALLEST_INCHES)))
+    labels = [figures.wrapped(line.label, _LABEL_LETTERS) for line in lines]
+    heights = np.array([1 + 0.65 * label.count("\n") for label in labels])
+    rows, inches = heights.cumsum() - heights / 2, _ROW_INCHES * heights.sum()
+    letters = max(len(part) for label in ["", *labels] for part in label.split("\n"))
+    letters += max(map(len, map(_spelled, numbers)), default=0)
+    size = (_AXIS_INCHES + _LETTER_INCHES * letters, 0.9 + min(inches, _TALLEST_INCHES))
+    axes = figures.axes_or_new(ax, size)
+    font = {"fontsize": 15 * _TALLEST_INCHES / inches} if inches > 1.5 * _TALLEST_INCHES else {}
     null, colour = float(exponentiate), figures.COLOURS[0]
-    places = [place for place, line in enumerate(lines) if line.column is not None]
+    places = rows[[line.column is not None for line in lines]]
     shown = numbers[[line.column for line in lines if line.column is not None]]
     left, right = _scale(axes, np.append(shown, null), exponentiate)
     axes.axvline(null, color=figures.GUIDE_COLOUR, linestyle="--", linewidth=1)
@@ -43,36 +52,58 @@ def forest_plot(
     for place, (_, low, high) in zip(places, shown, strict=True):
         for end, marker in [(left, "<")] * int(low < left) + [(right, ">")] * int(high > right):
             axes.plot(end, place, marker, color=colour, clip_on=False)
-    for place, line in enumerate(lines):
+    for place, line in zip(rows, lines, strict=True):
         if line.column is not None:
-            _beside(axes, place, _spelled(numbers[line.column]))
+            _beside(axes, place, _spelled(numbers[line.column]), font)
         elif line.is_level:
             axes.plot(null, place, "s", color=colour, markersize=5, markerfacecolor="white")
-            _beside(axes, place, "reference")
-    axes.set_yticks(range(len(lines)), [figures.plain(line.label) for line in lines])
+            _beside(axes, place, "reference", font)
+    axes.set_yticks(rows, labels, **font)
     for label, line in zip(axes.get_yticklabels(), lines, strict=True):
         label.set_fontweight("normal" if line.is_level else "bold")
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
-    axes.set(ylim=(len(lines) - 0.4, -0.6), xlim=(left, right))
+    axes.set(ylim=(heights.sum() + 0.1, -0.1), xlim=(left, right))
     axes.set_xlabel(f"{measure(model, exponentiate)}, with its {100 * level:g}% interval")
     return figures.figure_or_axes(axes, ax)
+
+
+def _coefficient_labels(model: Model) -> Callable[[str], str]:
+    """How to word a coefficient: R's ``armlow:age`` is "arm (low) \N{MULTIPLICATION SIGN} age"."""
+    spec = model.design.spec
+    factors = spec.recipe.indicator_terms().values()
+    levels = {
+        name + level: f"{figures.unquoted(name)} ({level})"
+        for name, own, _ in factors
+        for level in own
+    }
+    known = levels | {term: figures.unquoted(term) for term in spec.term_labels if ":" not in term}
+
+    def label_of(name: str) -> str:
+        parts = name.split(":")
+        # A colon may also lie within a level or a call, and then the parts are no variables.
+        if all(part in known for part in parts):
+            return " \N{MULTIPLICATION SIGN} ".join(known[part] for part in parts)
+        return known.get(name, name)
+
+    return label_of
 
 
 def _lines(model: Model) -> Iterator[_Line]:
     names, done = model.design.names, 0
     factors = model.design.spec.recipe.indicator_terms()
+    label_of = _coefficient_labels(model)
     for column, name in enumerate(names):
         if column in factors:
             variable, levels, base = factors[column]
-            yield _Line(variable)
+            yield _Line(figures.unquoted(variable))
             done = column
             for position, label in enumerate(levels):
                 if position == base or model.kept[done]:
                     yield _Line(label, None if position == base else done, is_level=True)
                 done += position != base
         elif column >= done and model.kept[column] and (name != "(Intercept)" or len(names) == 1):
-            yield _Line(name, column)
+            yield _Line(label_of(name), column)
 
 
 def _scale(axes: Axes, values: Floats, is_log: bool) -> tuple[float, float]:
@@ -90,15 +121,15 @@ def _scale(axes: Axes, values: Floats, is_log: bool) -> tuple[float, float]:
     steps = (1, 2, 5) if right - left < 3 else (1,)
     is_narrow = right - left < 0.8
     axes.xaxis.set_major_locator(
-        ticker.MaxNLocator(6) if is_narrow else ticker.LogLocator(subs=steps)
+        ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if is_narrow else ticker.LogLocator(subs=steps)
     )
     axes.xaxis.set_minor_locator(ticker.NullLocator())
     axes.xaxis.set_major_formatter("{x:g}")
     return 10**left, 10**right
 
 
-def _beside(axes: Axes, place: int, text: str) -> None:
-    axes.text(1.04, place, text, transform=axes.get_yaxis_transform(), va="center")
+def _beside(axes: Axes, place: float, text: str, font: dict[str, Any]) -> None:
+    axes.text(1.04, place, text, transform=axes.get_yaxis_transform(), va="center", **font)
 
 
 def _spelled(numbers: Floats) -> str:

@@ -29,20 +29,19 @@ def diagnostics(gee: GeeAnalysis, ax: Axes | None) -> Figure | Axes:
         spread, solution.mu, np.abs(residuals), None, "Fitted value", "Absolute scaled residual"
     )
     visits = solution.problem.clusters.positions + 1.0
-    _scatter(visit, visits, residuals, 0, "Visit", _RESIDUAL)
+    _scatter(visit, visits, residuals, 0, "Visit", _RESIDUAL, jitter=0.15)
     visit.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    mean.legend(frameon=False)
+    figures.shared_legend(figure, below=True)
 
     leverage, labels = gee.influence.leverage(), gee.grouping.labels()
     distance = gee.influence.cooks_distance(gee.dispersion)
     largest = np.argsort(-np.nan_to_num(distance))[:_LABELLED]
     shown = np.union1d(_thinned(distance), largest)
-    influence.plot(leverage[shown], distance[shown], "o", markersize=4, alpha=0.7)
-    for k in largest:
-        point, label = (leverage[k], distance[k]), labels[k]
-        text = ", ".join(map(str, label)) if isinstance(label, tuple) else label
-        influence.annotate(figures.plain(text), point, (4, 3), textcoords="offset points")
+    figures.dots(influence, leverage[shown], distance[shown])
     influence.margins(0.1)
+    names = [labels[k] for k in largest]
+    names = [", ".join(map(str, name)) if isinstance(name, tuple) else name for name in names]
+    figures.name_points(influence, leverage[largest], distance[largest], names)
     influence.set(xlabel="Leverage of the cluster", ylabel="Cook's distance")
     titles = ("Mean", "Variance", "Time trend", "Influential clusters")
     for panel, title in zip((mean, spread, visit, influence), titles, strict=True):
@@ -66,22 +65,26 @@ def correlation(gee: GeeAnalysis, ax: Axes | None) -> Figure | Axes:
         empirical = clusters.lag_sums(residuals, most)[0, lags - 1] / counts[lags - 1]
         working = solution.lag_correlations[lags - 1]
 
-    axes = figures.axes_or_new(ax, (5.6, 4.0))
+    axes = figures.axes_or_new(ax, (6.0, 4.4))
     axes.axhline(0, color=figures.GUIDE_COLOUR, linewidth=1)
+    series = []
     if 2 < clusters.n_visits <= _MOST_VISITS_IN_PAIRS:
         first, second = np.nonzero(clusters.visit_counts)
         cells = clusters.visit_sums(residuals)[first, second] / clusters.visit_counts[first, second]
         times = np.arange(clusters.n_visits) if clusters.times is None else clusters.times
         apart, name = times[second] - times[first], "Empirical, each pair of visits"
-        axes.plot(apart, cells, "x", color=figures.GUIDE_COLOUR, label=name)
-    axes.plot(lags, empirical, label="Empirical, mean", **figures.series_style(0))
-    axes.plot(
-        lags, working, label=f"Working ({solution.structure.name})", **figures.series_style(1)
-    )
+        series += axes.plot(apart, cells, "x", color=figures.GUIDE_COLOUR, label=name)
+    series += axes.plot(lags, empirical, label="Empirical, mean", **figures.series_style(0))
+    # Open squares go round the empirical means, which an unstructured fit reproduces.
+    style = figures.series_style(1)
+    style.update(markerfacecolor="none", markersize=10)
+    axes.plot(lags, working, label=f"Working ({solution.structure.name})", **style)
+    if len(series) > 1:
+        figures.set_apart(axes, series[:1], 0, 3, 10)
     if not by_distance:
         axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     axes.set(xlabel=label, ylabel="Correlation of the residuals")
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return figures.figure_or_axes(axes, ax)
 
 
@@ -118,11 +121,18 @@ def _thinned(values: np.ndarray) -> np.ndarray:
 
 
 def _scatter(
-    axes: Axes, x: np.ndarray, y: np.ndarray, guide: float | None, xlabel: str, ylabel: str
+    axes: Axes,
+    x: np.ndarray,
+    y: np.ndarray,
+    guide: float | None,
+    xlabel: str,
+    ylabel: str,
+    jitter: float = 0.0,
 ) -> None:
     shown = _thinned(y)
     if guide is not None:
         axes.axhline(guide, color=figures.GUIDE_COLOUR, linewidth=1)
-    axes.plot(x[shown], y[shown], "o", color=figures.COLOURS[0], markersize=3, alpha=0.45)
+    shifts = np.random.default_rng(0).uniform(-jitter, jitter, len(shown))
+    figures.dots(axes, x[shown] + shifts, y[shown])
     axes.plot(*_binned(x, 2 * _BINS, y), label="Binned mean", **figures.series_style(1))
     axes.set(xlabel=xlabel, ylabel=ylabel)

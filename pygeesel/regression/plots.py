@@ -16,7 +16,7 @@ _MOST_POINTS = 4000
 _EXTREME_POINTS = 300
 _LABELLED_POINTS = 3
 _GUIDE: dict[str, Any] = {"color": figures.GUIDE_COLOUR, "linewidth": 1, "linestyle": "--"}
-_TREND: dict[str, Any] = {"color": figures.COLOURS[3], "linewidth": 1.5}
+_TREND: dict[str, Any] = {"color": figures.COLOURS[3], "linewidth": 1.5, "label": "Binned mean"}
 
 
 def diagnostics(glm: GlmAnalysis, kind: str, ax: Axes | None) -> Figure | Axes:
@@ -26,12 +26,17 @@ def diagnostics(glm: GlmAnalysis, kind: str, ax: Axes | None) -> Figure | Axes:
     if kind != "diagnostics":
         axes = figures.axes_or_new(ax)
         PANELS[kind](glm, axes)
+        if ax is None:
+            figures.shared_legend(axes.figure.figure, below=True)
+        elif axes.get_legend_handles_labels()[0]:
+            axes.legend(fontsize="small", framealpha=0.8, edgecolor="none")
         return figures.figure_or_axes(axes, ax)
     if ax is not None:
         raise DataError(f"ax holds one panel. Choose it with kind: {', '.join(map(repr, PANELS))}.")
     figure, panels = figures.new_figure(2, 2)
     for draw, axes in zip(PANELS.values(), panels, strict=True):
         draw(glm, axes)
+    figures.shared_legend(figure, below=True)
     return figure
 
 
@@ -83,12 +88,11 @@ def _leverage(glm: GlmAnalysis, axes: Axes) -> None:
             label = f"Cook's distance {distance:g}"
             axes.plot(hat, contour, style, color=figures.COLOURS[1], linewidth=1.2, label=label)
             axes.plot(hat, -contour, style, color=figures.COLOURS[1], linewidth=1.2)
-            axes.legend(fontsize="small", framealpha=0.8, edgecolor="none")
     axes.set(
         title="Residuals against leverage",
         xlabel="Leverage",
         ylabel="Standardised Pearson residual",
-        xlim=(0, None),
+        xlim=(0, 1.03 * axes.get_xlim()[1]),
         ylim=heights,
     )
 
@@ -110,19 +114,9 @@ def _scatter(
         note = f"{len(shown):,} of {len(rows):,} rows, with the most extreme"
         axes.text(0.01, 0.99, note, transform=axes.transAxes, va="top", fontsize="x-small")
         axes.margins(y=0.1)
-    dot = 14 if len(shown) < 1000 else 4
-    axes.scatter(x[shown], y[shown], s=dot, alpha=0.55, linewidths=0, color=figures.COLOURS[0])
-    for place, row in enumerate(ranked[:_LABELLED_POINTS]):
-        left = place % 2 == 0  # Neighbours in size are often neighbours on the page.
-        axes.annotate(
-            figures.plain(glm.model.design.index[row]),
-            (x[row], y[row]),
-            xytext=(-4 if left else 4, 0),
-            textcoords="offset points",
-            ha="right" if left else "left",
-            va="center",
-            fontsize="small",
-        )
+    figures.dots(axes, x[shown], y[shown])
+    named = ranked[:_LABELLED_POINTS]
+    figures.name_points(axes, x[named], y[named], [glm.model.design.index[row] for row in named])
     return x[rows], y[rows]
 
 

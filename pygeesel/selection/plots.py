@@ -7,6 +7,7 @@ from pygeesel.report import figures
 from pygeesel.report.figures import Axes, Figure
 
 _INFINITE_AT = 1.15
+_LANE_INCHES = 0.09  # A little more than a marker's height.
 
 
 def criteria_plot(table: pd.DataFrame, criterion: str, ax: Axes | None) -> Figure | Axes:
@@ -15,16 +16,17 @@ def criteria_plot(table: pd.DataFrame, criterion: str, ax: Axes | None) -> Figur
     gaps = finite.sub(finite.min(axis=1), axis=0)
     places = gaps.div(gaps.max(axis=1).where(lambda widest: widest > 0, 1), axis=0)
     places = places.mask(np.isinf(table), _INFINITE_AT)
-    axes = figures.axes_or_new(ax, (6.4, 5.6))
     rows, count = np.arange(len(table)), table.shape[1]
+    band = max(0.25, _LANE_INCHES * (count + 0.5))
+    axes = figures.axes_or_new(ax, (6.4, 0.9 + 0.25 * ((count - 1) // 3) + band * len(table)))
     for row in rows[::2]:
         axes.axhspan(row - 0.5, row + 0.5, color="0.94", linewidth=0)
     for number, label in enumerate(table):
         # Each candidate has its own height in the band, so that ties stay visible.
-        shift = 0.66 * ((number + 0.5) / count - 0.5)
+        shift = (number - (count - 1) / 2) / (count + 0.5)
         style = figures.series_style(number)
         style["linestyle"] = "none"
-        axes.plot(places[label], rows + shift, label=figures.plain(label), markersize=6, **style)
+        axes.plot(places[label], rows + shift, label=figures.plain(label), markersize=5, **style)
     ticks = {0.0: "best", 1.0: "worst"}
     if np.isinf(table.to_numpy()).any():
         ticks[_INFINITE_AT] = "infinite"
@@ -34,5 +36,5 @@ def criteria_plot(table: pd.DataFrame, criterion: str, ax: Axes | None) -> Figur
     axes.set_yticks(rows, list(table.index))
     axes.get_yticklabels()[list(table.index).index(criterion)].set_fontweight("bold")
     axes.set_ylim(len(table) - 0.5, -0.5)
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(count, 4), frameon=False)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(count, 3), frameon=False)
     return figures.figure_or_axes(axes, ax)

@@ -15,6 +15,7 @@ from pygeesel.spatial.least_squares import usable
 from pygeesel.spatial.sites import Sites
 
 _LARGEST_MARKER = 150.0  # In points squared.
+_SMALLEST_MARKER = 6.0
 _CELLS_PER_POINT = 50  # A grid may be clipped to a country, but scattered points are no grid.
 _OFF_GRID = 0.05  # Of a cell: coordinates are often rounded.
 _CHANCES = (0, 0.05, 0.1, 0.25, 0.4, 0.6, 0.75, 0.9, 0.95, 1)
@@ -51,24 +52,41 @@ def lorelogram_plot(
     dmax: float | None = None,
 ) -> Figure | Axes:
     """Draw the bins and labelled curves. A cross marks a curve's value at zero, nugget included."""
-    axes = figures.axes_or_new(ax, (6.4, 4.0))
+    axes = figures.axes_or_new(ax, (7.4, 4.0))
     distance, value, pairs = usable(bins)
-    area = _LARGEST_MARKER * pairs / pairs.max(initial=1)
+    scale = _LARGEST_MARKER / pairs.max(initial=1)
+    circle: dict[str, Any] = {"facecolors": "none", "edgecolors": "k", "zorder": 3}
     axes.axhline(0, color=figures.GUIDE_COLOUR, linewidth=0.8)
-    axes.scatter(distance, value, np.maximum(area, 6), facecolors="none", edgecolors="k", zorder=3)
+    axes.scatter(distance, value, np.maximum(scale * pairs, _SMALLEST_MARKER), **circle)
     grid = np.linspace(0, bins.distance[-1] + bins.distance[1], 400)
     for position, (label, model, alpha) in enumerate(curves):
         style, curve = figures.series_style(position), model.log_odds_ratio(grid, alpha)
         axes.plot(grid[1:], curve[1:], label=label, color=style["color"], ls=style["linestyle"])
         if alpha[0] > 0:
             axes.plot(0, curve[0], "x", color=style["color"], zorder=4)
+    if any(alpha[0] > 0 for _, _, alpha in curves):
+        axes.plot([], [], "x", color="k", label="At zero, with the nugget")
     if dmax and dmax <= grid[-1]:
-        axes.axvline(dmax, color=figures.GUIDE_COLOUR, linestyle=":", label="dmax")
+        axes.axvline(
+            dmax, color=figures.GUIDE_COLOUR, linestyle=":", label="Farthest pairs fitted (dmax)"
+        )
     axes.set_xlabel("Distance (km)" if metric == "great_circle" else "Distance")
     axes.set_ylabel("Log odds ratio")
-    if curves:
-        axes.legend(frameon=False)
+    for count in _round_counts(pairs):
+        area = max(scale * count, _SMALLEST_MARKER)
+        axes.scatter([], [], area, label=f"Bin of {count:,} pair{'s' * (count > 1)}", **circle)
+    axes.locator_params(axis="x", nbins=6)
+    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    axes.legend(**(beside if ax is None else {"fontsize": "small"}))
     return figures.figure_or_axes(axes, ax)
+
+
+def _round_counts(pairs: Floats) -> list[int]:
+    """Counts of one significant digit for the key, from the smallest circle to the largest."""
+    if not len(pairs):
+        return []
+    least = max(pairs.min(), pairs.max() * _SMALLEST_MARKER / _LARGEST_MARKER, 1)
+    return sorted({int(float(f"{count:.1g}")) for count in np.geomspace(least, pairs.max(), 3)})
 
 
 def residual_map(
@@ -84,11 +102,16 @@ def residual_map(
     axes.scatter(x[~high], y[~high], area[~high], marker="v", facecolors="none", edgecolors=cool)
     axes.scatter([], [], 2 * scale, marker="^", color=warm, linewidths=0, label="+2: more cases")
     axes.scatter(
-        [], [], 2 * scale, marker="v", facecolors="none", edgecolors=cool, label="-2: fewer"
+        [],
+        [],
+        2 * scale,
+        marker="v",
+        facecolors="none",
+        edgecolors=cool,
+        label="\N{MINUS SIGN}2: fewer",
     )
     axes.set_aspect(_aspect(y, sites.metric), adjustable="datalim")
-    axes.set_xlabel(figures.plain(labels[0]))
-    axes.set_ylabel(figures.plain(labels[1]))
+    _label_map(axes, labels)
     axes.legend(
         title="Pearson residual of each site",
         frameon=False,
@@ -121,10 +144,7 @@ def prevalence_map(layer: Layer, ground: Ground, sites: bool, ax: Axes | None) -
         _mark_sites(axes, ground.sites, keep_limits=grid is not None)
     axes.set_aspect(aspect, adjustable="box" if 0.1 < shape < 10 and width * height else "datalim")
     axes.spines[:].set_visible(True)
-    axes.ticklabel_format(style="plain", useOffset=False)
-    axes.locator_params(nbins=6)
-    axes.set_xlabel(figures.plain(ground.labels[0]))
-    axes.set_ylabel(figures.plain(ground.labels[1]))
+    _label_map(axes, ground.labels)
     side, long_axis = ("bottom", "xaxis") if flat else ("right", "yaxis")
     bar = axes.figure.colorbar(drawn, ax=axes, label=layer.title, location=side, aspect=30)
     if layer.is_chance:
@@ -132,6 +152,12 @@ def prevalence_map(layer: Layer, ground: Ground, sites: bool, ax: Axes | None) -
     else:
         getattr(bar.ax, long_axis).set_major_formatter(lambda share, _: f"{100 * share:.6g}%")
     return figures.figure_or_axes(axes, ax)
+
+
+def _label_map(axes: Axes, labels: Sequence[str]) -> None:
+    axes.ticklabel_format(style="plain", useOffset=False)
+    axes.locator_params(nbins=6)
+    axes.set(xlabel=figures.wrapped(labels[0], 50), ylabel=figures.wrapped(labels[1], 40))
 
 
 def _aspect(y: Floats, metric: str) -> float:

@@ -38,7 +38,7 @@ def panel_grid(count: int, size: tuple[float, float], example: str) -> tuple[Fig
         )
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
-    figure, panels = new_figure(rows, columns, (size[0] * columns + 1.6, size[1] * rows + 0.6))
+    figure, panels = new_figure(rows, columns, (size[0] * columns + 2.0, size[1] * rows + 0.6))
     for spare in panels[count:]:
         spare.remove()
     return figure, panels[:count]

@@ -3,11 +3,14 @@
 import textwrap
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pygeesel.report.figures import COLOURS, Axes, Figure, plain, series_style
+from pygeesel.report.figures import COLOURS, Axes, Figure, series_style, set_apart, shared_legend
 from pygeesel.studies.facets import describe, panel_grid, split, varying
+from pygeesel.studies.titles import title
 
+_PANEL_POINTS = 240  # About the width of a panel.
 _OPTIONAL: dict[str, Any] = {"dropout": 0.0, "gaps": 0.0, "estimator": "auto"}
 _MODEL = ("family", "predictor", "dispersion", "latent", *_OPTIONAL, "scale_fix", "truth")
 _SETTINGS = (*_MODEL, "alpha", "n", "m")
@@ -60,26 +63,35 @@ def plot_selection(table: pd.DataFrame) -> Figure:
     groups = split(table, [*_MODEL, "n", "m"])
     criteria = table["criterion"].unique().tolist()
     figure, panels = panel_grid(len(groups), (4.0, 3.7), "truth='ar1', n=50")
-    curves = None
-    for panel, (label, rows) in zip(panels, groups, strict=True):
+    names = varying(table, [*_MODEL, "n", "m"]) or ["family", "truth", "n", "m"]
+    if "family" in names and table.groupby("family")["predictor"].nunique().max() == 1:
+        names = [name for name in names if name != "predictor"]  # Each family has its default.
+    alphas = sorted(set(table.query("truth != 'independence'")["alpha"]))
+    for panel, (_, rows) in zip(panels, groups, strict=True):
         if rows["alpha"].nunique() > 1:
-            _draw_curves(curves := panel, rows, criteria)
+            _draw_curves(panel, rows, criteria, alphas)
         else:
             _draw_dots(panel, rows)
-        label = label or describe(rows, ["family", "truth", "n", "m"])
-        panel.set_title(plain(textwrap.fill(label, 45)), fontsize="medium")
-    if curves is not None:
-        figure.legend(*curves.get_legend_handles_labels(), loc="outside right upper", frameon=False)
+        panel.set_title(title(rows.iloc[0], names), fontsize="medium")
+    shared_legend(figure)
     return figure
 
 
-def _draw_curves(panel: Axes, rows: pd.DataFrame, criteria: list[str]) -> None:
+def _draw_curves(panel: Axes, rows: pd.DataFrame, criteria: list[str], alphas: list[float]) -> None:
+    """The criteria lie side by side around each alpha, since many tie at 0% or 100%."""
+    span, gap = alphas[-1] - alphas[0], min(np.diff(alphas))
+    margin = 0.05 * span + min(0.3 * gap, 0.01 * span * len(criteria))
+    limits = (alphas[0] - margin, alphas[-1] + margin)
+    step = min(5.0, 0.6 * _PANEL_POINTS * gap / (span + 2 * margin) / len(criteria))
     for index, criterion in enumerate(criteria):
         curve = rows[rows["criterion"] == criterion].sort_values("alpha")
         style = series_style(index)
-        style.update(linewidth=1.1, markersize=3.5)
-        panel.plot(curve["alpha"], 100 * curve["correct"], label=criterion, **style)
-    panel.set(xlabel="Correlation (alpha)", ylabel="Correct choices (%)", ylim=(-2, 102))
+        style.update(linewidth=1.1 if len(criteria) < 8 else 0.7, markersize=3.5)
+        line = panel.plot(curve["alpha"], 100 * curve["correct"], label=criterion, **style)
+        set_apart(panel, line, index, len(criteria), step)
+    if gap > span / 12:
+        panel.set_xticks(alphas, [f"{alpha:g}" for alpha in alphas])
+    panel.set(xlabel="True correlation", ylabel="Correct choices (%)", xlim=limits, ylim=(-2, 102))
 
 
 def _draw_dots(panel: Axes, rows: pd.DataFrame) -> None:

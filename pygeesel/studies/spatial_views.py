@@ -4,10 +4,13 @@ import textwrap
 
 import pandas as pd
 
-from pygeesel.report.figures import GUIDE_COLOUR, Figure, series_style
-from pygeesel.studies.facets import describe, panel_grid, split
+from pygeesel.report.figures import GUIDE_COLOUR, Figure, series_style, shared_legend
+from pygeesel.studies.facets import describe, panel_grid, split, varying
+from pygeesel.studies.titles import title
 
 _SETTINGS = ("layout", "side", "rows_per_site", "sill", "range", "model", "dmax", "method")
+_TERMS = {"(Intercept)": "Intercept", "x2": "Covariate"}
+_ERRORS = {"scales": "All scales", "hac": "HAC", "sparse-hac": "Sparse HAC"}
 
 
 def digest_coverage(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
@@ -29,20 +32,27 @@ def plot_coverage(table: pd.DataFrame) -> Figure:
     table = _labelled(table)
     groups, kinds = split(table, _SETTINGS), table["se"].unique().tolist()
     terms = table["term"].unique().tolist()
-    figure, panels = panel_grid(len(groups), (4.4, 3.4), "rows_per_site=5")
+    figure, panels = panel_grid(len(groups), (max(4.4, 0.9 * len(kinds)), 3.4), "rows_per_site=5")
     lowest = 100 * min((table["coverage"] - 2 * table["mc_se"].fillna(0)).min(), 0.8)
-    for panel, (label, rows) in zip(panels, groups, strict=True):
-        panel.axhline(100 * rows["level"].iloc[0], color=GUIDE_COLOUR, linewidth=0.8)
+    names = varying(table, _SETTINGS) or ["layout", "side", "rows_per_site", "range"]
+    ticks = [textwrap.fill(_ERRORS.get(kind, kind.capitalize()), 10) for kind in kinds]
+    for panel, (_, rows) in zip(panels, groups, strict=True):
+        panel.axhline(
+            100 * rows["level"].iloc[0], color=GUIDE_COLOUR, linewidth=0.8, label="Nominal level"
+        )
         for index, term in enumerate(terms):
             points = rows[rows["term"] == term]
             places = points["se"].map(kinds.index) + 0.12 * (index - (len(terms) - 1) / 2)
             style = series_style(index)
-            style.update(linestyle="none", markersize=4, label=term)
+            style.update(linestyle="none", markersize=4, label=_TERMS.get(term, term.capitalize()))
             panel.errorbar(places, 100 * points["coverage"], 200 * points["mc_se"], **style)
-        panel.set_xticks(range(len(kinds)), kinds, fontsize="small")
-        panel.set(xlabel="Standard error", ylabel="Coverage (%), ± 2 SE", ylim=(lowest - 2, 101))
-        panel.set_title(textwrap.fill(label, 45), fontsize="medium")
-    figure.legend(*panel.get_legend_handles_labels(), loc="outside right upper", frameon=False)
+        panel.set_xticks(range(len(kinds)), ticks, fontsize="small")
+        panel.set_xlim(-0.5, len(kinds) - 0.5)
+        panel.set(
+            xlabel="Kind of standard error", ylabel="Coverage (%), ± 2 SE", ylim=(lowest - 2, 101)
+        )
+        panel.set_title(title(rows.iloc[0], names), fontsize="medium")
+    shared_legend(figure)
     return figure
 
 

@@ -49,3 +49,13 @@ def test_a_large_fit_is_thinned_but_keeps_its_extremes():
     shown = points(fit.plot("residuals").axes[0])
     assert len(shown) < 5000
     assert set(fit.residuals().abs().nlargest(100)) <= set(np.abs(shown[:, 1]))
+
+
+def test_tied_rows_make_larger_dots_and_their_labels_stay_apart():
+    fit = pg.glm("y ~ g", "binomial", {"g": [*"aaaaaaaaabb"], "y": [1, 1, 1, *[0] * 7, 1]})
+    figure = fit.plot("residuals")
+    figure.draw_without_rendering()
+    areas = figure.axes[0].collections[0].get_sizes()
+    assert_allclose(areas / areas[-1], [3, 0, 0, 6, 0, 0, 0, 0, 0, 1, 1])
+    boxes = [label.get_bbox_patch().get_window_extent() for label in figure.axes[0].texts]
+    assert [box.padded(-1).count_overlaps(boxes) for box in boxes] == [1, 1, 1]

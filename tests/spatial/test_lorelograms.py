@@ -125,4 +125,10 @@ def test_plot_draws_the_bins_and_the_curves_asked_for(empirical):
     curves = {line.get_label(): line.get_xydata() for line in axes.lines}
     distance, drawn = curves["wave + nugget"].T
     assert_allclose(drawn, empirical.fit("wave", True).predict(distance))
-    assert len(empirical.plot().axes[0].get_legend().get_texts()) == 3
+    assert sum(len(line.get_xdata()) > 2 for line in empirical.plot().axes[0].lines) == 3
+    bins, *keys = axes.collections
+    area_of_a_pair = bins.get_sizes().max() / empirical.table.iloc[:, 2].max()
+    for key in keys:
+        pairs = int(key.get_label().split()[2].replace(",", ""))
+        assert_allclose(key.get_sizes(), max(area_of_a_pair * pairs, 6))
+    assert axes.get_legend().get_texts()[-1].get_text() == keys[-1].get_label()

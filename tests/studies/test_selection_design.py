@@ -174,9 +174,11 @@ def test_the_printout_averages_over_alpha_and_the_plot_draws_each_criterions_cur
     printed = next(line for line in str(study).splitlines() if line.startswith("CIC"))
     assert_allclose(np.array(printed.split()[1:], float), 100 * rows.groupby("n")["correct"].mean())
     panels = study.plot().axes
-    assert (len(panels), panels[1].get_title()) == (4, "truth = ar1, n = 30")
+    assert (len(panels), panels[1].get_title()) == (4, "True structure AR(1), 30 clusters")
     (curve,) = (line for line in panels[1].lines if line.get_label() == "CIC")
     assert_allclose(curve.get_xydata(), rows.query("n == 30")[["alpha", "correct"]] * [1, 100])
+    tied = [line.get_transform().transform((0.6, 100))[0] for line in panels[1].lines]
+    assert (np.diff(tied) > 3).all()
 
 
 def test_visits_go_missing_at_the_rates_asked_for():

@@ -70,7 +70,7 @@ def test_the_sill_and_range_of_another_model_are_not_judged_and_the_plot_shows_c
     table = study.table
     assert set(table["term"]) == {"(Intercept)", "trend", "x2"}
     (panel,) = study.plot().axes
-    assert [tick.get_text() for tick in panel.get_xticklabels()] == ["simulation", "9 blocks"]
+    assert [tick.get_text() for tick in panel.get_xticklabels()] == ["Simulation", "9 blocks"]
     drawn = panel.containers[1].lines[0].get_ydata().astype(float)
     assert_allclose(drawn, 100 * table.query("term == 'trend'")["coverage"])
 

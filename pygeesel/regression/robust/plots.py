@@ -1,5 +1,7 @@
 """The naive and robust likelihoods of a coefficient, drawn together."""
 
+from typing import Any
+
 import numpy as np
 
 from pygeesel.errors import DataError
@@ -18,13 +20,27 @@ def likelihood_plot(analysis: RobustAnalysis, k: float, ax: Axes | None) -> Figu
     if ax is not None and count > 1:
         raise DataError(f"ax holds one panel, but there are {count} coefficients. Leave ax out.")
     columns = min(count, 3)
-    panels = [ax] if ax is not None else figures.new_figure(-(-count // columns), columns)[1]
+    rows = -(-count // columns)
+    size = (3.2 * columns + 0.6, 2.7 * rows + 0.5) if count > 1 else None
+    panels = [ax] if ax is not None else figures.new_figure(rows, columns, size)[1]
     for panel, name, pair in zip(panels, analysis.names, analysis.singles(), strict=False):
         _draw(panel, pair, k)
-        panel.set(xlabel=figures.plain(name), ylabel="Relative likelihood", ylim=(0, 1.15))
+        panel.set(xlabel=figures.wrapped(figures.unquoted(name), 36), ylim=(0, 1.05))
+        panel.locator_params(axis="x", nbins=6)
+    for panel in panels[::columns]:
+        panel.set_ylabel("Relative likelihood")
     for panel in panels[count:]:
         panel.remove()
-    panels[0].legend(frameon=False, ncols=2, loc="upper center", borderaxespad=0)
+    key: dict[str, Any] = {
+        "title": f"Bars are 1/{k:g} support intervals",
+        "ncols": 2,
+        "frameon": False,
+    }
+    if ax is None:
+        handles = panels[0].get_legend_handles_labels()
+        panels[0].figure.legend(*handles, loc="outside upper center", **key)
+    else:
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), **key)
     return figures.figure_or_axes(panels[0], ax)
 
 
@@ -39,10 +55,10 @@ def _draw(panel: Axes, pair: Pair, k: float) -> None:
             panel.plot(grid, np.exp(-version.factor[0, 0] * drop), label=label, **style)
             ends = np.array([limit.value for limit in version.interval("lr", 2 * np.log(k))])
             shown = np.clip(ends, grid[0], grid[-1])
-            style.update(marker="|", markersize=9, markevery=(shown == ends).tolist())
-            panel.plot(shown, [1 / k] * 2, **style, linewidth=1 + 1.5 * number)
-    side = panel.get_yaxis_transform()
-    panel.text(0.01, 1 / k, f"1/{k:g}", transform=side, color=figures.GUIDE_COLOUR, va="bottom")
+            style.update(marker="|", markersize=14 - 7 * number, markevery=(shown == ends).tolist())
+            # The robust bar is broad and pale, so that the naive one shows on it.
+            style.update({"linewidth": 1.5} if number else {"linewidth": 5, "alpha": 0.5})
+            panel.plot(shown, [1 / k] * 2, **style, solid_capstyle="butt")
 
 
 def _grid(pair: Pair, floor: float) -> np.ndarray:

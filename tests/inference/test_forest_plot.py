@@ -20,8 +20,11 @@ def test_it_draws_the_intervals_of_tidy(fitter):
     drawn = np.array(axes.collections[0].get_segments())[..., 0]
     assert_allclose(drawn, table[["conf.low", "conf.high"]])
     assert labels(axes) == ["x", "g", "a", "b", "c"]
-    assert (axes.get_xscale(), axes.get_xlabel()) == ("log", "Odds ratio, with its 80% interval")
-    assert axes.texts[0].get_text().startswith(f"{table['estimate'].iloc[0]:.2f} (")
+    measures = {"logit": "Odds ratio", "log": "Ratio of means"}
+    measure = measures.get(fit.family.link.name, "Exponentiated coefficient")
+    assert (axes.get_xscale(), axes.get_xlabel()) == ("log", f"{measure}, with its 80% interval")
+    written = axes.texts[0].get_text().split()[0]
+    assert written == f"{table['estimate'].iloc[0]:.{max(2, len(written.split('.')[1]))}f}"
     assert axes.texts[1].get_text() == "reference"
 
 

@@ -9,6 +9,7 @@ from pygeesel.errors import DataError, FormulaError
 from pygeesel.formula import adapter
 from pygeesel.formula.arguments import require_rows
 from pygeesel.formula.design import Design, DesignSpec, Response
+from pygeesel.formula.environment import EnvTable, gathered
 from pygeesel.formula.evaluate import Evaluator
 from pygeesel.formula.fill import fill_matrix
 from pygeesel.formula.frame import ModelFrame
@@ -16,7 +17,7 @@ from pygeesel.formula.layout import lay_out
 from pygeesel.formula.limits import require_matrix
 from pygeesel.formula.predictors import ContrastChoices, fitted_predictor
 from pygeesel.formula.recipe import FormulaRecipe, offset_terms
-from pygeesel.formula.table import as_table
+from pygeesel.formula.table import Table
 from pygeesel.formula.terms import Terms, expand, uses_dot
 
 NO_RESPONSE = Response("", "numeric", np.empty(0))
@@ -47,9 +48,9 @@ def build_design(
         raise FormulaError(
             f"The formula must be a string such as 'y ~ x + z', not {type(formula).__name__}."
         )
-    if data is None:
-        raise DataError("data is missing. Pass the data frame that has the formula's columns.")
-    table = as_table(data)
+    if data is None or isinstance(data, EnvTable):
+        data = gathered(formula, env, data)
+    table = data if isinstance(data, Table) else Table(data)
     if not len(table):
         raise DataError("The data have no rows." if table.names else "The data have no columns.")
     evaluator = Evaluator(table, env)

@@ -32,7 +32,7 @@ from pygeesel.formula.vector import (
     text,
 )
 
-_PACKAGES = ("base", "stats", "splines")
+_PACKAGES = ("base", "stats", "splines", "splines2", "rms")
 _CONSTANTS = {
     "pi": double(math.pi),
     "T": logical(True),
@@ -47,7 +47,7 @@ _SMOOTH = {
     *("scale", "poly", "bs", "ns", "mean", "median", "sd", "IQR", "min", "max", "quantile"),
 }
 _ADVICE = {
-    **dict.fromkeys(("s", "te", "lo", "pspline", "rcs"), "For a smooth term use ns(x, df = 4)."),
+    **dict.fromkeys(("s", "te", "lo", "pspline"), "For a smooth term use ns(x, df = 4)."),
     **dict.fromkeys(("cluster", "Error", "frailty"), "Give the clusters as id= to gee or geeglm."),
     "logit": "R's logit is qlogis().",
     "grepl": "Patterns are not supported: use %in%, startsWith() or endsWith().",

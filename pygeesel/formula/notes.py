@@ -9,7 +9,8 @@ import numpy as np
 from pygeesel.formula.contrasts import SCHEMES, Contrast
 from pygeesel.formula.vector import Vector
 
-_ARITHMETIC = {"+", "-", "*", "/", "^", "%%", "%/%", "as.numeric", "as.double", "as.integer"}
+_CONVERSIONS = ("as.numeric", "as.double", "as.integer", "unclass")
+_ARITHMETIC = {"+", "-", "*", "/", "^", "%%", "%/%", *_CONVERSIONS}
 _COMPARISONS = {"==", "!=", "<", ">", "<=", ">=", "%in%", "is.element", "match"}
 _UNCHANGED = ("I", "as.factor")
 

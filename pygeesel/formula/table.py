@@ -96,8 +96,20 @@ class Table:
 
 
 def as_table(data: Any) -> Table:
-    """Take a snapshot of ``data``, unless it is one."""
+    """Take a snapshot of ``data``, unless it is one. In a dict, a scalar stands for every row."""
+    if isinstance(data, Mapping) and any(map(_is_scalar, data.values())):
+        lengths = (len(c) for c in data.values() if not _is_scalar(c) and hasattr(c, "__len__"))
+        count = next(lengths, 1)
+        data = {name: _repeated(c, count) if _is_scalar(c) else c for name, c in data.items()}
     return data if isinstance(data, Table) else Table(data)
+
+
+def _is_scalar(value: Any) -> bool:
+    return pd.api.types.is_scalar(value) or getattr(value, "ndim", 1) == 0
+
+
+def _repeated(value: Any, count: int) -> Any:
+    return np.full(count, value) if isinstance(value, np.generic | np.ndarray) else [value] * count
 
 
 def to_pandas(vector: Vector) -> Any:

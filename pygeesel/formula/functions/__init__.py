@@ -8,6 +8,7 @@ from pygeesel.formula.functions import (
     maths,
     operators,
     sequences,
+    splines,
     strings,
     summaries,
 )
@@ -24,6 +25,7 @@ __all__ = [
     "maths",
     "operators",
     "sequences",
+    "splines",
     "strings",
     "summaries",
 ]

@@ -19,8 +19,8 @@ from pygeesel.formula.limits import require_matrix
 from pygeesel.formula.vector import Vector, logical
 
 _TRUE = logical(True)
-_MAX_DEGREE = 100
-_MAX_KNOTS = 1000
+MAX_DEGREE = 100
+MAX_KNOTS = 1000
 
 
 def _finite(x: Vector) -> Floats:
@@ -31,8 +31,8 @@ def _finite(x: Vector) -> Floats:
 
 
 def _require_degree(degree: int) -> None:
-    if not 1 <= degree <= _MAX_DEGREE:
-        raise FormulaError(f"'degree' must be between 1 and {_MAX_DEGREE}.")
+    if not 1 <= degree <= MAX_DEGREE:
+        raise FormulaError(f"'degree' must be between 1 and {MAX_DEGREE}.")
 
 
 @r_function("scale")
@@ -116,7 +116,7 @@ def _orthogonal(x: Floats, degree: int, state: dict[str, Any]) -> Floats:
     return basis
 
 
-def _knots(
+def spline_knots(
     call: Call, x: Floats, df: int | None, fixed: int, knots: Vector | None, ends: Vector | None
 ) -> tuple[Floats, Floats]:
     """Return the interior and boundary knots; ``fixed`` columns need no interior knot."""
@@ -132,8 +132,8 @@ def _knots(
     if count < 0:
         call.cautions.append(f"The df of {call.text} is too small. As in R, {fixed} is used.")
     require_matrix(3 * len(x), max(count, 0) + fixed, "The spline", "Use fewer knots.")
-    if count > _MAX_KNOTS:
-        raise FormulaError(f"A spline may have at most {_MAX_KNOTS:,} knots.")
+    if count > MAX_KNOTS:
+        raise FormulaError(f"A spline may have at most {MAX_KNOTS:,} knots.")
     inside = known[(known >= boundary[0]) & (known <= boundary[1])]
     if knots is not None:
         interior = np.sort(knots.flat().numbers())
@@ -149,7 +149,7 @@ def _knots(
     return interior, boundary
 
 
-def _column(x: Vector) -> Floats:
+def spline_column(x: Vector) -> Floats:
     if x.data.size != len(x):
         raise DataError("A spline takes one column, not a matrix.")
     return _finite(x.flat())
@@ -166,9 +166,9 @@ def bs(
     Boundary_knots: Vector | None = None,
 ) -> Vector:
     _require_degree(degree)
-    values = _column(x)
+    values = spline_column(x)
     interior, boundary = call.remember(
-        lambda: _knots(call, values, df, degree + intercept, knots, Boundary_knots)
+        lambda: spline_knots(call, values, df, degree + intercept, knots, Boundary_knots)
     )
     if ((values < boundary[0]) | (values > boundary[1])).any():
         call.cautions.append(
@@ -192,9 +192,9 @@ def ns(
     """Cubic B-splines, restricted to have no curvature at the boundary and straight beyond it."""
     from scipy.interpolate import BSpline
 
-    values = _column(x)
+    values = spline_column(x)
     interior, boundary = call.remember(
-        lambda: _knots(call, values, df, 1 + intercept, knots, Boundary_knots)
+        lambda: spline_knots(call, values, df, 1 + intercept, knots, Boundary_knots)
     )
     if boundary[1] in interior:
         raise DataError(

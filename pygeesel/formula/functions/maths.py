@@ -197,6 +197,13 @@ def as_numeric(call: Call, x: Vector) -> Vector:
     return Vector("double", values)
 
 
+@r_function("unclass")
+def unclass(call: Call, x: Vector) -> Vector:
+    if x.kind == "factor":
+        return as_integer(call, x)
+    return as_numeric(call, x) if x.kind == "date" else x
+
+
 @r_function("as.integer")
 def as_integer(call: Call, x: Vector) -> Vector:
     if x.kind == "integer":

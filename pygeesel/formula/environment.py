@@ -1,0 +1,60 @@
+"""The data of a model that has none: the values in ``env`` that have one entry for each row."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from pygeesel.errors import DataError, FormulaError
+from pygeesel.formula.table import Table, as_table
+from pygeesel.formula.terms import expand, uses_dot
+
+
+class EnvTable(Table):
+    """Columns gathered from ``env``. A refit gathers them again, as its ``env`` may be another."""
+
+    __slots__ = ()
+
+
+def gathered(formula: Any, env: Any, earlier: Table | None) -> EnvTable:
+    """Return the columns as long as the longest variable of the formula."""
+    values = {} if earlier is None else {name: earlier.stored(name) for name in earlier.names}
+    values |= env if isinstance(env, Mapping) else {}
+    sized = (
+        {name: _rows(values[name]) for name in _names(formula) if name in values} if values else {}
+    )
+    if not (n_rows := max(sized.values(), default=0)):
+        raise DataError(
+            "data is missing. Pass the data frame that has the formula's columns, or give the "
+            "variables in env=."
+        )
+    columns = {
+        # Only the formula's own Series need agree in their labels.
+        name: value.array if isinstance(value, pd.Series) and name not in sized else value
+        for name, value in values.items()
+        if not _is_frame(value) and _rows(value) == n_rows
+    }
+    if columns:
+        return EnvTable(columns)
+    frame = values[max(sized, key=sized.__getitem__)]
+    return EnvTable(pd.DataFrame(index=as_table(frame).index))
+
+
+def _names(formula: Any) -> list[str]:
+    if not isinstance(formula, str):
+        return [str(name) for name in formula.required_variables]
+    if uses_dot(formula):
+        raise FormulaError("A '.' stands for the columns of data=. Without data, name the terms.")
+    nodes = (node for variable in expand(formula).variables for node in variable.walk())
+    return [str(node.value) for node in nodes if node.form == "name"]
+
+
+def _is_frame(value: Any) -> bool:
+    return isinstance(value, Mapping | Table) or hasattr(value, "columns")
+
+
+def _rows(value: Any) -> int:
+    if isinstance(value, Mapping):
+        return max(map(_rows, value.values()), default=0)
+    is_single = isinstance(value, str) or callable(value) or getattr(value, "ndim", 1) == 0
+    return 0 if is_single or not hasattr(value, "__len__") else len(value)

@@ -11,8 +11,9 @@
 
 enum { PG_IDENTITY, PG_LOG, PG_LOGIT, PG_PROBIT, PG_CLOGLOG, PG_CAUCHIT, PG_INVERSE,
        PG_INVERSE_SQUARE, PG_SQRT, PG_POWER };
-enum { PG_CONSTANT, PG_BINOMIAL, PG_MU, PG_MU2, PG_MU3, PG_NEGATIVE_BINOMIAL };
+enum { PG_CONSTANT, PG_BINOMIAL, PG_MU, PG_MU2, PG_MU3, PG_NEGATIVE_BINOMIAL, PG_TWEEDIE };
 
+/* `power` is the link's. `theta` is the negative binomial's, or the power of a Tweedie variance. */
 typedef struct { int link, variance; double power, theta; } pg_family;
 
 #define PG_PI 3.14159265358979323846
@@ -76,20 +77,22 @@ PG_INLINE void pg_mean(const pg_family *f, ptrdiff_t n, const double *__restrict
     default:
         PG_ROWS {
             mu[i] = pg_at_least(pow(eta[i], 1.0 / f->power), DBL_EPSILON);
-            slope[i] = pg_at_least(pow(eta[i], 1.0 / f->power - 1.0) / f->power, DBL_EPSILON);
+            double steepness = pow(eta[i], 1.0 / f->power - 1.0) / fabs(f->power);
+            slope[i] = copysign(pg_at_least(steepness, DBL_EPSILON), f->power);
         }
     }
 }
 
 PG_INLINE void pg_variance(const pg_family *f, ptrdiff_t n, const double *__restrict mu,
                            double *__restrict v) {
-    double per_theta = 1.0 / f->theta;
+    double theta = f->theta, per_theta = 1.0 / theta;
     switch (f->variance) {
     case PG_CONSTANT: PG_ROWS v[i] = 1.0; break;
     case PG_BINOMIAL: PG_ROWS v[i] = mu[i] * (1.0 - mu[i]); break;
     case PG_MU: PG_ROWS v[i] = mu[i]; break;
     case PG_MU2: PG_ROWS v[i] = mu[i] * mu[i]; break;
     case PG_MU3: PG_ROWS v[i] = mu[i] * mu[i] * mu[i]; break;
+    case PG_TWEEDIE: PG_ROWS v[i] = pg_exp(theta * pg_log(mu[i])); break;
     default: PG_ROWS v[i] = mu[i] + mu[i] * mu[i] * per_theta;
     }
 }
@@ -106,6 +109,17 @@ PG_INLINE int64_t pg_count_invalid(const pg_family *f, ptrdiff_t n, const double
 }
 
 PG_INLINE double pg_y_log_ratio(double y, double mu) { return y * pg_log(y > 0.0 ? y / mu : 1.0); }
+
+/* (x^power - 1) / power from log(x), with its digits near a power of 0. */
+PG_INLINE double pg_box_cox(double log_x, double power) {
+    return power == 0.0 ? log_x : expm1(power * log_x) / power;
+}
+
+PG_INLINE double pg_tweedie_deviance(double y, double mu, double p) {
+    if (y == 0.0) return p == 2.0 ? 2.0 * log(10.0 * mu) : 2.0 * pow(mu, 2.0 - p) / (2.0 - p);
+    double gap = log(y / mu);
+    return 2.0 * pow(mu, 2.0 - p) * (y / mu * pg_box_cox(gap, 1.0 - p) - pg_box_cox(gap, 2.0 - p));
+}
 
 /* Each row's deviance, before its prior weight. */
 PG_INLINE void pg_unit_deviance(const pg_family *f, ptrdiff_t n, const double *__restrict y,
@@ -131,6 +145,9 @@ PG_INLINE void pg_unit_deviance(const pg_family *f, ptrdiff_t n, const double *_
         break;
     case PG_MU3:
         PG_ROWS d[i] = (y[i] - mu[i]) * (y[i] - mu[i]) / (y[i] * mu[i] * mu[i]);
+        break;
+    case PG_TWEEDIE:
+        PG_ROWS d[i] = pg_tweedie_deviance(y[i], mu[i], theta);
         break;
     default:
         PG_ROWS d[i] = 2.0 * (pg_y_log_ratio(y[i], mu[i]) -

@@ -4,7 +4,7 @@ A simulation study ranks millions of small fits, where a NumPy call costs more t
 """
 
 from family cimport pg_family, pg_variance, unpack_family
-from libc.math cimport exp, fabs, log, log1p, sqrt
+from libc.math cimport exp, fabs, log, log1p, pow, sqrt
 from libc.stdlib cimport free, malloc
 from scipy.linalg.cython_lapack cimport dgesv, dgetrf, dsyev, dsygv
 from vector cimport PG_BLOCK, pg_dot, pg_gram, pg_log, pg_predict, pg_sum
@@ -21,7 +21,7 @@ cdef extern from * nogil:
     void newton_steps_at(int level, void* job)
 
 cdef extern from "family.h":
-    enum: PG_CONSTANT, PG_BINOMIAL, PG_MU, PG_MU2, PG_MU3
+    enum: PG_CONSTANT, PG_BINOMIAL, PG_MU, PG_MU2, PG_MU3, PG_TWEEDIE
 
 cpdef enum:
     DEFINED, UNPAIRED, SINGULAR
@@ -74,12 +74,15 @@ cdef inline void quasi_likelihoods(const pg_family* f, Py_ssize_t n, const doubl
     elif f.variance == PG_MU:
         for i in range(n):
             q[i] = y[i] * pg_log(mu[i]) - mu[i]
-    elif f.variance == PG_MU2:
+    elif f.variance == PG_MU2 or (f.variance == PG_TWEEDIE and f.theta == 2.0):
         for i in range(n):
             q[i] = -y[i] / mu[i] - pg_log(mu[i])
     elif f.variance == PG_MU3:
         for i in range(n):
             q[i] = 1.0 / mu[i] - y[i] / (2.0 * mu[i] * mu[i])
+    elif f.variance == PG_TWEEDIE:
+        for i in range(n):
+            q[i] = pow(mu[i], 1.0 - f.theta) * (y[i] / (1.0 - f.theta) - mu[i] / (2.0 - f.theta))
     else:
         for i in range(n):
             q[i] = y[i] * pg_log(mu[i] / (mu[i] + f.theta)) - f.theta * log1p(mu[i] / f.theta)

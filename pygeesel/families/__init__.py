@@ -11,6 +11,7 @@ from pygeesel.families.family import (
     quasi,
     quasibinomial,
     quasipoisson,
+    tweedie,
 )
 from pygeesel.families.spelling import FamilyLike, as_family
 
@@ -27,4 +28,5 @@ __all__ = [
     "quasi",
     "quasibinomial",
     "quasipoisson",
+    "tweedie",
 ]

@@ -2,15 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
 from pygeesel.arguments import positive
 from pygeesel.arrays import Floats
+from pygeesel.errors import DataError, choose
 from pygeesel.families import likelihoods
-from pygeesel.families.links import UNIT_INTERVAL_LINKS, Link, as_link
-from pygeesel.families.variances import Variance, as_variance, negative_binomial_variance
+from pygeesel.families.links import LINK_POWERS, UNIT_INTERVAL_LINKS, Link, as_link, tweedie_link
+from pygeesel.families.variances import (
+    Variance,
+    as_variance,
+    negative_binomial_variance,
+    power_variance,
+)
 
 
 def _binomial_start(y: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
@@ -46,6 +53,7 @@ _TRAITS = {
     "quasibinomial": Traits(_binomial_start, is_binomial=True),
     "quasipoisson": Traits(lambda y, w: y + 0.1),
     "quasi": Traits(lambda y, w: y + 0.1 * (y == 0)),
+    "Tweedie": Traits(lambda y, w: y + 0.1 * (y == 0)),
     "negative.binomial": Traits(lambda y, w: y + (y == 0) / 6, likelihoods.negative_binomial),
 }
 
@@ -86,6 +94,11 @@ class Family:
 
     def __repr__(self) -> str:
         link = self.link.name
+        if self._kind == "Tweedie":
+            power = {"mu": 1.0, "mu^3": 3.0}.get(self.variance.name, self.variance.power)
+            powers = power, LINK_POWERS.get(link, self.link.power)
+            shown = (repr(power).removesuffix(".0") for power in powers)
+            return "tweedie(var_power={}, link_power={})".format(*shown)
         if link.startswith("mu^"):
             link = f"power({self.link.power!r})"
         arguments = f'link="{link}"'
@@ -96,17 +109,27 @@ class Family:
         return f"{self._kind.replace('.', '_')}({arguments})"
 
     def __str__(self) -> str:
-        return f"\nFamily: {self.name} \nLink function: {self.link.name} \n"
+        return f"\nFamily: {self.name} \nLink function: {link_label(self)} \n"
 
 
 def traits(family: Family) -> Traits:
     """Return the facts about a family that are not public."""
-    return _TRAITS.get(family.name, _TRAITS["negative.binomial"])  # Its name holds theta.
+    found = _TRAITS.get(family.name, _TRAITS["negative.binomial"])  # Its name holds theta.
+    return found._replace(positive_response=True) if family.variance.power > 2 else found
+
+
+def link_label(family: Family) -> str:
+    """Return the link's name in R's printouts. statmod calls every link a power."""
+    link = family.link
+    if family.name != "Tweedie":
+        return link.name
+    return f"mu^{LINK_POWERS.get(link.name, link.power):.15g}"
 
 
 def kernel_codes(family: Family) -> tuple[int, int, float, float]:
     """Return the family as the kernels take it."""
-    return family.link.code, family.variance.code, family.link.power, family.variance.theta
+    link, variance = family.link, family.variance
+    return link.code, variance.code, link.power, variance.power or variance.theta
 
 
 def starting_means(family: Family, y: Floats, weights: Floats | None = None) -> Floats:
@@ -229,3 +252,32 @@ def negative_binomial(theta: float, link: str = "log") -> Family:
     """Return MASS's ``negative.binomial`` family: variance ``mu + mu^2/theta``, theta known."""
     positive("theta", theta, "Without overdispersion, use the poisson family.")
     return Family("negative.binomial", as_link(link), negative_binomial_variance(float(theta)))
+
+
+def tweedie(var_power: float = 0, link_power: float | str | None = None) -> Family:
+    """Return statmod's ``tweedie`` family: variance ``mu^var_power``, with a power link.
+
+    Parameters
+    ----------
+    var_power : float
+        Between 1 and 2, the response is positive and continuous but for exact zeros.
+    link_power : float or str, optional
+        0, or ``"log"``, is the log link. The default is the canonical ``1 - var_power``.
+
+    Examples
+    --------
+    >>> import pygeesel as pg
+    >>> pg.tweedie(1.5, "log")
+    tweedie(var_power=1.5, link_power=0)
+    """
+    variance = power_variance(_power("var_power", var_power))
+    if isinstance(link_power, str):
+        link_power = LINK_POWERS[choose("link", link_power, LINK_POWERS)]
+    power = _power("link_power", 1 - var_power if link_power is None else link_power)
+    return Family("Tweedie", tweedie_link(power), variance)
+
+
+def _power(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise DataError(f"{name} must be a number, as in tweedie(1.5, 0), not {repr(value)[:100]}.")
+    return float(value)

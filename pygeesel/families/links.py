@@ -12,6 +12,7 @@ from scipy import special
 from pygeesel.errors import DataError, choose
 
 UNIT_INTERVAL_LINKS = ("logit", "probit", "cloglog", "cauchit")
+LINK_POWERS = {"identity": 1.0, "sqrt": 0.5, "log": 0.0, "inverse": -1.0, "1/mu^2": -2.0}
 _EPS = float(np.finfo(float).eps)
 _PROBIT_BOUND = -float(special.ndtri(_EPS))
 _Curve = Callable[[np.ndarray], np.ndarray]
@@ -36,7 +37,7 @@ class Link:
         return bool(np.all(np.isfinite(eta) & allowed))
 
     def __reduce__(self) -> tuple[Callable[..., "Link"], tuple[object]]:
-        return (as_link, (self.name,)) if self.name in LINKS else (power_link, (self.power,))
+        return (as_link, (self.name,)) if self.name in LINKS else (_any_power, (self.power,))
 
 
 def _exp(eta: np.ndarray) -> np.ndarray:
@@ -143,15 +144,23 @@ def power_link(power: float) -> Link:
             f"A power link needs a power of 0 or more, not {power}. "
             "For -1 and -2, use the links 'inverse' and '1/mu^2'."
         )
-    if power in (0, 1):
-        return LINKS["identity" if power else "log"]
+    return LINKS["identity" if power else "log"] if power in (0, 1) else _any_power(power)
+
+
+def tweedie_link(power: float) -> Link:
+    """Return the link ``mu^power`` for a power of any sign, under its own name if it has one."""
+    named = [name for name, its in LINK_POWERS.items() if its == power]
+    return LINKS[named[0]] if named else _any_power(power)
+
+
+def _any_power(power: float) -> Link:
     root = 1 / power
     return Link(
         f"mu^{round(power, 3):g}",
         9,
         lambda mu: mu**power,
         lambda eta: np.maximum(eta**root, _EPS),
-        lambda eta: np.maximum(root * eta ** (root - 1), _EPS),
+        lambda eta: np.copysign(np.maximum(abs(root) * eta ** (root - 1), _EPS), root),
         lambda eta: root * (root - 1) * eta ** (root - 2),
         positive_eta=True,
         power=power,

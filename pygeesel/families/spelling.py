@@ -9,7 +9,7 @@ from typing import Any
 from pygeesel.errors import DataError, choose
 from pygeesel.families import family as families
 from pygeesel.families.family import Family
-from pygeesel.families.links import read_number
+from pygeesel.families.links import LINK_POWERS, read_number
 
 FamilyLike = str | Family | Callable[..., Family]
 
@@ -25,6 +25,7 @@ _FACTORIES: dict[str, Callable[..., Family]] = {
         families.quasipoisson,
         families.quasi,
         families.negative_binomial,
+        families.tweedie,
     )
 }
 # What other programs call them. The nearest spelling would often be another model.
@@ -35,7 +36,7 @@ _OTHER_NAMES = {
     **dict.fromkeys(("nb", "nb2", "negbin", "nbinom", "nbinomial"), "negative_binomial(THETA)"),
     **{link: f"binomial(link={link})" for link in ("probit", "cloglog", "cauchit")},
 }
-_CALL = re.compile(r"(?:(?:stats|MASS)::)?([\w.]+)(?:\((.*)\))?")
+_CALL = re.compile(r"(?:(?:stats|MASS|statmod)::)?([\w.]+)(?:\((.*)\))?")
 _LONGEST = 300
 
 
@@ -70,8 +71,18 @@ def _from_text(text: str) -> Family:
     arguments = _match_arguments(name, call[2], parameters)
     if "theta" in parameters:
         if "theta" not in arguments:
-            raise DataError('The negative binomial needs its theta: "negative_binomial(2.5)".')
+            raise DataError(
+                'The negative binomial needs its theta: "negative_binomial(2.5)". '
+                "To estimate theta, use glm_nb."
+            )
         arguments["theta"] = read_number(arguments["theta"], "theta")
+    if name == "tweedie":
+        if "var_power" not in arguments:
+            raise DataError('The Tweedie family needs its powers: "tweedie(1.5, link.power=0)".')
+        arguments = {
+            key: value if value in LINK_POWERS else read_number(value, key)
+            for key, value in arguments.items()
+        }
     return _FACTORIES[name](**arguments)
 
 
@@ -84,6 +95,7 @@ def _match_arguments(name: str, text: str | None, parameters: list[str]) -> dict
         if not equals:
             unnamed.append(key.strip("'\""))
             continue
+        key = key.replace(".", "_")
         key = next((full for full in parameters if key and full.startswith(key)), key)
         if choose(f"argument of {name}()", key, parameters) in arguments:
             raise DataError(f"{name}() is given {key} twice. Keep one.")

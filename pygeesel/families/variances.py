@@ -1,10 +1,10 @@
 """Variance functions, with the deviance and quasi-likelihood of each (McCullagh & Nelder 1989)."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import xlog1py
+from scipy.special import boxcox, xlog1py
 
 from pygeesel.errors import choose
 
@@ -13,7 +13,7 @@ _Rows = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Variance:
-    """A variance function: a polynomial in mu, lowest power first.
+    """A variance function: a polynomial in mu, lowest power first, or else ``mu^power``.
 
     ``unit_deviance`` and ``quasi_likelihood`` take (y, mu), and leave out weights and dispersion.
     """
@@ -25,12 +25,15 @@ class Variance:
     quasi_likelihood: _Rows = field(repr=False, compare=False)
     bounds: tuple[float, float] = field(default=(0.0, np.inf), repr=False)
     theta: float = field(default=np.inf, repr=False)
+    power: float = field(default=0.0, repr=False)
 
     def __call__(self, mu: np.ndarray) -> np.ndarray:
-        return _horner(self.polynomial, mu)
+        return mu**self.power if self.power else _horner(self.polynomial, mu)
 
     def slope(self, mu: np.ndarray) -> np.ndarray:
         """Return the derivative of the variance in mu."""
+        if self.power:
+            return self.power * mu ** (self.power - 1)
         return _horner([k * c for k, c in enumerate(self.polynomial)][1:] or [0.0], mu)
 
     def valid_mu(self, mu: np.ndarray) -> bool:
@@ -38,6 +41,8 @@ class Variance:
         return bool(np.all((mu > self.bounds[0]) & (mu < self.bounds[1])))
 
     def __reduce__(self) -> tuple[Callable[..., "Variance"], tuple[object]]:
+        if self.power:
+            return power_variance, (self.power,)
         if self.name in VARIANCES:
             return as_variance, (self.name,)
         return negative_binomial_variance, (self.theta,)
@@ -112,6 +117,25 @@ def negative_binomial_variance(theta: float) -> Variance:
         lambda y, mu: y * np.log(mu / (mu + theta)) - theta * np.log1p(mu / theta),
         theta=theta,
     )
+
+
+def power_variance(p: float) -> Variance:
+    """Return Tweedie's variance ``mu^p``."""
+    if p in (0, 1, 3):
+        return VARIANCES["constant" if p == 0 else "mu" if p == 1 else "mu^3"]
+
+    def deviance(y: np.ndarray, mu: np.ndarray) -> np.ndarray:
+        ratio, size = np.where(y == 0, 1.0, y / mu), mu ** (2 - p)
+        inside = size * (ratio * boxcox(ratio, 1 - p) - boxcox(ratio, 2 - p))
+        # Under mu^2 a zero has infinite deviance. statmod counts it as 0.1 in the log.
+        return 2 * np.where(y == 0, np.log(10 * mu) if p == 2 else size / (2 - p), inside)
+
+    def quasi_likelihood(y: np.ndarray, mu: np.ndarray) -> np.ndarray:
+        return mu ** (1 - p) * (y / (1 - p) - mu / (2 - p))
+
+    if p == 2:
+        return replace(VARIANCES["mu^2"], code=6, unit_deviance=deviance, power=p)
+    return Variance("mu^p", 6, (), deviance, quasi_likelihood, power=p)
 
 
 def as_variance(name: str) -> Variance:

@@ -126,7 +126,7 @@ def open_sides(y: Floats, family: Family) -> Floats:
         return (y >= 1).astype(float) - (y <= 0)
     if family.link.name == "log":
         return -(y <= 0).astype(float)
-    return (y == 0) * float(family.link.name in ("inverse", "1/mu^2"))
+    return (y == 0) * float(family.link.name in ("inverse", "1/mu^2") or family.link.power < 0)
 
 
 def _unseen_directions(x: Floats, rows: Mask, scale: Floats) -> Floats:

@@ -277,8 +277,9 @@ class _Scoring:
 
     def _levels_off(self) -> bool:
         """Whether the deviance is bounded as the linear predictor leaves the data behind."""
-        family = self.family
-        return family.variance.name in ("constant", "mu^3") and family.link.name != "identity"
+        variance = self.family.variance
+        is_bounded = variance.name in ("constant", "mu^3") or variance.power > 2
+        return is_bounded and self.family.link.name != "identity"
 
     def _on_plateau(self, solution: IrlsSolution) -> bool:
         """Whether the deviance stopped changing while many rows were still moving far."""

@@ -12,6 +12,7 @@ from pygeesel.arguments import positive
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, choose, warn
 from pygeesel.families import Family, gaussian
+from pygeesel.families.family import link_label
 from pygeesel.inference.model import Model
 from pygeesel.inference.term_tests import deletions, require_same_data, sequential
 from pygeesel.inference.wald import upper_tail
@@ -47,7 +48,7 @@ def sequential_table(glm: GlmAnalysis, test: str | None, dispersion: float | Non
         table["Rao"] = np.array(scores)
     heading = [
         f"{_TITLE}\n",
-        f"Model: {model.family.name}, link: {model.family.link.name}\n",
+        f"Model: {model.family.name}, link: {link_label(model.family)}\n",
         f"Response: {model.design.response.name}\n",
         "Terms added sequentially (first to last)\n\n",
     ]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pygeesel.arrays import Floats, Integers, Mask
+from pygeesel.errors import DataError
 
 _TINY = np.finfo(np.float64).tiny
 
@@ -98,6 +99,21 @@ class InverseGaussian(Distribution):
 
     def sample(self, size: int, rng: np.random.Generator) -> Floats:
         return np.maximum(rng.wald(1.0, self.parameters[0], (size, len(self))), _TINY)
+
+
+class CompoundPoisson(Distribution):
+    """Sums of a Poisson number of gamma amounts, of mean 1, by that number's mean and the shape."""
+
+    def quantile(self, z: Floats) -> Floats:
+        raise DataError(
+            "Correlated Tweedie responses cannot be simulated. Simulate from a glm, or from a fit "
+            "with corstr='independence'."
+        )
+
+    def sample(self, size: int, rng: np.random.Generator) -> Floats:
+        rate, shape = self.parameters
+        counts = rng.poisson(np.minimum(rate, 1e15), (size, len(self)))
+        return rng.standard_gamma(counts * shape) / (np.minimum(rate, 1e15) * shape)
 
 
 class Beta(Distribution):

@@ -10,6 +10,7 @@ from pygeesel.errors import DataError
 from pygeesel.families import Family
 from pygeesel.simulate.distributions import (
     Beta,
+    CompoundPoisson,
     Counts,
     Distribution,
     Gamma,
@@ -85,6 +86,16 @@ def _inverse_gaussian(model: Moments) -> Match:
     return Match(InverseGaussian(1 / (model.relative * model.mu)), scale=model.mu)
 
 
+def _tweedie(model: Moments) -> Match:
+    if not 1 < (p := model.family.variance.power) < 2:
+        raise DataError(
+            f"Cannot simulate Tweedie responses with a var_power of {p:g}. "
+            "It must be 0, 3, or from 1 to 2."
+        )
+    rate = model.mu ** (2 - p) / ((2 - p) * model.relative)
+    return Match(CompoundPoisson(rate, (2 - p) / (p - 1)), scale=model.mu)
+
+
 def _proportions(model: Moments) -> Match:
     mu, weights = model.mu, model.weights
     if _whole(weights) and _whole(model.y, weights):
@@ -141,4 +152,5 @@ MATCHES: dict[str, Callable[[Moments], Match]] = {
     "mu+mu^2/theta": _counts,
     "mu^2": _gamma,
     "mu^3": _inverse_gaussian,
+    "mu^p": _tweedie,
 }

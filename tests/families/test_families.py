@@ -12,6 +12,7 @@ from pygeesel._ext.cpu import evaluate_family
 from pygeesel.families import as_family
 from pygeesel.families.family import (
     kernel_codes,
+    link_label,
     log_likelihood,
     starting_means,
     traits,
@@ -33,6 +34,9 @@ FAMILIES = [
     "quasi(link='log', variance='mu^2')",
     "quasi(link='inverse', variance='mu^3')",
     "quasi()",
+    "statmod::tweedie(1.5)",
+    "statmod::tweedie(var.power=2, link.power=0)",
+    "statmod::tweedie(2.7, 1/3)",
 ]
 
 
@@ -96,7 +100,7 @@ def test_a_family_written_as_in_r_is_rs_family(r, call):
         mu=mu,
         weights=weights,
     )
-    assert (family.name, family.link.name) == (theirs["name"], theirs["link"])
+    assert (family.name, link_label(family)) == (theirs["name"], theirs["link"])
     assert_allclose(family.variance(mu), theirs["variance"])
     assert_allclose(weights * family.variance.unit_deviance(y, mu), theirs["deviance"])
     assert_allclose(starting_means(family, y, weights), theirs["start"])

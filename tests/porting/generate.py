@@ -31,6 +31,18 @@ GLM_RESPONSES = {
     "quasi(link = 'log', variance = 'mu^2')": ["positive"],
     "MASS::negative.binomial(3)": ["count"],
 }
+# The responses of the other kinds of model. A kind that is not a function is a glm.
+OTHER_KINDS = {
+    "lm": {"gaussian()": ["normal", "log(positive)", "count", "I(normal > 0)"]},
+    "glm_nb": {"log": ["I(count * trials)", "I(count * w)"], "sqrt": ["I((count + 2) * trials)"]},
+    "tweedie": {
+        "statmod::tweedie(var.power = 1.5, link.power = 0)": ["I(positive * count)"],
+        "statmod::tweedie(1.1, 0)": ["count"],
+        "statmod::tweedie(1.8, 1/3)": ["I(positive + 1)"],
+        "statmod::tweedie(1.25)": ["I(positive + 3)"],
+        "statmod::tweedie(2.5, 0)": ["I(positive + 1)"],
+    },
+}
 STRUCTURES = {
     "gee": ["independence", "exchangeable", "AR-M", "stat_M_dep", "non_stat_M_dep", "unstructured"],
     "geeglm": ["independence", "exchangeable", "ar1", "unstructured"],
@@ -49,11 +61,19 @@ class Model:
     def r_call(self):
         arguments = [f"{name} = {code}" for name, code in self.expressions.items()]
         arguments += [f"{name} = {value!r}" for name, value in self.constants.items()]
-        head = f"{self.function}({self.formula}, family = {self.family}, data = d"
+        arguments += [f"{name} = {code}" for name, code in self.distribution.items()]
+        head = f"{self.function.replace('glm_nb', 'MASS::glm.nb')}({self.formula}, data = d"
         return ", ".join([head, *arguments]) + ")"
 
+    @property
+    def distribution(self):
+        """The argument that ``family`` goes to."""
+        return {"lm": {}, "glm_nb": {"link": self.family}}.get(
+            self.function, {"family": self.family}
+        )
 
-def generate(seed, number):
+
+def generate(seed, number, kind=None):
     rng = np.random.default_rng([seed, number])
 
     def pick(options):
@@ -61,23 +81,27 @@ def generate(seed, number):
 
     function = ("glm", "gee", "geeglm")[number % 3]
     responses = GLM_RESPONSES if function == "glm" else RESPONSES
+    if kind is not None:
+        function, responses = kind.replace("tweedie", "glm"), OTHER_KINDS[kind]
+    is_gee = function in STRUCTURES
     family = pick(responses)
     terms = list(rng.choice(TERMS, rng.integers(1, 4), replace=False))
-    terms += ["offset(log(exposure))"] if "poisson()" in family and rng.random() < 0.4 else []
+    has_rate = "poisson()" in family or family == "log" or family.endswith(" 0)")
+    terms += ["offset(log(exposure))"] if has_rate and rng.random() < 0.4 else []
     terms += ["0"] if family == "gaussian()" and rng.random() < 0.2 else []
     expressions, constants = {}, {}
     if rng.random() < 0.2:
         expressions["subset"] = "id > 4"
     if function != "gee" and rng.random() < 0.25:
         expressions["weights"] = "w"
-    if function != "glm":
+    if is_gee:
         expressions["id"] = "id"
         constants["corstr"] = pick(STRUCTURES[function])
         if constants["corstr"].endswith(("-M", "M_dep")):
             constants["Mv"] = pick([1, 1, 2])
     formula = f"{pick(responses[family])} ~ {' + '.join(terms)}"
     # R's gee and geeglm stop at an unused level, and geeglm at a missing value.
-    data = _data(rng, unused_level=function == "glm", missing=function != "geeglm")
+    data = _data(rng, unused_level=not is_gee, missing=function != "geeglm")
     return Model(function, formula, family, expressions, constants, data)
 
 

@@ -11,15 +11,21 @@ from dataclasses import replace
 import numpy as np
 
 import pygeesel as pg
-from tests.porting.generate import generate
+from tests.porting.generate import OTHER_KINDS, STRUCTURES, generate
 from tests.porting.printouts import differ_in_last_digit_only, without_call
 
 EQUAL = "equal numbers, iterations and printout"
 HANGS = "no answer within the time limit"
-TOLERANCES = {"glm": 1e-8, "gee": 1e-8, "geeglm": 1e-6}
+TOLERANCES = {"glm": 1e-8, "lm": 1e-8, "glm_nb": 1e-6, "gee": 1e-8, "geeglm": 1e-6}
 R_PARTS = {
     "glm": """list(covariance = vcov(fit), scale = summary(fit)$dispersion, iterations = fit$iter,
                    others = c(deviance(fit), fit$null.deviance), converged = fit$converged)""",
+    "lm": """list(covariance = vcov(fit), scale = sigma(fit)^2, converged = TRUE,
+                  others = c(summary(fit)$adj.r.squared, confint(fit)[1, ]))""",
+    "glm_nb": """list(covariance = vcov(structure(fit, class = "glm"), dispersion = 1),
+                      scale = fit$theta, iterations = fit$iter,
+                      others = c(deviance(fit), fit$null.deviance, fit$aic, fit$SE.theta),
+                      converged = fit$converged && is.null(fit$th.warn))""",
     "gee": """list(covariance = fit$robust.variance, scale = fit$scale, iterations = fit$iterations,
                    others = c(fit$working.correlation), converged = fit$error == 0)""",
     # geepack does not report its iterations: they are the lowest maxit at which it converges.
@@ -44,7 +50,13 @@ class Unexplained(AssertionError):
 
 
 def our_parts(function, fit):
-    if function == "glm":
+    if function == "lm":
+        others = [fit.adj_r_squared, *fit.confint().iloc[0]]
+        return {"covariance": fit.vcov(), "scale": fit.sigma**2, "others": others}
+    if function == "glm_nb":
+        scale, iterations = fit.theta, fit.iter
+        others = [fit.deviance, fit.null_deviance, fit.aic, fit.se_theta]
+    elif function == "glm":
         scale, iterations, others = fit.dispersion, fit.iter, [fit.deviance, fit.null_deviance]
     elif function == "gee":
         scale, iterations, others = fit.scale, fit.iterations, np.ravel(fit.working_correlation)
@@ -55,7 +67,7 @@ def our_parts(function, fit):
 
 def compare(model, r):
     """Return EQUAL, or the reason for a difference; raise Unexplained if there is none."""
-    arguments = {"family": model.family, **model.expressions, **model.constants}
+    arguments = {**model.distribution, **model.expressions, **model.constants}
     fit = refusal = None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pg.PygeeselWarning)
@@ -89,7 +101,7 @@ def fit_in_r(model, r):
     gee and geeglm can loop for ever in compiled code, so they run in a child with a time limit.
     """
     attempt = f"tryCatch({model.r_call()}, error = conditionMessage)"
-    if model.function != "glm":
+    if model.function in STRUCTURES:
         attempt = f"""{{
             child <- parallel::mcparallel({attempt}, silent = TRUE)
             answer <- parallel::mccollect(child, wait = FALSE, timeout = 15)[[1]]
@@ -110,7 +122,7 @@ def compare_from_our_estimate(model, fit, r):
     r.run("NULL", beta=fit.coefficients.fillna(0), means=means)
     # R's geeglm takes start= for a column of the data, and stops.
     start = {"glm": {"start": "beta"}, "gee": {"b": "beta"}, "geeglm": {"mustart": "means"}}
-    start = start[model.function]
+    start = start[model.function.removesuffix("_nb")]
     if complaint := fit_in_r(replace(model, expressions=model.expressions | start), r):
         raise Unexplained(f"R refuses pygeesel's estimate as a start: {complaint}")
     theirs = r(R_PARTS[model.function])
@@ -164,8 +176,8 @@ def compare_fits(model, fit, r):
     errors = np.sqrt(np.diag(theirs["covariance"]))
     sizes = {"beta": np.abs(theirs["beta"]) + errors, "covariance": np.outer(errors, errors)}
     is_zero = np.abs(theirs["beta"]) < 1e-10 * errors
-    stalls = model.function == "gee" and is_zero.any() and ours["iterations"] < theirs["iterations"]
-    behind = theirs["iterations"] - ours["iterations"]
+    behind = theirs.get("iterations", 0) - ours.get("iterations", 0)
+    stalls = model.function == "gee" and is_zero.any() and behind > 0
     detours = model.function == "geeglm" and "offset" in model.formula and behind == 1
     if stalls or detours:
         del ours["iterations"]
@@ -200,7 +212,7 @@ def compare_printouts(model, fit, r):
     verdict = None
     for shown, code in ((fit, "print(fit)"), (fit.summary(), "print(summary(fit))")):
         ours, theirs = without_call(str(shown).split("\n")), without_call(r.lines(code))
-        if model.function != "glm":
+        if model.function in STRUCTURES:
             ours = ours[: len(theirs)]  # Notes that R lacks follow its last line.
         if ours == theirs:
             continue
@@ -250,9 +262,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--kind", choices=OTHER_KINDS, help="in place of glm, gee and geeglm")
     options, outcomes = parser.parse_args(), Counter()
     for number in range(options.models):
-        model = generate(options.seed, number)
+        model = generate(options.seed, number, options.kind)
         try:
             outcomes[compare(model, LiveR())] += 1
         except Unexplained as difference:

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 import pygeesel as pg
-from tests.porting.generate import Model, generate
+from tests.porting.generate import OTHER_KINDS, Model, generate
 from tests.porting.generated_models import (
     Unexplained,
     compare,
@@ -16,6 +16,12 @@ from tests.porting.generated_models import (
 def test_generated_models_have_no_unexplained_difference_from_r(r, first):
     outcomes = [compare(generate(1, number), r) for number in range(first, first + 30)]
     assert sum(outcome.startswith("equal") for outcome in outcomes) >= 24
+
+
+@pytest.mark.parametrize("kind", OTHER_KINDS)
+def test_generated_models_of_other_kinds_have_no_unexplained_difference(r, kind):
+    outcomes = [compare(generate(1, number, kind), r) for number in range(15)]
+    assert sum(outcome.startswith("equal") for outcome in outcomes) >= 12
 
 
 def model_of(formula, family, function="glm", **constants):

@@ -120,6 +120,11 @@ def _with_likelihood(fit: GlmFit) -> GlmAnalysis:
         "formula with pg.glm and name the groups with cluster=."
     )
     glm = analysis_of(fit, GlmAnalysis, wanted)
+    if fit.family.name == "Tweedie":
+        raise DataError(
+            "The Tweedie family has no likelihood here to adjust. Use Wald intervals from a "
+            "sandwich: fit.confint(type='HC3')."
+        )
     if not fit.family.has_likelihood:
         twin = f"{_WITH_LIKELIHOOD[fit.family.variance.name]}(link={fit.family.link.name!r})"
         raise DataError(

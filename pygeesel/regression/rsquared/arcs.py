@@ -4,8 +4,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pygeesel._ext.arcs import squared_arcs
+from pygeesel.errors import DataError
 from pygeesel.families.variances import Variance
 from pygeesel.runtime import chunk_bounds, run_chunks, vector_level
 
@@ -19,6 +21,9 @@ def total_variation(
     """Sum the squared lengths of the variance function's graph from each ``y`` to its ``mu``."""
     y, mu = np.ascontiguousarray(y, dtype=float), np.ascontiguousarray(mu, dtype=float)
     weights = None if weights is None else np.ascontiguousarray(weights, dtype=float)
+    if not variance.polynomial:
+        squares = (_power_arc(y, variance.power) - _power_arc(mu, variance.power)) ** 2
+        return float(np.sum(squares if weights is None else weights * squares))
     _, linear, quadratic, cubic = (*variance.polynomial, 0.0, 0.0, 0.0)[:4]
     series = _cubic_series() if cubic else None
     edges, level = chunk_bounds(len(y), _GRAIN), vector_level()
@@ -31,6 +36,17 @@ def total_variation(
 
     run_chunks(add_up, len(totals))
     return float(totals.sum())
+
+
+def _power_arc(end: np.ndarray, power: float) -> np.ndarray:
+    """The length of the graph of ``t^power`` from 0 to ``end``, a hypergeometric function."""
+    if power < 0:
+        raise DataError("R-squared needs a variance that rises with the mean: a var_power above 0.")
+    if power < 1:  # The same curve, with its axes exchanged.
+        end, power = end**power, 1 / power
+    steep = (power * end ** (power - 1)) ** 2
+    series = special.hyp2f1(-0.5, 1, 1 + 0.5 / (power - 1), steep / (1 + steep))
+    return end * np.sqrt(1 + steep) * series
 
 
 @cache

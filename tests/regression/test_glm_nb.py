@@ -120,6 +120,12 @@ def test_simulated_counts_have_the_fitted_variance(epilepsy):
     assert np.mean(draws == 0) == pytest.approx((1 + mu / fit.theta) ** -fit.theta, rel=0.03)
 
 
+def test_a_partial_r_squared_holds_theta(r, epilepsy):
+    deviance = r("drop1(MASS::glm.nb(y ~ lbase + trt, d))$Deviance", d=epilepsy)
+    ours = pg.rsq(pg.glm_nb("y ~ lbase + trt", epilepsy), "kl", reduced=". ~ trt")
+    assert ours == pytest.approx(1 - deviance[0] / deviance[1])
+
+
 def test_too_few_rounds_and_fractions_are_named(epilepsy):
     assert "did not converge" in said(pg.glm_nb, "y ~ lbase", epilepsy, maxit=2)[1]
     assert "not whole" in said(pg.glm_nb, "I(y / 2) ~ lbase", epilepsy)[1]

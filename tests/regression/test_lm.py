@@ -131,6 +131,12 @@ def test_the_interval_of_a_mean_has_cr2s_degrees_of_freedom(data):
     assert ends.iloc[1].isna().all()
 
 
+def test_cr2_takes_the_weights_for_inverse_variances(r, data):
+    fit = both(r, data.dropna(), formula="normal ~ x + arm", weights="w")
+    theirs = r("as.matrix(clubSandwich::vcovCR(fit, d$id, 'CR2', inverse_var = TRUE))")
+    close(fit.vcov("CR2", cluster="id"), theirs)
+
+
 def test_an_offset_is_not_counted_as_explained(r, data):
     r.run("fit <- lm(I(positive - size) ~ x + arm, d)", d=data)
     fit = pg.lm("positive ~ x + arm + offset(size)", data)

@@ -1,11 +1,14 @@
 """The models that an R-squared is measured against: the null model, or a reduced one."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pygeesel.errors import DataError
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.term_tests import require_same_data
 from pygeesel.regression.analysis import GlmAnalysis, null_means
+from pygeesel.regression.negative_binomial.analysis import NegativeBinomialAnalysis
 from pygeesel.regression.rsquared.measures import Comparison, Means
 
 _GLANCE = 256  # Rows that nearly always show that a model is not exact.
@@ -63,6 +66,10 @@ def _is_exact(y: np.ndarray, mu: np.ndarray, weights: np.ndarray | None) -> bool
 def _nested(analysis: Analysis, reduced: Analysis) -> Analysis:
     model, smaller = analysis.model, reduced.model
     require_same_data([model, smaller])
+    has_theta = all(isinstance(each, NegativeBinomialAnalysis) for each in (analysis, reduced))
+    if has_theta and smaller.family.link == model.family.link:
+        # As in the null model, theta is the full model's, so that one variance measures both.
+        reduced = analysis.refit(smaller := replace(smaller, family=model.family))
     same_kind = isinstance(reduced, GlmAnalysis) == isinstance(analysis, GlmAnalysis)
     if smaller.family != model.family or not same_kind:
         raise DataError(

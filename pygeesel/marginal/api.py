@@ -215,7 +215,7 @@ def analyse(
             f"{np.count_nonzero(weights == 0)} row(s) have no weight or no trials, which would "
             "bias the scale and correlation. Leave them out with subset=."
         )
-    _check_visits(prepared, chosen)
+    check_visits(prepared, chosen)
     start = prepared.start if start is None else start
     try:
         solution = solve(prepared.problem, chosen, start=start, **controls)
@@ -224,7 +224,7 @@ def analyse(
     return GeeAnalysis(prepared.model, prepared.grouping, solution, prepared.separation, limit)
 
 
-def _check_visits(prepared: Prepared, chosen: Structure) -> None:
+def check_visits(prepared: Prepared, chosen: Structure) -> None:
     clusters = prepared.problem.clusters
     is_matrix = chosen.name == "fixed" and not chosen.by_pair
     size = len(chosen.given) if is_matrix and chosen.given is not None else 0

@@ -44,7 +44,7 @@ def _indefinite(solution: GeeSolution) -> Caution | None:
         "the naive variances negative."
     )
     if name != "fixed":
-        text += " estimator='pseudolikelihood' avoids that."
+        text += f" {solution.definite_way} avoids that."
     return Caution(text, brief="The working correlation is not positive definite.")
 
 

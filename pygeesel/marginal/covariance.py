@@ -106,15 +106,8 @@ class Influence:
         self.shifts(-1.0)  # Refuses a cluster that a coefficient cannot do without.
         full, clusters = self.solution, self.solution.problem.clusters
         for k in range(clusters.count):
-            others = np.delete(np.arange(clusters.count), k)
             try:
-                refit = full.again(
-                    full.problem.take(others),
-                    full.beta,
-                    structure=full.structure.take(clusters, others),
-                    maxiter=maxiter,
-                    alpha_start=full.alpha,
-                )
+                refit = full.among(np.delete(np.arange(clusters.count), k), maxiter)
                 if maxiter > 1 and not refit.converged:
                     raise FitError(f"It did not converge in {maxiter} iterations.")
             except (FitError, DataError) as error:
@@ -122,8 +115,7 @@ class Influence:
                     f"The jackknife failed without the cluster {self.name(k)}. {error} "
                     "The approximate jackknife, 'jack', needs no refit."
                 ) from None
-            changes = [refit.beta - full.beta, [refit.scale - full.scale], refit.alpha - full.alpha]
-            yield np.concatenate(changes)
+            yield refit.parameters - full.parameters
 
     def jackknife_factor(self) -> float:
         """Return Paik's (1988) factor, in which geepack counts every parameter."""
@@ -133,7 +125,7 @@ class Influence:
         structure = solution.structure
         # geepack gives a fixed correlation one parameter, and holds it at 1.
         own = 1 if structure.name == "fixed" else solution.n_correlation_parameters
-        if count <= (parameters := len(solution.beta) + 1 + own):
+        if count <= (parameters := len(solution.beta) + len(solution.gamma) + own):
             raise FitError(
                 f"geepack's jackknives need more clusters ({count}) than parameters "
                 f"({parameters}, with the scale and the correlation). Use 'mancl-derouen'."

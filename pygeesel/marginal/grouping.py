@@ -50,6 +50,7 @@ def group_rows(design: Design, id_runs: bool, spacing: str, as_given: bool) -> G
     """Group the rows by id, and order each cluster by its waves.
 
     With ``as_given``, clusters and their rows stay in order of appearance, as zcor needs.
+    Besides the users' two, ``spacing`` may be "any": the distance wherever waves have one.
     """
     ids, waves = design.extras["id"], design.extras.get("waves")
     keys = _keys(ids)
@@ -72,6 +73,8 @@ def group_rows(design: Design, id_runs: bool, spacing: str, as_given: bool) -> G
     if len(waves) > 1:
         raise DataError("waves must be one column.")
 
+    if spacing == "any":
+        spacing = "distance" if waves[0].levels is None else "rank"
     ranks, counts, times = _visits(waves[0], spacing)
     by_visit, positions = order, ranks if order is None else ranks[order]
     if (_steps(positions, starts) <= 0).any():

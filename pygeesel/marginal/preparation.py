@@ -9,9 +9,15 @@ from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.families import as_family
 from pygeesel.inference.model import Model, design_of
+from pygeesel.marginal.damping import is_prone
 from pygeesel.marginal.grouping import Grouping, group_rows
 from pygeesel.marginal.problem import GeeProblem
 from pygeesel.regression.analysis import GlmAnalysis
+
+_ALL_ZERO = "Look for a level whose responses are all zero, or use the log link."
+_STEP_FUNCTION = (
+    "Some means run off to 0 or 1. With pseudo-values, use fewer terms, or times with more events."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +31,17 @@ class Prepared:
     separation: str | None
 
 
-def prepare(given: Mapping[str, Any], start_name: str, as_given: bool = False) -> Prepared:
+def prepare(
+    given: Mapping[str, Any],
+    start_name: str,
+    as_given: bool = False,
+    spacing: str | None = None,
+    extras: Mapping[str, Any] | None = None,
+) -> Prepared:
     """Build the design and the clusters from the arguments of a call, and fit the glm.
 
-    ``start_name`` is the argument that may hold its start. ``as_given`` goes to ``group_rows``.
+    ``start_name`` is the argument that may hold its start. ``as_given`` goes to ``group_rows``,
+    as does ``spacing`` in place of the call's. A row is dropped where one of ``extras`` is missing.
     """
     id, data = given["id"], given["data"]
     if id is None:
@@ -36,8 +49,8 @@ def prepare(given: Mapping[str, Any], start_name: str, as_given: bool = False) -
     if isinstance(data, str) and hasattr(id, "columns"):
         raise DataError(f"id and data are swapped. Name them: id={data!r}, data=...")
     family, id_runs = as_family(given["family"]), flag("id_runs", given["id_runs"])
-    spacing = choose("spacing", given["spacing"], ("rank", "distance"))
-    design = design_of(given, {"id": id, "waves": given["waves"]})
+    spacing = spacing or choose("spacing", given["spacing"], ("rank", "distance"))
+    design = design_of(given, {"id": id, "waves": given["waves"], **(extras or {})})
     model, grouping = Model.of(design, family), group_rows(design, id_runs, spacing, as_given)
     start = starting_values(given[start_name], design.names, start_name)
     try:
@@ -46,11 +59,12 @@ def prepare(given: Mapping[str, Any], start_name: str, as_given: bool = False) -
         advice = str(error).replace("start=", f"{start_name}=")
         raise FitError(f"The glm that the GEE starts from failed. {advice}") from None
     model, beta, separation = glm.model, glm.iteration.beta, glm.separation
-    is_doubtful = (separation or not glm.solution.converged) and not model.kept.all()
+    may_diverge = separation or not glm.solution.converged or is_prone(family)
+    is_doubtful = may_diverge and not model.kept.all()
     if is_doubtful and model.independent(model.design.assign >= 0).sum() > model.rank:
         raise FitError(
             "The glm that the GEE starts from diverged, and lost a column that is not aliased. "
-            + (separation or "Look for a level whose responses are all zero, or use the log link.")
+            + (separation or (_STEP_FUNCTION if is_prone(family) else _ALL_ZERO))
         )
     del glm  # Its vectors would add to the peak of memory.
     if model.rank == 0:

@@ -30,7 +30,7 @@ _VARIANCES = {
 }
 
 
-def _as_geepack_rounds(frame: pd.DataFrame) -> pd.DataFrame:
+def as_geepack_rounds(frame: pd.DataFrame) -> pd.DataFrame:
     """geepack takes its p-values, the last column, from one; that shows in the tiny ones."""
     return frame.assign(**{str(frame.columns[-1]): 1 - (1 - frame.iloc[:, -1])})
 
@@ -41,16 +41,16 @@ class GeepackAnova(AnovaTable):
     def _blocks(self) -> list[Block]:
         frame = pd.DataFrame(self)
         if frame.columns[-1] == "P(>|Chi|)":
-            frame = _as_geepack_rounds(frame)
+            frame = as_geepack_rounds(frame)
         return blocks_of(AnovaTable(frame, self.heading, self._digits))
 
 
 def alpha_of(gee: GeeAnalysis, as_geepack: bool = False) -> pd.Series:
     """Name the correlation parameters. geepack gives a fixed correlation one, which is 1."""
-    structure = gee.solution.structure
+    structure, alpha = gee.solution.structure, gee.solution.linked_alpha()[0]
     if as_geepack and structure.name == "fixed":
         return pd.Series([1.0], ["alpha:1"])
-    return pd.Series(gee.solution.alpha, structure.labels(gee.grouping.clusters), copy=True)
+    return pd.Series(alpha, structure.labels(gee.grouping.clusters), copy=True)
 
 
 def gee_blocks(gee: GeeAnalysis, call: Call) -> list[Block]:
@@ -61,11 +61,11 @@ def gee_blocks(gee: GeeAnalysis, call: Call) -> list[Block]:
         Text(_gee_heading(gee, call)),
         Text(["", f"Number of observations :  {clusters.n_rows} "]),
         Text(["", f"Maximum cluster size   :  {clusters.largest} ", "", "", "Coefficients:"]),
-        _vector(pd.Series(gee.beta, list(gee.model.design.names))),
+        vector(pd.Series(gee.beta, list(gee.model.design.names))),
         Text([*_gee_scale(gee), "", "Working Correlation[1:4,1:4]"]),
         Text(["[1] 1"]) if len(corner) == 1 else _matrix(corner),
         Text(["", "", "Returned Error Value:", f"[1] {0 if gee.solution.converged else 104}"]),
-        Text(_closing_lines(gee, None)),
+        Text(closing_lines(gee, None)),
     ]
 
 
@@ -83,16 +83,16 @@ def geeglm_blocks(gee: GeeAnalysis, call: Call) -> list[Block]:
         heading = f"Correlation:  Structure = {corstr}    Link = identity "
         correlation = [
             Text([heading, "Estimated Correlation Parameters:"]),
-            _vector(alpha_of(gee, as_geepack=True)),
+            vector(alpha_of(gee, as_geepack=True)),
             Text([""]),
         ]
     sizes = f"Number of clusters:   {clusters.count}   Maximum cluster size: {clusters.largest} "
     return [
         Text(["", "Call:", *call.lines(), "", "Coefficients:"]),
-        _vector(pd.Series(gee.beta, list(gee.model.design.names))),
+        vector(pd.Series(gee.beta, list(gee.model.design.names))),
         Text(["", degrees, "", *(["Scale is fixed."] if solution.scale_is_fixed else scale), ""]),
         *correlation,
-        Text([sizes, "", *_closing_lines(gee, gee.std_err)[1:]]),
+        Text([sizes, "", *closing_lines(gee, gee.std_err)[1:]]),
     ]
 
 
@@ -130,12 +130,12 @@ class GeeSummary(Printout):
         table = self._chosen_table() or [Table(self._table, tables.matrix(self._table), 7)]
         return [
             Text([*_gee_heading(gee, self._call), "", "Summary of Residuals:"]),
-            _vector(pd.Series(quartiles, ["Min", "1Q", "Median", "3Q", "Max"])),
+            vector(pd.Series(quartiles, ["Min", "1Q", "Median", "3Q", "Max"])),
             Text(["", "", "Coefficients:"]),
             *table,
             Text([*_gee_scale(gee), "", title]),
             _matrix(gee.correlation(visits)),
-            Text(_closing_lines(gee, self._type)),
+            Text(closing_lines(gee, self._type)),
         ]
 
     def _chosen_table(self) -> list[Block]:
@@ -184,7 +184,7 @@ class GeeglmSummary(GeeSummary):
     def _blocks(self) -> list[Block]:
         gee, clusters = self._gee, self._gee.grouping.clusters
         corstr = gee.solution.structure.name
-        rounded = tables.coefficient_table(_as_geepack_rounds(self._table))
+        rounded = tables.coefficient_table(as_geepack_rounds(self._table))
         blocks: list[Block] = [
             Text(["", "Call:", *self._call.lines(), "", " Coefficients:"]),
             *(self._chosen_table() or [Table(self._table, rounded)]),
@@ -198,14 +198,14 @@ class GeeglmSummary(GeeSummary):
             heading = ["  Link = identity ", "", "Estimated Correlation Parameters:"]
             blocks += [Text(heading), _estimates(self.corr)]
         sizes = f"Number of clusters:   {clusters.count}  Maximum cluster size: {clusters.largest} "
-        return [*blocks, Text([sizes, *_closing_lines(gee, self._type)])]
+        return [*blocks, Text([sizes, *closing_lines(gee, self._type)])]
 
 
 def _estimates(frame: pd.DataFrame) -> Table:
     return Table(frame, tables.data_frame(frame, 4))
 
 
-def _vector(values: pd.Series) -> Table:
+def vector(values: pd.Series) -> Table:
     lines = tables.named_vector(values.index, values.to_numpy())
     return Table(values.to_frame().T, lines, 7, row_names=False)
 
@@ -253,7 +253,7 @@ def _closes_gaps(gee: GeeAnalysis) -> bool:
     return bool((np.diff(design.rows)[grouping.clusters.followers - 1] > 1).any())
 
 
-def _closing_lines(gee: GeeAnalysis, type: str | None) -> list[str]:
+def closing_lines(gee: GeeAnalysis, type: str | None) -> list[str]:
     """What R's printout leaves out and a reader must know. It follows R's last line."""
     design = gee.model.design
     lines = deleted_rows(design.n_missing)

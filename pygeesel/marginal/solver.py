@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pygeesel.errors import DataError, FitError
 from pygeesel.families.family import off_the_edge, predictor_range
+from pygeesel.marginal.damping import Damping
 from pygeesel.marginal.gaussian_terms import Unbounded
 from pygeesel.marginal.indefinite import Indefinite
 from pygeesel.marginal.moments import GeeMoments, GeepackMoments, Moments
@@ -55,23 +56,51 @@ class GeeSolution:
     equations: Equations
     keeps_indefinite: bool = False
     is_anchored: bool = False  # The pseudo-likelihood had no maximum without an added cluster.
+    definite_way: ClassVar[str] = "estimator='pseudolikelihood'"
 
     @property
     def whitening(self) -> Whitening:
         if isinstance(self.working, Indefinite):
             raise FitError(
                 "This needs a working correlation that is positive definite, and the fit kept one "
-                "that is not. Refit with estimator='pseudolikelihood'."
+                f"that is not. Refit with {self.definite_way}."
             )
         return self.working
 
     @property
     def calibrated(self) -> "GeeSolution":
         """The one whose V estimates the responses' covariance: geepack divides by the weights."""
-        weights = self.problem.weights
+        weights = self.prior_weights
         if weights is None or self.estimator != "geepack":
             return self
         return replace(self, scale=self.scale * float(weights[weights > 0].mean()))
+
+    @property
+    def prior_weights(self) -> np.ndarray | None:
+        """The user's weights. Those of the problem also carry a scale that varies by row."""
+        return self.problem.weights
+
+    @property
+    def gamma(self) -> np.ndarray:
+        """The parameters of the scale."""
+        return np.array([self.scale])
+
+    @property
+    def scale_varies(self) -> bool:
+        return False
+
+    def scales(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's scale, and its slopes in gamma."""
+        return np.full(len(self.mu), self.scale), np.ones((len(self.mu), 1))
+
+    def linked_alpha(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return alpha on the scale of its link, and the slope of alpha in that."""
+        return self.alpha, np.ones(len(self.alpha))
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """Those of the mean, the scale and the correlation, as they are reported."""
+        return np.concatenate([self.beta, self.gamma, self.linked_alpha()[0]])
 
     @property
     def mu(self) -> np.ndarray:
@@ -136,6 +165,12 @@ class GeeSolution:
         options |= {"anchored": self.is_anchored, **changes}
         return solve(problem, start=start, **options)
 
+    def among(self, chosen: np.ndarray, maxiter: int) -> "GeeSolution":
+        """Iterate on from these estimates, with only the chosen clusters."""
+        structure = self.structure.take(self.problem.clusters, chosen)
+        options = {"structure": structure, "maxiter": maxiter, "alpha_start": self.alpha}
+        return self.again(self.problem.take(chosen), self.beta, **options)
+
 
 def solve(
     problem: GeeProblem,
@@ -180,10 +215,10 @@ def solve(
         scale = moments.starting_scale()
         if scale_fix:
             fixed_scale = scale
-        correlation = _Correlation(structure, problem, alpha_start, keep)
+        correlation = Correlation(structure, problem, alpha_start, keep)
 
         iterations, converged, secants = 0, False, Secants()
-        maximiser = Maximiser(len(beta), anchored)
+        maximiser, damping = Maximiser(len(beta), anchored), Damping(problem.family)
         while iterations < maxiter and not converged:
             iterations += 1
             before, earlier = (scale, correlation.alpha), correlation.working
@@ -199,14 +234,15 @@ def solve(
             equations = equations_under(correlation.working, problem, evaluated)
             if is_pseudo and len(correlation.alpha):
                 equations = equations._replace(step=secants.step(beta, equations, clusters.n_rows))
-            if (moved := _stepped(problem, beta, equations.step, evaluated)) is None:
+            step = equations.step if is_pseudo else damping.step(equations)
+            if (moved := stepped(problem, beta, step, evaluated)) is None:
                 break
             beta = moved
             moments = rules(problem, evaluated[2], fixed_scale)
             scale = moments.scale
             if not rules.estimates_first:
                 correlation.update(moments)
-            if equations.score_size < np.inf and _is_rounding(equations, beta):
+            if equations.score_size < np.inf and is_rounding(equations, beta):
                 equations = equations._replace(step=0 * beta)
             converged = moments.settled(beta, equations, before, correlation.alpha, tol)
             if converged and is_pseudo:
@@ -250,14 +286,14 @@ def equations_under(
     return problem.equations(evaluated, working, meat=meat)
 
 
-def _is_rounding(equations: Equations, beta: np.ndarray) -> bool:
+def is_rounding(equations: Equations, beta: np.ndarray) -> bool:
     """Tell whether the step is only the rounding of a linear predictor whose terms cancel."""
     return bool(
         equations.score_size < 1e-15 * np.abs(beta) @ np.sqrt(equations.information.diagonal())
     )
 
 
-def _stepped(
+def stepped(
     problem: GeeProblem, beta: np.ndarray, step: np.ndarray, evaluated: np.ndarray
 ) -> np.ndarray | None:
     """Take the step, halved until the means are valid. None if the edge of the range bars it."""
@@ -274,7 +310,7 @@ def _stepped(
     )
 
 
-class _Correlation:
+class Correlation:
     """The current alpha, which is positive definite unless it is to ``keep`` one that is not.
 
     An early estimate may be indefinite where the final one is not, so the iteration may take a

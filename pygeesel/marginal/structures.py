@@ -277,6 +277,11 @@ class UserDefined(Structure):
         """Return what the columns of zcor are multiplied by."""
         return alpha
 
+    def of_pairs(self, alpha: np.ndarray, clusters: Clusters) -> tuple[np.ndarray, np.ndarray]:
+        """Return the correlation of each of ``clusters.pairs()``, and its slopes in alpha."""
+        assert self.given is not None
+        return self.given @ self.weights(alpha), self.given
+
     def between(
         self, alpha: np.ndarray, clusters: Clusters, first: np.ndarray, second: np.ndarray
     ) -> np.ndarray:
@@ -334,7 +339,7 @@ def structure(corstr: str, Mv: int = 1, *, R: object = None, zcor: object = None
         if zcor is None:
             needed = "R, a correlation matrix, or zcor" if kind is Fixed else "zcor"
             raise DataError(f"corstr={corstr!r} needs {needed}, with a row for each pair of rows.")
-        given = _numbers(zcor, "zcor")
+        given = finite_matrix(zcor, "zcor")
         if kind is Fixed and given.shape[1] != 1:
             raise DataError("With corstr='fixed', zcor is a vector. Give a whole matrix as R.")
         if kind is Fixed:
@@ -356,7 +361,7 @@ def _toeplitz(lags: np.ndarray) -> np.ndarray:
     return np.ndarray((size, size), float, row, 8 * len(lags), (-8, 8)).copy()
 
 
-def _numbers(values: object, name: str) -> np.ndarray:
+def finite_matrix(values: object, name: str) -> np.ndarray:
     matrix = numeric_array(values, name)
     if matrix.ndim not in (1, 2) or not matrix.size or not np.isfinite(matrix).all():
         raise DataError(f"{name} must be a vector or matrix without missing or infinite values.")
@@ -364,7 +369,7 @@ def _numbers(values: object, name: str) -> np.ndarray:
 
 
 def _correlation_matrix(values: object) -> np.ndarray:
-    matrix = _numbers(values, "R")
+    matrix = finite_matrix(values, "R")
     if matrix.shape[0] != matrix.shape[1] or not np.allclose(matrix, matrix.T, rtol=0, atol=1e-8):
         raise DataError("R must be a square, symmetric matrix.")
     if not np.allclose(matrix.diagonal(), 1, rtol=0, atol=1e-8):

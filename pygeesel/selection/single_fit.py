@@ -52,6 +52,8 @@ def criteria(fit: GeeFit, constant: bool = False) -> pd.Series:
 def qic(fit: GeeFit, convention: str = "pan") -> pd.Series:
     """Return Pan's (2001) QIC and its parts, under the names that ``geepack::QIC`` gives them.
 
+    The numbers are not geepack's. For those, and for several fits at once, use :func:`QIC`.
+
     Parameters
     ----------
     fit : GeeFit
@@ -117,6 +119,11 @@ def _geepack_parts(gee: GeeAnalysis) -> tuple[float, float]:
 def _checked(fit: GeeFit, function: str) -> GeeAnalysis:
     wanted = f"{function}() needs a fit from gee() or geeglm(), not a {{}}. A glm has aic and bic."
     gee = analysis_of(fit, GeeAnalysis, wanted)
+    if gee.solution.scale_varies:
+        raise DataError(
+            f"{function}() needs one scale for all rows, and this fit has a model for it. Refit "
+            "without sformula, or compare terms with anova()."
+        )
     if not fit.converged:
         warn("This fit did not converge, so its criteria may mislead. Refit with more iterations.")
     weights = gee.solution.problem.weights

@@ -69,6 +69,7 @@ FITTERS = {
     "pseudolikelihood": Fitter(
         _gee(pg.geeglm, corstr="exchangeable", estimator="pseudolikelihood"), {}, GEE_TESTS
     ),
+    "geese": Fitter(_gee(pg.geese, corstr="exchangeable"), {}, GEE_TESTS, "b"),
     "select_corstr": Fitter(_select, {}, GEE_TESTS),
     "pairwise": Fitter(_spatial("pairwise"), {}, ("lr", "score", "wald"), None, False),
     "hybrid": Fitter(_spatial("hybrid"), {}, ("score", "wald"), None, False),

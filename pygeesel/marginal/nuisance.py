@@ -81,9 +81,9 @@ def _pulls(solution: GeeSolution, on_beta: np.ndarray, delete: bool) -> Pulls:
         weighted = (weights / scales)[:, None] * scale_slopes
         by_row = residuals * (2 + residuals * spread_slope) * slope / sd
         score = clusters.sums(weighted * (residuals**2 - scales)[:, None])
-        score -= through(on_beta, problem.x, sparse.csr_array(weighted * by_row[:, None]))
+        score -= through(on_beta, problem.x, _as_sparse(weighted * by_row[:, None]))
         curvature = [clusters.sums(weighted * column[:, None]) for column in scale_slopes.T]
-        on_scale = _divided(score, sparse.csr_array(np.hstack(curvature)), delete)
+        on_scale = _divided(score, _as_sparse(np.hstack(curvature)), delete)
     on_alpha, alone = np.full((2, clusters.count, len(solution.alpha)), np.nan)
     naive = np.full((len(solution.alpha),) * 2, np.nan)
     known, link_slopes = np.isfinite(solution.alpha), solution.linked_alpha()[1]
@@ -130,14 +130,14 @@ def _pair_sums(
             rest = np.repeat(clusters.sums(weights), clusters.sizes) - weights
             curvature = clusters.sums(weights * rest) / 2
             fitted = alpha[0] * curvature
-        columns = [sparse.csr_array(column[:, None]) for column in (*others, curvature)]
+        columns = [_as_sparse(column[:, None]) for column in (*others, curvature)]
         return _PairSums(columns[0], columns[1], fitted[:, None], columns[2])
 
     first, second = clusters.pairs()
     known = np.isfinite(alpha)
     if isinstance(structure, UserDefined):
         correlations, slopes = structure.of_pairs(alpha, clusters)
-        design = sparse.csr_array(slopes)
+        design = _as_sparse(slopes)
     else:
         visits = clusters.positions
         which = structure.parameter(visits[first], visits[second], clusters)
@@ -179,4 +179,15 @@ def _indicator(columns: np.ndarray, width: int) -> sparse.csr_array:
 
 
 def _scaled(factors: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_array:
-    return sparse.diags_array(factors) @ matrix
+    rows = matrix.tocsr()
+    values = rows.data * np.repeat(factors, np.diff(rows.indptr))
+    return sparse.csr_array((values, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape)
+
+
+def _as_sparse(matrix: np.ndarray) -> sparse.csr_array:
+    """Convert a matrix, without SciPy's slow search for zeros if it has few."""
+    if 2 * np.count_nonzero(matrix) < matrix.size:
+        return sparse.csr_array(matrix)
+    count, width = matrix.shape
+    places = np.tile(np.arange(width), count), np.arange(count + 1) * width
+    return sparse.csr_array((matrix.ravel(), *places), shape=matrix.shape)

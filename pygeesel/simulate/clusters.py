@@ -1,5 +1,6 @@
 """Responses that are correlated within clusters, with small clusters of one size done together."""
 
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 
@@ -11,7 +12,7 @@ from pygeesel.simulate.dependence import Dependence, Shift, worst
 from pygeesel.simulate.distinct import number_rows
 from pygeesel.simulate.distributions import Distribution, Normal
 from pygeesel.simulate.margins import Margins
-from pygeesel.simulate.nearest import nearest_roots
+from pygeesel.simulate.nearest import NEGLIGIBLE, nearest_roots
 from pygeesel.simulate.sampler import Sampler
 
 _ROWS_PER_BLOCK = 1 << 13
@@ -93,14 +94,17 @@ def _stacked_roots(
         latent = latent[:1]
     stack = np.ones((len(latent), size, size))
     stack[:, i, j] = latent
-    try:
-        return np.asarray(np.linalg.cholesky(stack), dtype=np.float64), shift
-    except np.linalg.LinAlgError:
-        # Repairs are dear, and designs repeat: a fixed random projection finds the equal matrices.
-        keys = np.einsum("kp,cp->ck", latent, np.random.default_rng(0).random((3, len(i))))
-        repeats, kept = number_rows(*keys)
-        rounds = int(np.clip(2e5 / (len(kept) * size**2), 3, 50))
-        roots = nearest_roots(stack[kept], rounds=rounds, tolerance=1e-4)[repeats]
+    with suppress(np.linalg.LinAlgError):
+        roots = np.asarray(np.linalg.cholesky(stack), dtype=np.float64)
+        # Rounding may let a singular matrix through, but only with a small pivot.
+        if roots.diagonal(0, 1, 2).min() > 0.01 or np.linalg.eigvalsh(stack).min() > NEGLIGIBLE:
+            return roots, shift
+    # Repairs are dear, and designs repeat: a fixed random projection finds the equal matrices.
+    # Their number sets the rounds, so it is taken in integers, beyond the reach of rounding.
+    weights = np.random.default_rng(0).integers(1 << 62, size=len(i))
+    repeats, kept = number_rows(np.rint(latent * 2.0**32).astype(np.int64) @ weights)
+    rounds = int(np.clip(2e5 / (len(kept) * size**2), 3, 50))
+    roots = nearest_roots(stack[kept], rounds=rounds, tolerance=1e-4)[repeats]
     repaired = np.broadcast_to((roots @ roots.transpose(0, 2, 1))[:, i, j], (count, len(i)))
     return roots, dependence.shift(margins, first, second, repaired.ravel())
 

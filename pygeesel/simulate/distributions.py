@@ -53,6 +53,15 @@ def _by_tail(
     return values
 
 
+def _snap(values: Floats, to: Floats | float) -> Floats:
+    """Move values that are ``to`` but for rounding onto it.
+
+    NumPy's generators change their method at round values, on which fitted parameters often land.
+    Their last bit differs between processors, and must not choose the method.
+    """
+    return np.where(np.abs(values - to) <= 1e-13 * values, to, values)
+
+
 class Normal(Distribution):
     """Standard normal responses. The one parameter only gives their number."""
 
@@ -73,7 +82,7 @@ class Gamma(Distribution):
 
     def sample(self, size: int, rng: np.random.Generator) -> Floats:
         (shape,) = self.parameters
-        return np.maximum(rng.standard_gamma(shape, (size, len(self))) / shape, _TINY)
+        return np.maximum(rng.standard_gamma(_snap(shape, 1), (size, len(self))) / shape, _TINY)
 
 
 class InverseGaussian(Distribution):
@@ -126,7 +135,7 @@ class Beta(Distribution):
         return _by_tail(z, special.betaincinv, upper, *self.parameters)
 
     def sample(self, size: int, rng: np.random.Generator) -> Floats:
-        a, b = self.parameters
+        a, b = _snap(self.parameters, 1)
         return rng.beta(a, b, (size, len(self)))
 
 
@@ -151,13 +160,18 @@ class Counts(Distribution):
         shape, mixed, bounded = (size, len(self)), spread > 0, np.isfinite(trials)
         if (spread < 0).any() or bounded.any() != bounded.all():
             return None
-        rate = np.tile(mean / np.maximum(trials, 1) if bounded.any() else mean, (size, 1))
-        mixed &= (rate[:1] > 0).all(axis=0) & (mean < trials)
-        precision, centre = 1 / spread[mixed], rate[:, mixed]
+        expected = mean / np.maximum(trials, 1) if bounded.any() else mean
+        mixed &= (expected > 0) & (mean < trials)
+        precision, centre = 1 / spread[mixed], np.tile(expected[mixed], (size, 1))
+        # A binomial's method turns on a chance of one half, on its mean and on its mode.
+        for parts in (2 * np.maximum(trials, 1), trials + 1) if bounded.any() else (1.0,):
+            expected = _snap(expected, np.rint(expected * parts) / parts)
+        rate = np.tile(expected, (size, 1))
         if bounded.any():
-            rate[:, mixed] = rng.beta(centre * precision, (1 - centre) * precision)
+            a, b = _snap(centre * precision, 1), _snap((1 - centre) * precision, 1)
+            rate[:, mixed] = rng.beta(a, b)
             return rng.binomial(trials.astype(np.int64), rate, shape).astype(np.float64)
-        rate[:, mixed] = centre * rng.standard_gamma(precision, centre.shape) / precision
+        rate[:, mixed] = centre * rng.standard_gamma(_snap(precision, 1), centre.shape) / precision
         return rng.poisson(rate, shape).astype(np.float64)
 
     def profile(self, z: Floats) -> Floats:

@@ -19,6 +19,7 @@ from pygeesel.simulate.distributions import (
 )
 
 _NOTABLE_VARIANCE_GAP = 0.05
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ def _whole(values: Floats | None, times: Floats | None = None) -> bool:
 def _spread_of_trials(share: Floats, trials: Floats, inflation: Floats | float) -> Floats:
     """Return the beta-binomial spread that comes nearest to inflating the binomial variance so."""
     others = np.maximum(trials - 1, 1)
-    rho = np.minimum((inflation - 1) / others, 1 - 1e-6)
+    excess = np.where(np.abs(inflation - 1) > _ROUNDING, inflation - 1, 0.0)
+    rho = np.minimum(excess / others, 1 - 1e-6)
     least = -0.999 * np.minimum(share, 1 - share) / others
     return np.where(trials > 1, np.maximum(rho / (1 - rho), least), 0.0)
 
@@ -133,10 +135,10 @@ def _counts(model: Moments) -> Match:
     else:
         inflation = model.relative * inflation
     trials = np.full_like(mu, np.inf)
-    spread = np.where(inflation > 1 + 1e-9, (inflation - 1) / np.maximum(mu, 1e-300), 0.0)
-    if (under := inflation < 1 - 1e-9).any():
+    spread = np.where(inflation > 1 + _ROUNDING, (inflation - 1) / np.maximum(mu, 1e-300), 0.0)
+    if (under := inflation < 1 - _ROUNDING).any():
         # A binomial of this many trials has the variance, or a little more.
-        trials[under] = n = np.maximum(np.ceil(mu[under] / (1 - inflation[under])), 1)
+        trials[under] = n = np.maximum(np.ceil(mu[under] / (1 - inflation[under]) - _ROUNDING), 1)
         share = mu[under] / n
         spread[under] = _spread_of_trials(share, n, inflation[under] / (1 - share))
     counts = Counts(mu, trials, spread)

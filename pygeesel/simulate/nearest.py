@@ -10,6 +10,8 @@ from scipy.linalg import blas, eigh
 
 from pygeesel.arrays import Floats
 
+# A variance below this is zero but for rounding, which differs from one processor to another.
+NEGLIGIBLE = 1e-11
 _HISTORY = 6
 
 
@@ -73,7 +75,8 @@ def nearest_roots(stack: Floats, *, rounds: int, tolerance: float) -> Floats:
     for _ in range(rounds):
         values, vectors = np.linalg.eigh(shifted[active])
         # The symmetric root does not depend on the signs that LAPACK gives the eigenvectors.
-        root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.transpose(0, 2, 1)
+        values[values < NEGLIGIBLE] = 0
+        root = (vectors * np.sqrt(values)[:, None]) @ vectors.transpose(0, 2, 1)
         variance = np.einsum("kij,kij->ki", root, root)
         roots[active] = root / np.sqrt(variance)[:, :, None]
         shifted[active[:, None], diagonal, diagonal] += 1 - variance

@@ -9,12 +9,13 @@ from pygeesel.arrays import Floats, Integers
 from pygeesel.runtime import require_memory, serial_blas
 from pygeesel.simulate.dependence import Dependence, Shift, worst
 from pygeesel.simulate.margins import Margins
-from pygeesel.simulate.nearest import nearest_correlation
+from pygeesel.simulate.nearest import NEGLIGIBLE, nearest_correlation
 
 _PAIRS_PER_BLOCK = 1 << 16
 _VALUES_PER_BLOCK = 1 << 18
 # A round of repair costs the cube of the order, so a large matrix gets fewer.
 _QUICK_REPAIR_WORK, _REPAIR_WORK = 1e8, 2e10
+_HANDICAP_PER_ROW = 1e-7
 
 
 def require_dense_memory(order: int) -> None:
@@ -95,7 +96,7 @@ class Sampler:
             matrix *= np.sqrt(copies)[:, None]
             matrix[np.diag_indices_from(matrix)] += within
         work = matrix.copy()
-        if self.order and lapack.dpotrf(work.T, overwrite_a=True)[1]:
+        if self.order and not _has_cholesky_root(work):
             budget = _QUICK_REPAIR_WORK if quick else _REPAIR_WORK
             rounds = int(np.clip(budget / self.order**3, 1 if quick else 3, 300))
             tolerance = 1e-4 if quick or self.order > 500 else 1e-9
@@ -110,7 +111,7 @@ class Sampler:
                     self.repair, dependence.shift(self._margins, first, second, latent)
                 )
             work = _semidefinite_root(work)
-        self._root, self._within_sd = work, np.sqrt(within)
+        self._root, self._within_sd = work, np.sqrt(np.where(within < NEGLIGIBLE, 0, within))
 
     def correlate(self, noise: Floats) -> Floats:
         """Turn independent normal values, a column for each trial by group, into latent ones."""
@@ -143,8 +144,23 @@ class Sampler:
         return responses
 
 
+def _has_cholesky_root(matrix: Floats) -> bool:
+    """Factorise the lower triangle in place, and tell whether more than rounding allowed that."""
+    if lapack.dpotrf(matrix.T, overwrite_a=True)[1]:
+        return False
+    # Given a norm of 1, the reciprocal condition number estimates the smallest eigenvalue.
+    return bool(lapack.dpocon(matrix.T, 1.0)[0] > NEGLIGIBLE)
+
+
 def _semidefinite_root(matrix: Floats) -> Floats:
     """Return a root of a singular matrix by pivoted Cholesky. Overwrites the lower triangle."""
-    _, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=1e-11, overwrite_a=True)
+    # Unit variances and regular grids tie for the pivot. If rounding chose, a seed would give other
+    # draws on another processor, so each row is scaled down a little more than the one before.
+    scale = 1 / (1 + _HANDICAP_PER_ROW * np.arange(len(matrix)))
+    matrix *= scale
+    matrix *= scale[:, None]
+    _, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=NEGLIGIBLE * matrix.trace(), overwrite_a=True)
     matrix[:, rank:] = 0
-    return matrix[np.argsort(pivots)]
+    root = matrix[np.argsort(pivots)]
+    root /= scale[:, None]
+    return root

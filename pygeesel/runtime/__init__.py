@@ -1,11 +1,11 @@
 """What the kernels need from the machine: threads, vector instructions and memory."""
 
+from pygeesel.runtime.blas import serial_blas
 from pygeesel.runtime.memory import available_memory, require_memory
 from pygeesel.runtime.threads import (
     chunk_bounds,
     get_threads,
     run_chunks,
-    serial_blas,
     serial_kernels,
     set_threads,
 )

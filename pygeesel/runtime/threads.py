@@ -4,33 +4,33 @@ The threads are Python's, not OpenMP's: GNU OpenMP hangs in a forked child, and 
 sees Ctrl-C between chunks.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import cache
 from numbers import Integral
-from typing import Any
 
 from pygeesel.errors import DataError
+from pygeesel.runtime import cgroups
+from pygeesel.runtime.blas import blas_is_serial, serial_blas
 
 _VARIABLE = "PYGEESEL_NUM_THREADS"
 
 
 class _State:
-    """The process's pool and BLAS limit; a forked child starts with a new one."""
+    """The process's pool; a forked child starts with a new one."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.pool: ThreadPoolExecutor | None = None
         self.pool_size = 0
-        self.blas_users = 0
-        self.blas_threads: list[int] = []
 
 
 _state = _State()
 _threads: int | None = None
-_blas_libraries: list[Any] | None = None
 _this_thread = threading.local()
 
 
@@ -49,7 +49,8 @@ def set_threads(n: int | None) -> None:
     Parameters
     ----------
     n : int or None
-        ``None`` restores the default: ``PYGEESEL_NUM_THREADS``, or else every usable core.
+        ``None`` restores the default: ``PYGEESEL_NUM_THREADS``, or else every usable core,
+        within the quota of a container or a batch job.
 
     Examples
     --------
@@ -73,9 +74,13 @@ def get_threads() -> int:
         if not text.isdecimal() or int(text) < 1:
             raise DataError(f"{_VARIABLE} must be a whole number of at least 1, not {text!r}.")
         return int(text)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, _core_quota()))
+
+
+@cache
+def _core_quota() -> float:
+    return cgroups.core_quota()
 
 
 def chunk_bounds(n: int, grain: int, most: int = 64) -> list[int]:
@@ -95,10 +100,11 @@ def run_chunks(task: Callable[[int], object], n_chunks: int) -> None:
     pending = iter(range(n_chunks))
     taking = threading.Lock()
     stop = threading.Event()
+    like_the_caller = serial_blas if blas_is_serial() else nullcontext
 
     def work() -> None:
         try:
-            with serial_kernels():
+            with serial_kernels(), like_the_caller():
                 while not stop.is_set():
                     with taking:
                         chunk = next(pending, None)
@@ -137,41 +143,3 @@ def _pool(size: int) -> ThreadPoolExecutor:
             _state.pool = ThreadPoolExecutor(size, thread_name_prefix="pygeesel")
             _state.pool_size = size
         return _state.pool
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread: ours already fill the cores, and its sums vary with its count."""
-    state = _state
-    with state.lock:
-        if state.blas_users == 0:
-            state.blas_threads = [library.get_num_threads() for library in _blas()]
-            _set_blas_threads([1] * len(state.blas_threads))
-        state.blas_users += 1
-    try:
-        yield
-    finally:
-        with state.lock:
-            state.blas_users -= 1
-            if state.blas_users == 0:
-                _set_blas_threads(state.blas_threads)
-
-
-def _set_blas_threads(counts: list[int]) -> None:
-    for library, count in zip(_blas(), counts, strict=True):
-        # From 3.8, threadpoolctl obeys only the thread that called it first, and our last user
-        # need not be our first.
-        release = getattr(library, "clear_controlling_thread", lambda force: None)
-        release(force=True)
-        library.set_num_threads(count)
-        release(force=True)
-
-
-def _blas() -> list[Any]:
-    global _blas_libraries
-    if _blas_libraries is None:
-        import scipy.linalg  # noqa: F401  SciPy has its own BLAS, which must be loaded to be found.
-        from threadpoolctl import ThreadpoolController
-
-        _blas_libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-    return _blas_libraries

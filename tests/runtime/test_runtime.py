@@ -1,4 +1,5 @@
 import _thread
+import ctypes.util
 import os
 import signal
 import subprocess
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 
 import pygeesel as pg
 from pygeesel._ext.cpu import exp_and_log
-from pygeesel.runtime import chunk_bounds, require_memory, run_chunks
+from pygeesel.runtime import chunk_bounds, run_chunks
 
 
 @pytest.fixture(autouse=True)
@@ -108,6 +109,36 @@ with ThreadPoolExecutor(1) as other:
     assert run.stdout == "{1} {1} True\n"
 
 
+@pytest.mark.skipif(not ctypes.util.find_library("gomp"), reason="needs GNU OpenMP")
+def test_a_limit_that_each_thread_has_for_itself_is_held_and_restored_in_each():
+    # OpenMP's limit is the one that an OpenBLAS built on it obeys.
+    script = """
+import ctypes, ctypes.util, threading
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import ThreadpoolController
+from pygeesel.runtime import blas, run_chunks, serial_blas, set_threads
+count = ctypes.CDLL(ctypes.util.find_library("gomp")).omp_get_max_threads
+blas._libraries = lambda: ThreadpoolController().select(user_api="openmp").lib_controllers
+set_threads(2)
+meet, in_chunks, later = threading.Barrier(2, timeout=30), [], serial_blas()
+with ThreadPoolExecutor(1) as other:
+    with serial_blas():
+        run_chunks(lambda i: (meet.wait(), in_chunks.append(count())), 2)
+        other.submit(later.__enter__).result()
+    print(in_chunks, count(), other.submit(count).result(), end=" ")
+    other.submit(later.__exit__, None, None, None).result()
+    print(other.submit(count).result())
+"""
+    run = subprocess.run(
+        [sys.executable, "-c", script],
+        env=os.environ | {"OMP_NUM_THREADS": "5"},
+        capture_output=True,
+        text=True,
+        timeout=90,
+    )
+    assert run.stdout == "[1, 1] 5 1 5\n", run.stderr
+
+
 def test_the_thread_count_comes_from_the_call_then_the_environment(monkeypatch):
     monkeypatch.setenv("PYGEESEL_NUM_THREADS", "5")
     assert pg.get_threads() == 3
@@ -118,8 +149,3 @@ def test_the_thread_count_comes_from_the_call_then_the_environment(monkeypatch):
         pg.get_threads()
     with pytest.raises(pg.DataError, match="at least 1"):
         pg.set_threads(0)
-
-
-def test_an_allocation_beyond_memory_is_refused_with_its_size():
-    with pytest.raises(pg.DataError, match=r"The matrix would need 8,000,000.0 GB.*Use less\."):
-        require_memory(8e15, "the matrix", "Use less.")

@@ -20,6 +20,7 @@ from pygeesel.studies.scenario import Scenario
 from pygeesel.studies.tally import missing_batches, with_batch
 
 SAVE_SECONDS = 1.0
+WORK_PER_SAVE = 50  # A slow disk gets fewer saves.
 
 CheckpointPath = str | os.PathLike[str] | None
 
@@ -99,18 +100,29 @@ def _finish_or_save(
 
 def _finish(ledger: Ledger, dispatch: Dispatch, path: Path | None, progress: bool | None) -> None:
     next_save = time.monotonic() + SAVE_SECONDS
-    batches = dispatch(_missing(ledger))
+    batches, warned = dispatch(_missing(ledger)), False
     with _progress_bar(ledger, progress) as bar, closing(batches):
         for batch, tally in batches:
             # One assignment, so that Ctrl-C cannot leave a batch half counted.
             ledger.pieces[batch.setting] = with_batch(ledger.pieces[batch.setting], tally)
             bar.update(tally.reps)
             if path is not None and (began := time.monotonic()) >= next_save:
-                write_checkpoint(path, ledger)
+                if (failure := _try_to_save(path, ledger)) and not warned:
+                    warned = True
+                    warn(f"{failure} The study goes on, and will try to save again.")
                 ended = time.monotonic()
-                next_save = ended + max(SAVE_SECONDS, 50 * (ended - began))
-    if path is not None:
+                next_save = ended + max(SAVE_SECONDS, WORK_PER_SAVE * (ended - began))
+    if path is not None and (failure := _try_to_save(path, ledger)):
+        warn(f"{failure} The study is complete. {_rescue(ledger, None)}")
+
+
+def _try_to_save(path: Path, ledger: Ledger) -> PygeeselError | None:
+    """Return what went wrong: a locked file or a full disk must not cost the work in memory."""
+    try:
         write_checkpoint(path, ledger)
+    except PygeeselError as error:
+        return error
+    return None
 
 
 def _missing(ledger: Ledger) -> Iterator[Batch]:
@@ -126,9 +138,7 @@ def _rescue(ledger: Ledger, path: Path | None) -> str:
         return "No replicate had finished."
     spare = Path(tempfile.gettempdir(), f"pygeesel-study-{secrets.token_hex(6)}.json")
     for target in [spare] if path is None else [path, spare]:
-        try:
-            write_checkpoint(target, ledger)
-        except PygeeselError:
+        if _try_to_save(target, ledger):
             continue
         return (
             f"{ledger.finished:,} of {ledger.reps * len(ledger.scenarios):,} replicates are saved. "

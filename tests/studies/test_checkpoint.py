@@ -1,3 +1,4 @@
+import itertools
 import json
 import os
 import re
@@ -16,6 +17,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 import pygeesel as pg
+from pygeesel.io import atomic
 from pygeesel.studies import checkpoint, runner
 from tests.studies.toy_design import Toy, toy_study
 
@@ -34,6 +36,11 @@ def interrupt_after(patch, replicates):
 
     patch.setattr(Toy, "replicate", replicate)
     return ran
+
+
+def save_after_every_batch(patch):
+    patch.setattr(runner, "SAVE_SECONDS", 0)
+    patch.setattr(runner, "WORK_PER_SAVE", 0)
 
 
 def finished_in(path):
@@ -123,12 +130,49 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(monkeypatch, tmp_path):
         fsync(descriptor)
 
     with monkeypatch.context() as patch:
-        patch.setattr(runner, "SAVE_SECONDS", 0)
+        save_after_every_batch(patch)
         patch.setattr(os, "fsync", fill_up)
-        with pytest.raises(pg.DataError, match="No space left"):
-            toy_study(checkpoint=path)
+        with pytest.warns(pg.PygeeselWarning, match="No space left") as caught:
+            study = toy_study(checkpoint=path)
+    going_on, at_the_end = (str(warning.message) for warning in caught)
+    assert "goes on" in going_on and "could not be saved" in at_the_end
+    assert_frame_equal(study.table, toy_study().table, check_exact=True)
     assert (list(tmp_path.iterdir()), finished_in(path)) == ([path], 7)
     assert_frame_equal(toy_study(checkpoint=path).table, toy_study().table, check_exact=True)
+
+
+def lock_checkpoint(patch, path, locked):
+    """Refuse to replace the file on those tries, counted from 1, for which ``locked`` is true."""
+    replace, tries = os.replace, itertools.count(1)
+
+    def refuse(draft, target):
+        if Path(target).name == path.name and locked(next(tries)):
+            raise PermissionError(13, "Access is denied")
+        replace(draft, target)
+
+    patch.setattr(os, "replace", refuse)
+    patch.setattr(atomic, "_PAUSES", (0, 0))
+    save_after_every_batch(patch)
+
+
+def test_a_lock_that_outlasts_the_retries_warns_and_a_later_save_catches_up(monkeypatch, tmp_path):
+    path = tmp_path / "study.json"
+    lock_checkpoint(monkeypatch, path, lambda attempt: 2 <= attempt <= 4)
+    with pytest.warns(pg.PygeeselWarning, match="Access is denied.*goes on") as caught:
+        study = toy_study(checkpoint=path)
+    assert (len(caught), finished_in(path)) == (1, 200)
+    assert_frame_equal(study.table, toy_study().table, check_exact=True)
+
+
+def test_a_study_whose_checkpoint_stays_locked_is_returned_and_saved_aside(monkeypatch, tmp_path):
+    path = tmp_path / "study.json"
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    lock_checkpoint(monkeypatch, path, lambda attempt: attempt > 1)
+    with pytest.warns(pg.PygeeselWarning) as caught:
+        study = toy_study(checkpoint=path)
+    spare = Path(str(caught[-1].message).rpartition("with the checkpoint ")[2])
+    assert (finished_in(path), finished_in(spare)) == (0, 200)
+    assert_frame_equal(study.table, toy_study().table, check_exact=True)
 
 
 def test_a_stored_version_1_checkpoint_still_resumes(monkeypatch, tmp_path):

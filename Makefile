@@ -4,12 +4,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo install test lint docs bench clean
+.PHONY: demo install test lint docs bench check-platforms clean
 
-demo: install
+demo: $(VENV)/.kernels
 	$(BIN)/pygeesel demo
 
-install: $(VENV)/.kernels
+install: $(VENV)/.extras
 
 test: $(VENV)/.group-test
 	$(BIN)/python -m pytest --quiet --numprocesses auto $(TESTS)
@@ -28,19 +28,28 @@ bench: $(VENV)/.group-bench
 	bash .ci/install-r
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(BENCH)
 
+check-platforms:
+	PYTHON=$(PYTHON) bash .ci/check-platforms $(PLATFORMS)
+
 clean:
-	rm -rf $(VENV) build dist docs/_build *.egg-info pygeesel/_ext/*.so
+	rm -rf $(VENV) build dist wheelhouse docs/_build *.egg-info pygeesel/_ext/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
-	$(PIP) "pip>=25.1"
 
+# Python compiles the modules that it imports; compiling all of SciPy and pandas takes far longer.
 $(VENV)/.kernels: pyproject.toml setup.py $(wildcard _ext/*) | $(BIN)/python
-	@echo "Installing pygeesel and compiling its kernels; this takes a minute or two."
-	$(PIP) --editable ".[plot,io,tables]"
+	@echo "Installing pygeesel and compiling its kernels; this takes about a minute."
+	$(PIP) --no-compile --editable .
+	@touch $@
+
+# Asking pip for ".[plot]" would compile the kernels again. Groups need the newer pip.
+$(VENV)/.extras: pyproject.toml | $(VENV)/.kernels
+	$(BIN)/python .ci/requirements.py plot io tables >$@.txt
+	$(PIP) "pip>=25.1" --requirement $@.txt
 	@touch $@
 
 # A group of development tools from pyproject.toml.
-$(VENV)/.group-%: pyproject.toml | $(VENV)/.kernels
+$(VENV)/.group-%: pyproject.toml | $(VENV)/.extras
 	$(PIP) --group $*
 	@touch $@

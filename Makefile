@@ -38,9 +38,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # Python compiles the modules that it imports; compiling all of SciPy and pandas takes far longer.
+# Unlike --no-compile, the variable also reaches the environment in which pip builds.
 $(VENV)/.kernels: pyproject.toml setup.py $(wildcard _ext/*) | $(BIN)/python
 	@echo "Installing pygeesel and compiling its kernels; this takes about a minute."
-	$(PIP) --no-compile --editable .
+	PIP_COMPILE=0 $(PIP) --editable .
 	@touch $@
 
 # Asking pip for ".[plot]" would compile the kernels again. Groups need the newer pip.

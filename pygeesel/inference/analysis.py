@@ -62,6 +62,14 @@ class Analysis(ABC):
     def refit(self, model: Model) -> Any:
         """Fit other columns, or another offset, to the same rows and from a safe start."""
 
+    def extend(self, model: Model) -> Any:
+        """Refit for a test, where the model may have variables that this one lacks."""
+        return self.refit(model)
+
+    def fit_anew(self, model: Model) -> Any:
+        """Fit such a model in its own right, with nothing held that a test would hold."""
+        return self.extend(model)
+
     @cached_property
     def dispersion(self) -> float:
         """The phi of the variance ``phi V(mu) / weight``."""

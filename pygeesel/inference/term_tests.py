@@ -1,12 +1,14 @@
 """The pairs of models that ``anova`` and ``drop1`` compare. Each kind of model has its own test."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import Generic, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FitError, choose, warn
@@ -15,8 +17,46 @@ from pygeesel.formula.terms import expand
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.cautions import announce, on_edge, unconverged
 from pygeesel.inference.model import Model
+from pygeesel.report.printout import AnovaTable, Block, Table
+from pygeesel.report.tables import coefficient_table
 
 _A = TypeVar("_A", bound=Analysis)
+# Text up to a spaced operator or a comma, outside quotes: where R may break a formula's line.
+_PIECE = re.compile(r'(?:"(?:\\.|[^"\\])*"|`[^`]*`|.)+?(?: (?:[-+*~<>&|]|[<>=!]=|%\w*%) |, |$)')
+_BREAK_AFTER = 60
+_BROOM = {
+    "df": "Df",
+    "df.residual": "Resid. Df|Res.Df",
+    "deviance": "Deviance",
+    "residual.deviance": "Resid. Dev",
+    "sumsq": "Sum Sq|Sum of Sq",
+    "meansq": "Mean Sq",
+    "rss": "RSS",
+    "statistic": "F|F values?|Chisq|LR Chisq|LRT|X2|Rao|Rao score|scaled dev.|scaled Rao sc.",
+    "p.value": r"Pr?\(>.*",
+}
+
+
+class TermTable(AnovaTable):
+    """A table of tests, with a row for each term or model."""
+
+    def tidy(self) -> pd.DataFrame:
+        """Return a plain frame with a ``term`` column, under the names of R's ``broom::tidy``."""
+
+        def renamed(old: str) -> str:
+            return next((new for new, olds in _BROOM.items() if re.fullmatch(olds, str(old))), old)
+
+        return pd.DataFrame(self).rename(columns=renamed).rename_axis("term").reset_index()
+
+    def _blocks(self) -> list[Block]:
+        if list(self.columns) != ["Sum Sq", "Df", "F values", "Pr(>F)"]:
+            return super()._blocks()
+        # car heads its type III statistic in the plural, and R still prints it as a statistic.
+        frame = pd.DataFrame(self)
+        lines = coefficient_table(
+            frame, 5, na="", has_p=True, estimates=(), statistics=[2], zap=[0]
+        )
+        return [super()._blocks()[0], Table(frame, lines, 5, na="")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +90,18 @@ class Step(Generic[_A]):
                 "other cannot make. Compare them by a criterion, such as a GEE's pygeesel.qic."
             )
         return found
+
+
+@dataclass(frozen=True, eq=False)
+class Addition(Step[_A]):
+    """A step of ``add1``, in which ``full`` is the fit of the smaller model."""
+
+    @cached_property
+    def large(self) -> _A:
+        large = _checked(self.full.extend, self.larger, f"model with '{self.label}'")
+        if large.separation and not self.full.separation:
+            warn(f"In the model with '{self.label}': {large.separation}")
+        return large
 
 
 def sequential(full: _A) -> Iterator[Step[_A]]:
@@ -86,14 +138,28 @@ def refitted(full: _A, model: Model, lacking: str) -> _A:
     """Fit a smaller model for a test, and warn if its fit would mislead."""
     if model.design is full.model.design and np.array_equal(model.kept, full.model.kept):
         return full
+    return _checked(full.refit, model, f"model without {lacking}")
+
+
+def _checked(fit: Callable[[Model], _A], model: Model, title: str) -> _A:
     try:
-        analysis: _A = full.refit(model)
+        analysis = fit(model)
     except FitError as error:
-        raise FitError(f"The model without {lacking} could not be fitted. {error}") from None
-    announce([unconverged(analysis, f"model without {lacking}")])
+        raise FitError(f"The {title} could not be fitted. {error}") from None
+    announce([unconverged(analysis, title)])
     if edge := on_edge(analysis):
-        warn(f"The model without {lacking} gives no valid test. {edge.text}")
+        warn(f"The {title} gives no valid test. {edge.text}")
     return analysis
+
+
+def wrapped(formula: str) -> str:
+    """Break a formula into lines as R does."""
+    lines = [""]
+    for piece in _PIECE.findall(formula):
+        if len(lines[-1].encode()) > _BREAK_AFTER:
+            lines.append("    ")
+        lines[-1] += piece
+    return "\n".join(lines)
 
 
 def require_same_data(models: Sequence[Model]) -> None:

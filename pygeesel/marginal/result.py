@@ -10,13 +10,17 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.errors import FitError, choose
+from pygeesel.inference.building.buildable import Buildable
+from pygeesel.inference.building.partial import read_type
 from pygeesel.inference.covariance import CovarianceChoice
-from pygeesel.inference.fit import Fit, analysis_of
+from pygeesel.inference.fit import analysis_of
+from pygeesel.inference.term_tests import TermTable
 from pygeesel.marginal import plots, printing, term_tests
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.covariance import JACKKNIVES
+from pygeesel.marginal.stepwise import CRITERIA
 from pygeesel.report.figures import Axes, Figure
-from pygeesel.report.printout import AnovaTable, Block
+from pygeesel.report.printout import Block
 from pygeesel.simulate.responses import simulate_fit
 from pygeesel.simulate.seeds import Seed
 
@@ -27,7 +31,7 @@ class _Undefined(FitError, AttributeError):
     """An AttributeError too, so that tools that list a fit's attributes pass over it."""
 
 
-class GeeFit(Fit[GeeAnalysis]):
+class GeeFit(Buildable[GeeAnalysis]):
     """A fitted GEE, from :func:`gee` or :func:`geeglm`.
 
     ``vcov`` and ``confint`` take these covariances as ``type``, and ``summary``, ``anova``,
@@ -54,6 +58,7 @@ class GeeFit(Fit[GeeAnalysis]):
     """
 
     _default_residuals = "response"
+    _criteria = CRITERIA
 
     @property
     def corstr(self) -> str:
@@ -163,8 +168,8 @@ class GeeFit(Fit[GeeAnalysis]):
         return pd.Series(distances, self._analysis.grouping.labels())
 
     def anova(
-        self, *others: GeeFit, test: str | None = None, vcov: str | None = None
-    ) -> AnovaTable:
+        self, *others: GeeFit, test: str | None = None, vcov: Any = None, type: int | str = 1
+    ) -> TermTable:
         """Test the terms in turn, or compare nested models, as R's ``anova.geeglm`` does.
 
         Parameters
@@ -176,6 +181,10 @@ class GeeFit(Fit[GeeAnalysis]):
             Wald by default. The score test is the generalized one of Boos (1992).
         vcov : str, optional
             A small-sample covariance turns the Wald test into an F test.
+        type : {1, 2, 3, "I", "II", "III"}
+            Type 1 tests each term after those before it. As in ``car::Anova``, type 2 tests it
+            after all that do not contain it, and type 3 after all the others. Their Wald tests
+            come from this one fit, and also take a matrix as ``vcov``.
 
         Examples
         --------
@@ -184,6 +193,8 @@ class GeeFit(Fit[GeeAnalysis]):
         >>> fit.anova(test="score")["Df"].tolist()
         [1, 1]
         """
+        if (number := read_type(type, bool(others))) > 1:
+            return term_tests.partial_table(self._analysis, number, test, vcov)
         if not others:
             return term_tests.sequential_table(self._analysis, test, vcov)
         wanted = "anova compares GEE fits, not a {}. To choose a test, name it: test='score'."
@@ -196,12 +207,21 @@ class GeeFit(Fit[GeeAnalysis]):
         test: str | None = None,
         *,
         vcov: str | None = None,
-    ) -> AnovaTable:
+    ) -> TermTable:
         """Test each term given all the others. ``test`` and ``vcov`` are as in :meth:`anova`.
 
         ``scope`` lists the terms to test. By default, they are those inside no interaction.
         """
         return term_tests.deletion_table(self._analysis, scope, test, vcov)
+
+    def add1(self, scope: Any, test: str | None = None, *, vcov: str | None = None) -> TermTable:
+        """Test each new term, added alone. ``test`` and ``vcov`` are as in :meth:`anova`.
+
+        ``scope`` lists the terms. Or it is a larger model's formula, such as ``"~ .^2 + age"``,
+        whose new terms are tried unless they lack a margin. All the models are fitted to the rows
+        that are complete for them all.
+        """
+        return term_tests.addition_table(*self._additions(scope), test, vcov)
 
     def glance(self) -> pd.DataFrame:
         """Return the row of R's ``broom::glance``; ``alpha`` is NaN unless there is just one."""

@@ -8,21 +8,25 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.errors import DataError, choose
-from pygeesel.inference.covariance import Covariance
-from pygeesel.inference.term_tests import Step, between, deletions, sequential
+from pygeesel.inference.building import partial
+from pygeesel.inference.covariance import Covariance, CovarianceChoice
+from pygeesel.inference.term_tests import Step, TermTable, between, deletions, sequential
 from pygeesel.inference.wald import upper_tail
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.covariance import JACKKNIVES, LARGE_SAMPLE, covariance_name
 from pygeesel.marginal.printing import GeepackAnova
 from pygeesel.marginal.problem import GeeProblem
 from pygeesel.marginal.solver import equations_under
-from pygeesel.report.printout import AnovaTable
 
 _TESTS = {"Wald": "Wald", "wald": "Wald", "Chisq": "Wald", "score": "Score", "Rao": "Score"}
 _Step = Step[GeeAnalysis]
 
 
-def sequential_table(gee: GeeAnalysis, test: str | None, vcov: str | None) -> AnovaTable:
+class _GeepackTable(GeepackAnova, TermTable):
+    """Prints as geepack's tables do."""
+
+
+def sequential_table(gee: GeeAnalysis, test: str | None, vcov: str | None) -> TermTable:
     """Test each term in the model that has it and the terms before it."""
     heading = [*_model_lines(gee), "Terms added sequentially (first to last)", ""]
     return _table(sequential(gee), *_read_test(gee, test, vcov), heading)
@@ -30,13 +34,34 @@ def sequential_table(gee: GeeAnalysis, test: str | None, vcov: str | None) -> An
 
 def deletion_table(
     gee: GeeAnalysis, scope: str | Sequence[str] | None, test: str | None, vcov: str | None
-) -> AnovaTable:
+) -> TermTable:
     """Test each term that the model can lose, given all the others."""
     heading = [*_model_lines(gee), "Single term deletions", ""]
     return _table(deletions(gee, scope), *_read_test(gee, test, vcov), heading)
 
 
-def nested_table(gees: Sequence[GeeAnalysis], test: str | None, vcov: str | None) -> AnovaTable:
+def addition_table(
+    gee: GeeAnalysis, steps: Iterable[_Step], test: str | None, vcov: str | None
+) -> TermTable:
+    """Test each new term. The score test needs no fit of the larger models."""
+    heading = [*_model_lines(gee), "Single term additions", ""]
+    return _table(steps, *_read_test(gee, test, vcov), heading)
+
+
+def partial_table(
+    gee: GeeAnalysis, type: int, test: str | None, vcov: CovarianceChoice
+) -> TermTable:
+    """Test each term given the others. Wald's tests are those of ``car::Anova``."""
+    test, name = _read_test(gee, test, vcov if isinstance(vcov, str) else None)
+    if test == "Wald":
+        return partial.wald_table(gee, type, gee.estimates(vcov), vcov is not None)
+    if not isinstance(vcov, str | None):
+        raise DataError("The score test takes vcov='robust' or 'naive'. Use test='Wald'.")
+    heading = [*_model_lines(gee), f"Type {'I' * type} tests", ""]
+    return _table(partial.partial_steps(gee, type), test, name, heading)
+
+
+def nested_table(gees: Sequence[GeeAnalysis], test: str | None, vcov: str | None) -> TermTable:
     """Test each model against the next, with the working correlation of the larger."""
     steps, models = list(between(gees)), [gee.model for gee in gees]
     if any(model.family != models[0].family for model in models):
@@ -70,7 +95,7 @@ def _read_test(gee: GeeAnalysis, test: str | None, vcov: str | None) -> tuple[st
     return test, vcov
 
 
-def _table(steps: Iterable[_Step], test: str, vcov: str, heading: list[str]) -> AnovaTable:
+def _table(steps: Iterable[_Step], test: str, vcov: str, heading: list[str]) -> TermTable:
     labels, rows = [], list[list[Any]]()
     for step in steps:
         labels.append(step.label)
@@ -86,7 +111,7 @@ def _table(steps: Iterable[_Step], test: str, vcov: str, heading: list[str]) -> 
     if vcov in LARGE_SAMPLE:
         frame = frame.drop(columns="Res.Df").set_axis(["Df", "X2", "P(>|Chi|)"], axis=1)
     title = f"Analysis of '{test} statistic' Table" + f" ({vcov} covariance)" * (vcov != "robust")
-    return GeepackAnova(frame.astype({"Df": int}), [title, *heading])
+    return _GeepackTable(frame.astype({"Df": int}), [title, *heading])
 
 
 def _score_statistic(step: _Step, vcov: str) -> float:

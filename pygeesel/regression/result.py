@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from pygeesel.errors import DataError, FitError, choose
+from pygeesel.inference.building.buildable import Buildable
+from pygeesel.inference.building.criteria import Criterion
+from pygeesel.inference.building.partial import read_type
 from pygeesel.inference.covariance import Covariance, CovarianceChoice
-from pygeesel.inference.fit import Fit, analysis_of
+from pygeesel.inference.fit import analysis_of
 from pygeesel.regression import plots, printing, term_tests
 from pygeesel.regression.analysis import GlmAnalysis
+from pygeesel.regression.stepwise import Aic
 from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.printout import AnovaTable, Block
 from pygeesel.simulate.responses import simulate_fit
@@ -21,7 +25,7 @@ from pygeesel.simulate.seeds import Seed
 _RESIDUALS = ("deviance", "pearson", "working", "response", "partial")
 
 
-class GlmFit(Fit[GlmAnalysis]):
+class GlmFit(Buildable[GlmAnalysis]):
     """What :func:`glm` returns. It prints as R's ``glm`` object does.
 
     The covariance types are ``"model"``, the default, and ``"HC0"`` to ``"HC3"``, which equal
@@ -34,6 +38,8 @@ class GlmFit(Fit[GlmAnalysis]):
     ``confint`` gives profile-likelihood intervals by default. An end that the data do not
     bound, as under separation, is infinite.
     """
+
+    _criteria: ClassVar[Mapping[str, type[Criterion[Any]]]] = {"AIC": Aic}
 
     @property
     def deviance(self) -> float:
@@ -184,7 +190,13 @@ class GlmFit(Fit[GlmAnalysis]):
         return self._model.by_row(self._analysis.cooks_distance())
 
     def anova(
-        self, *others: GlmFit, test: str | None = None, dispersion: float | None = None
+        self,
+        *others: GlmFit,
+        test: str | None = None,
+        dispersion: float | None = None,
+        type: int | str = 1,
+        vcov: CovarianceChoice = None,
+        cluster: Any = None,
     ) -> AnovaTable:
         """Return the analysis of deviance: term by term, or between this fit and ``others``.
 
@@ -194,8 +206,14 @@ class GlmFit(Fit[GlmAnalysis]):
             Nested models of the same rows.
         test : {"Chisq", "LRT", "Rao", "F", "Cp"}, optional
             ``"Chisq"`` and ``"LRT"`` are the likelihood ratio test, and ``"Rao"`` the score test.
+            Types 2 and 3 take ``"LR"``, their default, ``"Wald"`` or ``"F"``.
         dispersion : float, optional
             A known dispersion, in place of the largest model's.
+        type : {1, 2, 3, "I", "II", "III"}
+            Type 1 tests each term after those before it. As in ``car::Anova``, type 2 tests it
+            after all that do not contain it, and type 3 after all the others.
+        vcov, cluster : optional
+            For types 2 and 3, the covariance of Wald tests: a type of :meth:`vcov`, or a matrix.
 
         Examples
         --------
@@ -204,6 +222,10 @@ class GlmFit(Fit[GlmAnalysis]):
         >>> fit.update(". ~ lbase").anova(fit, test="F")["Df"].tolist()
         [nan, 2.0]
         """
+        if (number := read_type(type, bool(others))) > 1:
+            return term_tests.partial_table(self._analysis, number, test, dispersion, vcov, cluster)
+        if vcov is not None or cluster is not None:
+            raise DataError("Deviances take no vcov or cluster. Use type=2, or wald_test.")
         if not others:
             return term_tests.sequential_table(self._analysis, test, dispersion)
         wanted = "anova compares glm fits, not a {}. To choose a test, name it: test='Chisq'."
@@ -224,6 +246,22 @@ class GlmFit(Fit[GlmAnalysis]):
             The AIC column's penalty for each coefficient; ``log(nobs)`` gives BIC's.
         """
         return term_tests.deletion_table(self._analysis, scope, test, k)
+
+    def add1(self, scope: Any, test: str | None = None, *, k: float = 2) -> AnovaTable:
+        """Return the effect of adding each term in turn, as R's ``add1`` does.
+
+        ``scope`` lists the terms. Or it is a larger model's formula, such as ``"~ .^2 + age"``,
+        whose new terms are tried unless they lack a margin. ``test`` and ``k`` are as in
+        :meth:`drop1`. All the models are fitted to the rows that are complete for them all.
+
+        Examples
+        --------
+        >>> import pygeesel as pg
+        >>> fit = pg.glm("y ~ lbase + trt", "poisson", pg.datasets.epilepsy())
+        >>> fit.add1("~ .^2 + lage", test="LRT").index.tolist()
+        ['<none>', 'lage', 'lbase:trt']
+        """
+        return term_tests.addition_table(*self._additions(scope), test, k)
 
     def glance(self) -> pd.DataFrame:
         """Return one row that sums up the fit, with the columns of R's ``broom::glance``."""

@@ -1,8 +1,8 @@
 """Analysis of deviance: the tables of R's ``anova`` and ``drop1`` for a glm."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,22 +13,28 @@ from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, choose, warn
 from pygeesel.families import Family, gaussian
 from pygeesel.families.family import link_label
+from pygeesel.inference.building import partial
+from pygeesel.inference.covariance import Covariance, CovarianceChoice
 from pygeesel.inference.model import Model
-from pygeesel.inference.term_tests import deletions, require_same_data, sequential
+from pygeesel.inference.term_tests import (
+    Step,
+    TermTable,
+    deletions,
+    require_same_data,
+    sequential,
+    wrapped,
+)
 from pygeesel.inference.wald import upper_tail
 from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.regression.solver import fit_irls
-from pygeesel.report.printout import AnovaTable
 
 _TESTS = {"Chisq": "LRT", "LRT": "LRT", "Rao": "Rao", "F": "F", "Cp": "Cp", "none": None}
 _SPELLINGS = {"Chi": "Chisq", "LR": "LRT", "score": "Rao"}
 _TITLE = "Analysis of Deviance Table"
-# Text up to a spaced operator or a comma, outside quotes: where R may break a formula's line.
-_PIECE = re.compile(r'(?:"(?:\\.|[^"\\])*"|`[^`]*`|.)+?(?: (?:[-+*~<>&|]|[<>=!]=|%\w*%) |, |$)')
-_BREAK_AFTER = 60
+_PARTIAL_TESTS = {"LR": "LR", "LRT": "LR", "Chisq": "LR", "Wald": "Wald", "wald": "Wald", "F": "F"}
 
 
-def sequential_table(glm: GlmAnalysis, test: str | None, dispersion: float | None) -> AnovaTable:
+def sequential_table(glm: GlmAnalysis, test: str | None, dispersion: float | None) -> TermTable:
     """Add the terms one at a time, from first to last."""
     model, test, previous = glm.model, _read_test(test, glm.model.family), None
     df, deviance, scores = [model.df_null], [glm.null_deviance], [np.nan]
@@ -53,12 +59,12 @@ def sequential_table(glm: GlmAnalysis, test: str | None, dispersion: float | Non
         "Terms added sequentially (first to last)\n\n",
     ]
     table |= _test_columns(table, test, glm, dispersion)
-    return AnovaTable(pd.DataFrame(table, index=["NULL", *model.design.spec.term_labels]), heading)
+    return TermTable(pd.DataFrame(table, index=["NULL", *model.design.spec.term_labels]), heading)
 
 
 def nested_table(
     glms: Sequence[GlmAnalysis], test: str | None, dispersion: float | None
-) -> AnovaTable:
+) -> TermTable:
     """Compare each fit with the one before it."""
     models = [glm.model for glm in glms]
     for number, other in enumerate(models, start=1):
@@ -93,45 +99,106 @@ def nested_table(
     width = len(str(len(glms)))
     lines = [f"Model {n:>{width}}: {_wrapped(model)}" for n, model in enumerate(models, start=1)]
     table |= _test_columns(table, test, largest, dispersion)
-    return AnovaTable(pd.DataFrame(table, index=range(1, len(glms) + 1)), [f"{_TITLE}\n", *lines])
+    return TermTable(pd.DataFrame(table, index=range(1, len(glms) + 1)), [f"{_TITLE}\n", *lines])
 
 
 def deletion_table(
     glm: GlmAnalysis, scope: str | Sequence[str] | None, test: str | None, k: float
-) -> AnovaTable:
+) -> TermTable:
     """Drop each term in turn. The AIC column holds the dispersion at the full model's, as in R."""
+    return _single_terms(glm, deletions(glm, scope), test, k, adds=False)
+
+
+def addition_table(
+    glm: GlmAnalysis, steps: Iterable[Step[GlmAnalysis]], test: str | None, k: float
+) -> TermTable:
+    """Add each term in turn. The dispersion is the smaller model's, as in R."""
+    return _single_terms(glm, steps, test, k, adds=True)
+
+
+def _single_terms(
+    glm: GlmAnalysis, steps: Iterable[Step[GlmAnalysis]], test: str | None, k: float, adds: bool
+) -> TermTable:
     if test == "Cp":
-        raise DataError("drop1 has no Cp test. Its AIC column does that job; or use anova.")
+        name = "add1" if adds else "drop1"
+        raise DataError(f"{name} has no Cp test. Its AIC column does that job; or use anova.")
     positive("k", k, "It is the penalty for each coefficient.", or_zero=True)
-    model, test, least = glm.model, _read_test(test, glm.model.family), glm.solution.deviance
-    labels, rows = [], [(model.rank, least, np.nan)]
-    for step in deletions(glm, scope):
-        score = _score_statistic(model, step.small) if test == "Rao" else np.nan
+    model, test, own = glm.model, _read_test(test, glm.model.family), glm.solution.deviance
+    labels, rows = [], [(model.rank, own, np.nan)]
+    for step in steps:
+        other = step.large if adds else step.small
+        score = _score_statistic(step.larger, step.small) if test == "Rao" else np.nan
         labels.append(step.label)
-        rows.append((step.small.model.rank, step.small.solution.deviance, score))
-    rank, deviance, scores = np.array(rows).T
-    df = np.r_[np.nan, model.rank - rank[1:]]
-    table = {"Df": df, "Deviance": deviance}
+        rows.append((other.model.rank, other.solution.deviance, score))
+    (rank, deviance, scores), sign = np.array(rows).T, -1 if adds else 1
+    df = np.r_[np.nan, sign * (model.rank - rank[1:])] + 0.0
+    table, loss = {"Df": df, "Deviance": deviance}, scaled_rise(glm, deviance)
     with np.errstate(divide="ignore", invalid="ignore"):
-        if model.family.name == "gaussian":
-            loss = model.nobs * np.log(deviance / least)
-        else:
-            loss = (deviance - least) / glm.dispersion
         if model.family.has_likelihood:
             table["AIC"] = glm.criterion() - 2 * model.rank + k * rank + np.r_[0, loss[1:]]
         loss[0] = np.nan
         unscaled = model.family.fixed_dispersion
         if test == "F":
-            rise = np.maximum(deviance - least, 0) / _positive(df)
-            table["F value"] = rise * model.df_residual / least
-            table["Pr(>F)"] = special.fdtrc(df, model.df_residual, table["F value"])
+            rise = np.maximum(sign * (deviance - own), 0) / _positive(df)
+            least, rest = (deviance, model.nobs - rank) if adds else (own, model.df_residual)
+            table["F value"] = rise * rest / least
+            table["Pr(>F)"] = special.fdtrc(df, rest, table["F value"])
         elif test is not None:
             names = ("scaled dev.", "LRT") if test == "LRT" else ("scaled Rao sc.", "Rao score")
-            statistic = np.maximum(loss if test == "LRT" else scores / glm.dispersion, 0)
+            statistic = np.maximum(sign * loss if test == "LRT" else scores / glm.dispersion, 0)
             table[names[unscaled]] = statistic
             table["Pr(>Chi)"] = special.chdtrc(df, np.where(df > 0, statistic, np.nan))
-    heading = ["Single term deletions", "\nModel:", _wrapped(model)]
-    return AnovaTable(pd.DataFrame(table, index=["<none>", *labels]), heading)
+    heading = [f"Single term {'additions' if adds else 'deletions'}", "\nModel:", _wrapped(model)]
+    return TermTable(pd.DataFrame(table, index=["<none>", *labels]), heading)
+
+
+def scaled_rise(glm: GlmAnalysis, deviance: Floats) -> Floats:
+    """Return R's rise in minus twice the log-likelihood, from a fit to those deviances."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if glm.model.family.name == "gaussian":
+            return glm.model.nobs * np.log(deviance / glm.solution.deviance)
+        return (deviance - glm.solution.deviance) / glm.dispersion
+
+
+def partial_table(
+    glm: GlmAnalysis,
+    type: int,
+    test: str | None,
+    dispersion: float | None,
+    vcov: CovarianceChoice,
+    cluster: Any,
+) -> TermTable:
+    """Test each term given the others, as ``car::Anova`` does."""
+    is_robust = vcov is not None or cluster is not None
+    test = _PARTIAL_TESTS[choose("test", test or ("Wald" if is_robust else "LR"), _PARTIAL_TESTS)]
+    if is_robust and test != "Wald":
+        raise DataError(f"The {test} test takes no vcov or cluster. Use test='Wald'.")
+    if dispersion is not None and (is_robust or test == "F"):
+        raise DataError("dispersion has no part in an F test or a robust covariance. Give one.")
+    scale, model = glm.scale(dispersion)[0], glm.model
+    if test == "Wald":
+        known = None if dispersion is None else Covariance("model", glm.iteration.root, scale)
+        return partial.wald_table(glm, type, glm.estimates(known or vcov, cluster), is_robust)
+    rows = {
+        step.label: (step.small.solution.deviance - step.large.solution.deviance, step.df)
+        if step.df
+        else (np.nan, 0)
+        for step in partial.partial_steps(glm, type)
+    }
+    (rise, df), heading = np.array(list(rows.values())).T, partial.heading(glm, type)
+    rise = np.maximum(rise, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if test == "LR":
+            table = {"LR Chisq": rise / scale, "Df": df}
+            table["Pr(>Chisq)"] = special.chdtrc(df, rise / scale)
+            return TermTable(pd.DataFrame(table, list(rows)), heading)
+        error, rest = np.sum(glm.residuals("pearson") ** 2), model.df_residual
+        ratio = np.r_[rise / df * rest / error, np.nan]
+    table = {"Sum Sq": np.r_[rise, error], "Df": np.r_[df, rest]}
+    table["F value" if type == 2 else "F values"] = ratio
+    table["Pr(>F)"] = special.fdtrc(table["Df"], rest, ratio)
+    heading.append("Error estimate based on Pearson residuals \n")
+    return TermTable(pd.DataFrame(table, [*rows, "Residuals"]), heading)
 
 
 def _read_test(test: str | None, family: Family) -> str | None:
@@ -195,9 +262,4 @@ def _is_within(small: GlmAnalysis, larger: Model) -> bool:
 
 def _wrapped(model: Model) -> str:
     """The formula, with any ``.`` written out, broken into lines as R breaks it."""
-    lines = [""]
-    for piece in _PIECE.findall(model.design.spec.written_out):
-        if len(lines[-1].encode()) > _BREAK_AFTER:
-            lines.append("    ")
-        lines[-1] += piece
-    return "\n".join(lines)
+    return wrapped(model.design.spec.written_out)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,8 @@ from pygeesel.spatial.covariance import (
     across_scales,
     uncertainty,
 )
-from pygeesel.spatial.solver import SpatialSolution, find_root
+from pygeesel.spatial.solver import SpatialSolution, find_root, solve_spatial
+from pygeesel.spatial.survey import collapse
 
 SPELLINGS = {"lr": "lr", "LRT": "lr", "score": "score", "Rao": "score", "wald": "wald"}
 SPELLINGS["Wald"] = "wald"
@@ -58,6 +60,31 @@ class SpatialAnalysis(Analysis):
         return replace(
             self, model=model, solution=SpatialSolution(full.choice, full.method, *parts)
         )
+
+    def extend(self, model: Model) -> "SpatialAnalysis":
+        """Keep the pairs and the lorelogram model. A new variable may part merged people."""
+        full, choice, trials = self.solution, self.solution.choice, np.rint(model.weights)
+        cases, metric = np.rint(model.outcome.y * trials), full.likelihood.survey.sites.metric
+        solution = solve_spatial(
+            collapse(
+                model.x,
+                cases,
+                self.points,
+                trials=trials,
+                offset=model.design.offset,
+                metric=metric,
+            ),
+            model=choice.model.name,
+            nugget=choice.nugget,
+            dmax=choice.dmax,
+            method=full.method,
+            p00_offset=full.likelihood.p00_offset,
+            names=tuple(compress(model.design.names, model.kept)),
+        )
+        kept = model.kept.copy()
+        kept[model.kept] = ~solution.aliased
+        solution = replace(solution, choice=choice, aliased=~kept)
+        return replace(self, model=replace(model, kept=kept), solution=solution)
 
     @cached_property
     def iteration(self) -> Iteration:

@@ -12,10 +12,13 @@ from scipy.linalg import block_diag
 
 from pygeesel.arguments import check_level
 from pygeesel.errors import choose
+from pygeesel.inference.building.buildable import Buildable
+from pygeesel.inference.building.partial import read_type
 from pygeesel.inference.covariance import CovarianceChoice
-from pygeesel.inference.fit import Fit, analysis_of, interval_labels
+from pygeesel.inference.fit import analysis_of, interval_labels
+from pygeesel.inference.term_tests import TermTable
 from pygeesel.report.figures import Axes, Figure
-from pygeesel.report.printout import AnovaTable, Block
+from pygeesel.report.printout import Block
 from pygeesel.runtime import serial_blas
 from pygeesel.simulate.arguments import as_size
 from pygeesel.simulate.fields import spatial_sampler
@@ -37,7 +40,7 @@ from pygeesel.spatial.sensitivity import Sensitivity, sensitivity_of
 from pygeesel.spatial.solver import SpatialSolution, fit_independence
 
 
-class SpatialFit(Fit[SpatialAnalysis]):
+class SpatialFit(Buildable[SpatialAnalysis]):
     """The result of :func:`spatial_logit`.
 
     Every covariance is Godambe's, ``H^-1 J H^-1``. The types of :meth:`vcov` differ in ``J``:
@@ -203,13 +206,20 @@ class SpatialFit(Fit[SpatialAnalysis]):
         return term_tests.hypothesis_test(self._analysis, hypothesis, type, adjust, vcov)
 
     def anova(
-        self, *others: SpatialFit, test: str | None = None, vcov: str | None = None
-    ) -> AnovaTable:
+        self,
+        *others: SpatialFit,
+        test: str | None = None,
+        vcov: str | None = None,
+        type: int | str = 1,
+    ) -> TermTable:
         """Test the terms in sequence or, given other fits, each against the next.
 
         ``test`` is a type of :meth:`test`. Of two fits, the smaller's terms are tested inside the
-        larger, with the larger's pairs and lorelogram model.
+        larger, with the larger's pairs and lorelogram model. With ``type=2``, each term is tested
+        after all that do not contain it, and with ``type=3`` after all the others.
         """
+        if (number := read_type(type, bool(others))) > 1:
+            return term_tests.partial_table(self._analysis, number, test, vcov)
         if not others:
             return term_tests.sequential_table(self._analysis, test, vcov)
         wanted = "anova compares spatial fits with each other, not with a {}. To choose a test, "
@@ -223,9 +233,17 @@ class SpatialFit(Fit[SpatialAnalysis]):
         test: str | None = None,
         *,
         vcov: str | None = None,
-    ) -> AnovaTable:
+    ) -> TermTable:
         """Test each term that the model can lose; ``test`` is a type of :meth:`test`."""
         return term_tests.deletion_table(self._analysis, scope, test, vcov)
+
+    def add1(self, scope: Any, test: str | None = None, *, vcov: str | None = None) -> TermTable:
+        """Test each new term, added alone; ``test`` is a type of :meth:`test`.
+
+        ``scope`` lists the terms, or is a larger model's formula, such as ``"~ . + age"``. The
+        larger models keep this fit's lorelogram model, ``dmax`` and type of standard error.
+        """
+        return term_tests.addition_table(*self._additions(scope), test, vcov)
 
     def sensitivity(self) -> Sensitivity:
         """Refit under the plausible lorelogram models, by both methods, and compare the results.

@@ -1,7 +1,7 @@
 """Composite tests as users ask for them: of a hypothesis, of terms, and between fits."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,9 +11,10 @@ import pandas as pd
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, choose
 from pygeesel.inference import wald
-from pygeesel.inference.term_tests import Step, between, deletions, sequential
+from pygeesel.inference.building import partial
+from pygeesel.inference.term_tests import Step, TermTable, between, deletions, sequential
 from pygeesel.report import tables
-from pygeesel.report.printout import AnovaTable, Block, Printout, Table, Text
+from pygeesel.report.printout import Block, Printout, Table, Text
 from pygeesel.simulate.lorelogram_models import PARAMETERS
 from pygeesel.spatial.analysis import SPELLINGS, SpatialAnalysis
 from pygeesel.spatial.composite import ADJUSTMENTS, Restriction, Tester, Verdict
@@ -123,7 +124,7 @@ def _alpha_value(name: str, text: str) -> float:
     return value
 
 
-def sequential_table(spatial: SpatialAnalysis, test: str | None, vcov: str | None) -> AnovaTable:
+def sequential_table(spatial: SpatialAnalysis, test: str | None, vcov: str | None) -> TermTable:
     """Test each term in the model that has it and the terms before it, on the same pairs."""
     heading = [
         "Terms added sequentially (first to last)",
@@ -134,15 +135,36 @@ def sequential_table(spatial: SpatialAnalysis, test: str | None, vcov: str | Non
 
 def deletion_table(
     spatial: SpatialAnalysis, scope: str | Sequence[str] | None, test: str | None, vcov: str | None
-) -> AnovaTable:
+) -> TermTable:
     """Test each term that the model can lose, given all the others."""
     heading = ["Single term deletions", f"Model: {spatial.model.design.spec.formula}"]
     return _table(list(deletions(spatial, scope)), type_of_test(spatial, test), vcov, heading)
 
 
+def addition_table(
+    spatial: SpatialAnalysis,
+    steps: Iterable[Step[SpatialAnalysis]],
+    test: str | None,
+    vcov: str | None,
+) -> TermTable:
+    """Test each new term inside the model that has it, on the same pairs."""
+    heading = ["Single term additions", f"Model: {spatial.model.design.spec.formula}"]
+    return _table(steps, type_of_test(spatial, test), vcov, heading)
+
+
+def partial_table(
+    spatial: SpatialAnalysis, type: int, test: str | None, vcov: str | None
+) -> TermTable:
+    """Test each term given the others. Wald's tests are those of ``car::Anova``."""
+    if (test := type_of_test(spatial, test)) == "wald":
+        return partial.wald_table(spatial, type, spatial.estimates(vcov), vcov is not None)
+    heading = [f"Type {'I' * type} tests", f"Model: {spatial.model.design.spec.formula}"]
+    return _table(partial.partial_steps(spatial, type), test, vcov, heading)
+
+
 def nested_table(
     analyses: Sequence[SpatialAnalysis], test: str | None, vcov: str | None
-) -> AnovaTable:
+) -> TermTable:
     """Test the smaller of each two neighbours inside the larger, on the larger's pairs."""
     steps = [replace(step, label=str(number)) for number, step in enumerate(between(analyses), 2)]
     if not all(len(step.restriction[0]) for step in steps):
@@ -177,19 +199,21 @@ def _frame(verdicts: Sequence[Verdict], labels: Sequence[str]) -> pd.DataFrame:
 
 
 def _table(
-    steps: Sequence[Step[SpatialAnalysis]],
+    steps: Iterable[Step[SpatialAnalysis]],
     test: str,
     vcov: str | None,
     heading: Sequence[str],
     blank: Sequence[str] = (),
-) -> AnovaTable:
+) -> TermTable:
     verdicts = [Verdict(np.nan, np.nan, np.nan, np.nan) for _ in blank]
+    labels = list(blank)
     for step in steps:
+        labels.append(step.label)
         verdict = Verdict(np.nan, 0, np.nan, np.nan)
         if step.df:
             tester = Tester(step.large.uncertainty(vcov))
             verdict = tester.test(Restriction.on_beta(*step.restriction), test)
             step.large.estimates(vcov).check(step.restriction[0], repr(step.label))
         verdicts.append(verdict)
-    frame = _frame(verdicts, [*blank, *(step.label for step in steps)])
-    return AnovaTable(frame, [_title(test, "pss"), "", *heading, ""])
+    frame = _frame(verdicts, labels)
+    return TermTable(frame, [_title(test, "pss"), "", *heading, ""])

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from pygeesel.errors import DataError, choose
+from pygeesel.inference.building.criteria import Criterion
+from pygeesel.inference.building.partial import read_type
 from pygeesel.inference.covariance import CovarianceChoice
 from pygeesel.inference.prediction import predict
 from pygeesel.regression.linear import intervals, printing, term_tests
 from pygeesel.regression.linear.analysis import LmAnalysis
+from pygeesel.regression.linear.stepwise import LmAic
 from pygeesel.regression.result import GlmFit
+from pygeesel.regression.term_tests import addition_table
 from pygeesel.report.printout import AnovaTable, Block
 
 _INTERVALS = ("none", "confidence", "prediction")
@@ -28,6 +32,7 @@ class LmFit(GlmFit):
     """
 
     _analysis: LmAnalysis
+    _criteria: ClassVar[Mapping[str, type[Criterion[Any]]]] = {"AIC": LmAic}
 
     @property
     def sigma(self) -> float:
@@ -143,7 +148,13 @@ class LmFit(GlmFit):
         return found._replace(fit=table) if se_fit else table
 
     def anova(
-        self, *others: GlmFit, test: str | None = "F", dispersion: float | None = None
+        self,
+        *others: GlmFit,
+        test: str | None = None,
+        dispersion: float | None = None,
+        type: int | str = 1,
+        vcov: CovarianceChoice = None,
+        cluster: Any = None,
     ) -> AnovaTable:
         """Return the analysis of variance: term by term, or between this fit and ``others``.
 
@@ -151,17 +162,23 @@ class LmFit(GlmFit):
         ----------
         *others : LmFit
             Nested models of the same rows.
-        test : {"F", "Chisq", "Cp", None}
-            Between models. One model's terms always get F tests, as in R.
+        test : {"F", "Chisq", "Cp", "none"}, optional
+            Between models; F by default. One model's terms always get F tests, as in R.
         dispersion : float, optional
             Between models, a known variance in place of the largest model's.
+        type, vcov, cluster
+            As in :meth:`GlmFit.anova`. Types 2 and 3 equal ``car::Anova``.
         """
-        if test is not None:
-            choose("test", test, ("F", "Chisq", "Chi", "LRT", "Cp", "none"))
+        test = choose("test", test or "F", ("F", "Chisq", "Chi", "LRT", "Cp", "none"))
+        number = read_type(type, bool(others))
+        if dispersion is not None and not others:
+            raise DataError("dispersion is for comparing models, as in small.anova(large).")
+        if vcov is not None or cluster is not None:
+            return super().anova(*others, type=type, vcov=vcov, cluster=cluster)
         if others:
             return term_tests.nested_table(super().anova(*others, test=test, dispersion=dispersion))
-        if dispersion is not None:
-            raise DataError("dispersion is for comparing models, as in small.anova(large).")
+        if number > 1:
+            return term_tests.partial_table(self._analysis, number)
         return term_tests.sequential_table(self._analysis)
 
     def drop1(
@@ -173,6 +190,12 @@ class LmFit(GlmFit):
         column is R's ``extractAIC``, which differs from :attr:`aic` by a constant.
         """
         return term_tests.single_term_table(super().drop1(scope, test, k=k), self._analysis, k)
+
+    def add1(self, scope: Any, test: str | None = None, *, k: float = 2) -> AnovaTable:
+        """Return the effect of adding each term in turn, in the table of :meth:`drop1`."""
+        base: Any
+        base, steps = self._additions(scope)
+        return term_tests.single_term_table(addition_table(base, steps, test, k), base, k)
 
     def glance(self) -> pd.DataFrame:
         """Return one row that sums up the fit, with the columns of R's ``broom::glance``."""

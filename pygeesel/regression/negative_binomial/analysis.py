@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from pygeesel.arrays import Floats
 from pygeesel.inference.analysis import Caution, Iteration
 from pygeesel.inference.model import Model
 from pygeesel.regression.analysis import GlmAnalysis
+from pygeesel.regression.negative_binomial.solver import alternate
 from pygeesel.regression.negative_binomial.theta import Theta, ThetaLikelihood
 
 
@@ -21,6 +23,17 @@ class NegativeBinomialAnalysis(GlmAnalysis):
     theta: Theta
     rounds: int
     settled: bool
+
+    @classmethod
+    def estimated(
+        cls, model: Model, start: Floats | None, first: float | None, epsilon: float, maxit: int
+    ) -> "NegativeBinomialAnalysis":
+        """Fit a model and its theta, which starts at ``first``."""
+        glm, theta, rounds, settled = alternate(model, start, first, epsilon, maxit)
+        return cls(glm.model, glm.problem, glm.solution, glm.names, theta, rounds, settled)
+
+    def fit_anew(self, model: Model) -> "NegativeBinomialAnalysis":
+        return self.estimated(model, None, None, self.problem.epsilon, self.problem.maxit)
 
     def refit(self, model: Model) -> "NegativeBinomialAnalysis":
         """Hold theta where it is, as R's tests of terms do."""

@@ -10,8 +10,8 @@ from pygeesel.errors import DataError, choose
 from pygeesel.families import negative_binomial
 from pygeesel.inference.call import Call
 from pygeesel.inference.model import Model, design_of
+from pygeesel.regression.negative_binomial.analysis import NegativeBinomialAnalysis
 from pygeesel.regression.negative_binomial.result import NegativeBinomialFit
-from pygeesel.regression.negative_binomial.solver import alternate
 
 
 def glm_nb(
@@ -69,5 +69,6 @@ def glm_nb(
             f"The response {model.design.response.name} is zero in every row, so theta has no "
             "estimate. Check the response and the subset."
         )
-    analysis = alternate(model, starting_values(start, model.design.names), first, *controls)
+    beta = starting_values(start, model.design.names)
+    analysis = NegativeBinomialAnalysis.estimated(model, beta, first, *controls)
     return NegativeBinomialFit(analysis, Call.record(glm_nb, given))

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pygeesel.inference.term_tests import TermTable
 from pygeesel.regression.negative_binomial.analysis import NegativeBinomialAnalysis
 from pygeesel.regression.printing import GlmSummary
 from pygeesel.report import tables
 from pygeesel.report.numbers import format_number
-from pygeesel.report.printout import AnovaTable, Block, Table, Text
+from pygeesel.report.printout import Block, Table, Text
 
 _INDENTED = ("2 x log-lik.", "df")
 
@@ -47,11 +48,17 @@ def _rounded(value: float, places: int, shown: int | None = None) -> str:
     return format_number(round(value, places), nsmall=places if shown is None else shown)
 
 
-class LikelihoodRatioTable(AnovaTable):
+class LikelihoodRatioTable(TermTable):
     """It has columns of text, so R prints it as a data frame, and without stars."""
 
     def __new__(cls, *args: object, **kwargs: object) -> "LikelihoodRatioTable":
         return object.__new__(cls)
+
+    def tidy(self) -> pd.DataFrame:
+        """Return a plain frame, under broom's names where it has them."""
+        names = {"Model": "term", "Resid. df": "df.residual", "LR stat.": "statistic"}
+        frame = pd.DataFrame(self).rename(columns=names | {"Pr(Chi)": "p.value"})
+        return frame.drop(columns="Test").reset_index(drop=True)
 
     def _blocks(self) -> list[Block]:
         frame = pd.DataFrame(self)

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
 
 from pygeesel.errors import DataError
+from pygeesel.inference.building.criteria import Criterion
+from pygeesel.inference.building.partial import read_type
 from pygeesel.inference.covariance import CovarianceChoice
 from pygeesel.inference.fit import analysis_of
 from pygeesel.regression.negative_binomial import printing, term_tests
 from pygeesel.regression.negative_binomial.analysis import NegativeBinomialAnalysis
+from pygeesel.regression.negative_binomial.stepwise import NegativeBinomialAic
 from pygeesel.regression.result import GlmFit
+from pygeesel.regression.term_tests import addition_table
 from pygeesel.report.printout import AnovaTable
 
 
@@ -22,6 +27,7 @@ class NegativeBinomialFit(GlmFit):
     """
 
     _analysis: NegativeBinomialAnalysis
+    _criteria: ClassVar[Mapping[str, type[Criterion[Any]]]] = {"AIC": NegativeBinomialAic}
 
     @property
     def theta(self) -> float:
@@ -58,7 +64,13 @@ class NegativeBinomialFit(GlmFit):
         return printing.NegativeBinomialSummary(**vars(plain))
 
     def anova(
-        self, *others: GlmFit, test: str | None = "Chisq", dispersion: float | None = None
+        self,
+        *others: GlmFit,
+        test: str | None = None,
+        dispersion: float | None = None,
+        type: int | str = 1,
+        vcov: CovarianceChoice = None,
+        cluster: Any = None,
     ) -> AnovaTable:
         """Test the terms in turn at this theta, or compare fits, each at its own.
 
@@ -66,8 +78,8 @@ class NegativeBinomialFit(GlmFit):
         ----------
         *others : NegativeBinomialFit
             Nested models of the same rows, in any order. They get likelihood ratio tests.
-        test, dispersion
-            For one model's terms, as in :meth:`GlmFit.anova`.
+        test, dispersion, type, vcov, cluster
+            For one model's terms, as in :meth:`GlmFit.anova`; type 1 defaults to ``"Chisq"``.
 
         Examples
         --------
@@ -77,8 +89,12 @@ class NegativeBinomialFit(GlmFit):
         ['lbase', 'lbase + trt']
         """
         term_tests.check_test(test)
+        if read_type(type, bool(others)) > 1 or vcov is not None or cluster is not None:
+            return super().anova(
+                test=test, dispersion=dispersion, type=type, vcov=vcov, cluster=cluster
+            )
         if not others:
-            return super().anova(test=test, dispersion=dispersion)
+            return super().anova(test=test or "Chisq", dispersion=dispersion)
         if test not in ("Chisq", "Chi", "LRT", None) or dispersion is not None:
             raise DataError(
                 "Fits with their own thetas are compared by likelihood ratio alone. "
@@ -94,3 +110,13 @@ class NegativeBinomialFit(GlmFit):
         """Return :meth:`GlmFit.drop1` at this theta, which the AIC column does not count."""
         term_tests.check_test(test)
         return term_tests.single_term_table(super().drop1(scope, test, k=k))
+
+    def add1(self, scope: Any, test: str | None = None, *, k: float = 2) -> AnovaTable:
+        """Return :meth:`GlmFit.add1` at this theta, which the AIC column does not count."""
+        term_tests.check_test(test)
+        base: Any
+        base, steps = self._additions(scope)
+        # R fits this model again at its theta, and the score test's fifth digit depends on that.
+        base = base.refit(base.model)
+        steps = (replace(step, full=base) for step in steps)
+        return term_tests.single_term_table(addition_table(base, steps, test, k))

@@ -8,15 +8,15 @@ from pygeesel.arrays import Floats
 from pygeesel.families import negative_binomial, poisson
 from pygeesel.inference.model import Model
 from pygeesel.regression.analysis import GlmAnalysis
-from pygeesel.regression.negative_binomial.analysis import NegativeBinomialAnalysis
-from pygeesel.regression.negative_binomial.theta import ThetaLikelihood
+from pygeesel.regression.negative_binomial.theta import Theta, ThetaLikelihood
 
 
 def alternate(
     model: Model, start: Floats | None, first: float | None, epsilon: float, maxit: int
-) -> NegativeBinomialAnalysis:
+) -> tuple[GlmAnalysis, Theta, int, bool]:
     """Maximise the likelihood, beginning with a fit at the theta ``first``, or a Poisson fit.
 
+    Return the last fit, its theta, the number of rounds, and whether they settled.
     As in MASS, whose digits this gives, each theta comes from the means of the round before.
     """
     link, likelihood = model.family.link.name, ThetaLikelihood(model)
@@ -38,7 +38,4 @@ def alternate(
         # Where theta is ill determined, rounding alone moves it in proportion to its variance.
         move /= np.fmax(1, following.error**2 / 1000)
         settled = abs(height - previous) / unit + move <= epsilon
-    estimate = following._replace(value=theta.value)
-    return NegativeBinomialAnalysis(
-        glm.model, glm.problem, glm.solution, glm.names, estimate, rounds, bool(settled)
-    )
+    return glm, following._replace(value=theta.value), rounds, bool(settled)

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pygeesel.errors import DataError, warn
-from pygeesel.inference.term_tests import require_same_data
+from pygeesel.inference.term_tests import TermTable, require_same_data
 from pygeesel.regression.negative_binomial.analysis import NegativeBinomialAnalysis
 from pygeesel.regression.negative_binomial.printing import LikelihoodRatioTable
 from pygeesel.report.printout import AnovaTable
@@ -25,7 +25,7 @@ def check_test(test: str | None) -> None:
         )
 
 
-def nested_table(fits: Sequence[NegativeBinomialAnalysis]) -> AnovaTable:
+def nested_table(fits: Sequence[NegativeBinomialAnalysis]) -> TermTable:
     """Order the fits by size, and test each inside the next, each at its own theta."""
     require_same_data([fit.model for fit in fits])
     fits = sorted(fits, key=lambda fit: fit.model.rank)
@@ -57,7 +57,7 @@ def nested_table(fits: Sequence[NegativeBinomialAnalysis]) -> AnovaTable:
     return LikelihoodRatioTable(pd.DataFrame(table, index=range(1, len(fits) + 1)), heading)
 
 
-def single_term_table(deviances: AnovaTable) -> AnovaTable:
+def single_term_table(deviances: AnovaTable) -> TermTable:
     """Reword a glm's ``drop1`` or ``add1``. Theta is held, so the AIC does not count it."""
     frame = pd.DataFrame(deviances).rename(columns=_UNSCALED)
-    return AnovaTable(frame.assign(AIC=frame["AIC"] - 2), deviances.heading)
+    return TermTable(frame.assign(AIC=frame["AIC"] - 2), deviances.heading)

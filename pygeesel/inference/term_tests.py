@@ -87,7 +87,8 @@ class Step(Generic[_A]):
             formulas = (model.design.spec.formula for model in (self.smaller, self.larger))
             raise DataError(
                 f"The models {' and '.join(formulas)} are not nested: each has a term that the "
-                "other cannot make. Compare them by a criterion, such as a GEE's pygeesel.qic."
+                "other cannot make. Compare them by a criterion, such as a glm's aic, or a "
+                "GEE's GAIC from pygeesel.criteria."
             )
         return found
 

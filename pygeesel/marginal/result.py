@@ -130,8 +130,9 @@ class GeeFit(Buildable[GeeAnalysis]):
     def bic(self) -> NoReturn:
         """Undefined for a GEE: the error points to :func:`qic` and :func:`criteria`."""
         raise _Undefined(
-            "A GEE has no likelihood, so no BIC. Use pygeesel.qic(fit) to compare terms, and GBIC "
-            "or EBIC from pygeesel.criteria(fit) to compare working correlations."
+            "A GEE has no likelihood, so no BIC. To compare terms, use pygeesel.step(fit, "
+            "criterion='GBIC'). To compare working correlations, use pygeesel.qic(fit), or GBIC "
+            "or EBIC from pygeesel.criteria(fit)."
         )
 
     def summary(self, *, vcov: CovarianceChoice = None) -> printing.GeeSummary:

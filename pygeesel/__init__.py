@@ -57,6 +57,8 @@ _EXPORTS = {
     "inference": "Fit",
     "inference.averages": "avg_comparisons avg_predictions avg_slopes",
     "inference.building": "step vif",
+    "inference.means": "Means emmeans emtrends",
+    "inference.pooling": "Pooled pool",
     "inference.model_table": "ModelTable model_table",
     "io": "read_data",
     "marginal": "GeeFit gee geeglm",

@@ -110,6 +110,12 @@ class Estimates:
             warn(self._unmeasured(f"{missed:,} of the {what}"))
         return errors
 
+    def rotated_errors(self, rotated: Floats, what: str) -> Floats:
+        """Return :meth:`errors` of rows that come multiplied by the covariance's root."""
+        if missed := self.covariance.unmeasured(rotated).sum():
+            warn(self._unmeasured(f"{missed:,} of the {what}"))
+        return self.covariance.errors(rotated)
+
     def wald_test(
         self, rows: Floats, targets: Floats, text: Sequence[str], test: str | None = None
     ) -> WaldTest:

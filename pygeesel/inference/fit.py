@@ -16,6 +16,8 @@ from pygeesel.inference import wald
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.call import Call
 from pygeesel.inference.cautions import announce, cautions
+from pygeesel.inference.combinations import Combinations
+from pygeesel.inference.contrasts import Contrasts, read_contrasts
 from pygeesel.inference.covariance import CovarianceChoice
 from pygeesel.inference.plots import forest_plot
 from pygeesel.inference.prediction import predict
@@ -212,6 +214,48 @@ class Fit(Printout, TableProtocol, Generic[_A]):
         estimates = self._analysis.estimates(vcov, cluster)
         return estimates.wald_test(*wald.read_hypothesis(self._model, hypothesis, rhs), test)
 
+    def contrast(
+        self,
+        hypotheses: Any,
+        rhs: ArrayLike | None = None,
+        adjust: str = "none",
+        *,
+        alternative: str | None = None,
+        level: float = 0.95,
+        vcov: CovarianceChoice = None,
+        cluster: Any = None,
+    ) -> Contrasts:
+        """Estimate and test combinations of the coefficients (R's ``glht`` and ``esticon``).
+
+        Parameters
+        ----------
+        hypotheses : str, list of str, matrix or dict
+            As in :meth:`wald_test`, but each is tested by itself. A dict names them. Text such as
+            ``"x <= 0"`` states the null hypothesis of a one-sided test.
+        rhs : array, optional
+            The values that a matrix's rows are tested against; zero by default.
+        adjust : str
+            For multiplicity: ``"mvt"`` (glht's ``"single-step"``), ``"holm"``, ``"bonferroni"``,
+            ``"fdr"``, or another that :class:`Means` lists.
+        alternative : {"two.sided", "less", "greater"}, optional
+        level : float
+            That of the intervals.
+        vcov, cluster : optional
+            A type of :meth:`vcov`, or a matrix.
+
+        Examples
+        --------
+        >>> import pygeesel as pg
+        >>> fit = pg.glm("y ~ lbase * trt", "poisson", pg.datasets.epilepsy())
+        >>> fit.contrast("lbase + lbase:trtprogabide").tidy()["estimate"].round(3).tolist()
+        [1.37]
+        """
+        labels, rows, targets, side = read_contrasts(self._model, hypotheses, rhs, alternative)
+        estimates = self._analysis.estimates(vcov, cluster)
+        df = np.inf if estimates.covariance.normal_intervals else None
+        found = Combinations.as_reported(estimates, rows, df)
+        return Contrasts(labels, found, targets, side, adjust, level, self._call.lines())
+
     def tidy(
         self,
         conf_int: bool = False,
@@ -280,6 +324,11 @@ def any_analysis(fit: object) -> Analysis:
     """Return the inside of a fit of any kind."""
     wanted = "Expected a fit, such as one from pg.glm, pg.gee or pg.geeglm, not a {}."
     return analysis_of(fit, Analysis, wanted)  # type: ignore[type-abstract]
+
+
+def call_of(fit: Fit[Any]) -> Call:
+    """Return the call that made a fit."""
+    return fit._call  # noqa: SLF001
 
 
 def analysis_of(fit: object, kind: type[_A], wanted: str) -> _A:

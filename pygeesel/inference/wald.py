@@ -65,22 +65,26 @@ def read_hypothesis(
 ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
     """Return independent rows over the kept columns, their targets, and each restriction's text."""
     design, kept = model.design, model.kept
-    rows, targets = _restrictions(design, kept, hypothesis, rhs)
+    rows, targets = restrictions(design, kept, hypothesis, rhs)
     if (aliased := rows.any(axis=0) & ~kept).any():
         raise DataError(
             f"The hypothesis uses {design.names[int(aliased.argmax())]!r}, which is aliased with "
             "other columns and has no estimate. Leave it out."
         )
-    text = tuple(_spell(row, to, design.names) for row, to in zip(rows, targets, strict=True))
+    text = tuple(
+        f"{spell_row(row, design.names)} = {to + 0.0:g}"
+        for row, to in zip(rows, targets, strict=True)
+    )
     # In the columns' own units, rows such as (1, year, year^2) would look alike.
     units = np.abs(model.x).max(axis=0) if len(rows) > 1 else 1
-    chosen = _independent(rows[:, kept] / units, targets)
+    chosen = independent_rows(rows[:, kept] / units, targets)
     return rows[chosen][:, kept], targets[chosen], text
 
 
-def _restrictions(
+def restrictions(
     design: Design, kept: np.ndarray, hypothesis: Hypothesis, rhs: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return a row over all the columns, and a target, for each restriction."""
     items = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if isinstance(items, list | tuple | pd.Index) and all(isinstance(item, str) for item in items):
         if rhs is not None:
@@ -116,7 +120,7 @@ def _read(design: Design, kept: np.ndarray, text: str) -> list[tuple[np.ndarray,
     return [parse_linear_hypothesis(text, design.names)]
 
 
-def _independent(rows: np.ndarray, targets: np.ndarray) -> list[int]:
+def independent_rows(rows: np.ndarray, targets: np.ndarray) -> list[int]:
     """Choose the restrictions that do not follow from earlier ones."""
     size = np.abs(rows).max(axis=1, keepdims=True)
     if not size.all():
@@ -134,10 +138,11 @@ def _independent(rows: np.ndarray, targets: np.ndarray) -> list[int]:
     return chosen
 
 
-def _spell(row: np.ndarray, target: float, names: Sequence[str]) -> str:
+def spell_row(row: np.ndarray, names: Sequence[str]) -> str:
+    """Write a combination of coefficients."""
     parts = [
         f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g}*'}{name}"
         for weight, name in zip(row, names, strict=True)
         if weight
     ]
-    return f"{' '.join(parts).removeprefix('+ ')} = {target + 0.0:g}"
+    return " ".join(parts).removeprefix("+ ")

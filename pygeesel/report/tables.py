@@ -88,7 +88,7 @@ def _panels(widths: Sequence[int], margin: int) -> Iterator[range]:
     yield range(start, len(widths))
 
 
-def _grid(
+def grid(
     row_labels: Sequence[str],
     headings: Sequence[str],
     columns: Sequence[Sequence[str]],
@@ -140,7 +140,7 @@ def matrix(
             columns=[f"[,{column + 1}]" for column in range(width)],
         )
     columns = columns_of(frame)
-    return _grid(
+    return grid(
         _labels(frame.index),
         _labels(frame.columns),
         [format_column(column, digits, na) for column in columns],
@@ -155,7 +155,7 @@ def data_frame(frame: pd.DataFrame, digits: int = 7, row_names: bool = True) -> 
     >>> data_frame(pd.DataFrame({"x": [1.5, 10.0], "g": ["a", "b"]}, index=[1, 2]))
     ['     x g', '1  1.5 a', '2 10.0 b']
     """
-    return _grid(
+    return grid(
         _labels(frame.index) if row_names else [""] * len(frame),
         _labels(frame.columns),
         [format_column(column, digits) for column in columns_of(frame)],
@@ -248,7 +248,7 @@ def coefficient_table(
             columns.append(_stars(p))
             headings.append("")
             footer = ["---", _LEGEND] if legend else []
-    return _grid(_labels(frame.index), headings, columns) + footer
+    return grid(_labels(frame.index), headings, columns) + footer
 
 
 def heading_lines(heading: str | Iterable[str]) -> list[str]:

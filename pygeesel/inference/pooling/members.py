@@ -1,0 +1,54 @@
+"""One fit, or those of several imputations, for the code that serves both alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pygeesel.errors import DataError
+from pygeesel.inference.analysis import Analysis
+from pygeesel.inference.combinations import Combinations, Quantities
+from pygeesel.inference.covariance import CovarianceChoice
+from pygeesel.inference.estimates import Estimates
+from pygeesel.inference.fit import any_analysis, call_of
+from pygeesel.inference.pooling.rubin import PooledCombinations
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """``fitter`` names the function that made them. The rest are the arguments of ``pool``."""
+
+    analyses: Sequence[Analysis]
+    fitter: str
+    dfcom: float | None = None
+    vcov: CovarianceChoice = None
+    cluster: Any = None
+
+    @classmethod
+    def of(cls, fit: Any) -> "Members":
+        if isinstance(members := getattr(fit, "_members", None), Members):
+            return members
+        return cls([any_analysis(fit)], call_of(fit).function.__name__)
+
+    def estimates(self, vcov: CovarianceChoice = None, cluster: Any = None) -> list[Estimates]:
+        vcov, cluster = (
+            (self.vcov if vcov is None else vcov),
+            (self.cluster if cluster is None else cluster),
+        )
+        if len(self.analyses) > 1 and not isinstance(vcov, str | None):
+            raise DataError("Each imputation has its own covariance, so vcov must name a type.")
+        return [analysis.estimates(vcov, cluster) for analysis in self.analyses]
+
+    def complete_df(self) -> float:
+        """As in mice, the residual degrees of freedom serve where a fit's own tests are normal."""
+        return self.dfcom or float(
+            np.mean([max(each.model.df_residual, 1) for each in self.analyses])
+        )
+
+    def pooled(self, parts: Sequence[Combinations]) -> PooledCombinations:
+        return PooledCombinations(parts, self.complete_df(), self.dfcom is not None)
+
+    def merged(self, parts: Sequence[Combinations]) -> Quantities:
+        """Return the one fit's quantities, or all of them pooled."""
+        return parts[0] if len(parts) == 1 else self.pooled(parts)

@@ -1,9 +1,11 @@
 """The base of every fitted model."""
 
+import os
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Generic, Self, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,6 +26,9 @@ from pygeesel.inference.prediction import predict
 from pygeesel.inference.table_protocol import TableColumn, TableProtocol
 from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.printout import Printout
+
+if TYPE_CHECKING:
+    from pygeesel.inference.rscript import Script
 
 _A = TypeVar("_A", bound=Analysis)
 _STARTS = ("start", "b")
@@ -315,6 +320,16 @@ class Fit(Printout, TableProtocol, Generic[_A]):
                 raise
         return self._call.repeat(**changes, **stale)
 
+    def to_r(self, folder: str | os.PathLike[str]) -> Path:
+        """Write ``model.R``, an R script that fits this model, and its data. Returns its path.
+
+        The folder is made if need be. No file is replaced, but one that ``to_r`` wrote and that
+        has not been changed since.
+        """
+        from pygeesel.inference.rscript import write_folder
+
+        return write_folder(r_script(self), folder)
+
     @cached_property
     def _table_column(self) -> TableColumn:
         return table_column(self, None, None, exponentiate=False)
@@ -329,6 +344,13 @@ def any_analysis(fit: object) -> Analysis:
 def call_of(fit: Fit[Any]) -> Call:
     """Return the call that made a fit."""
     return fit._call  # noqa: SLF001
+
+
+def r_script(fit: Fit[Any]) -> "Script":
+    """Return the R script of a fit."""
+    from pygeesel.inference.rscript import script_of
+
+    return script_of(any_analysis(fit), fit._call)  # noqa: SLF001
 
 
 def analysis_of(fit: object, kind: type[_A], wanted: str) -> _A:

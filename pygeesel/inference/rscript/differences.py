@@ -1,0 +1,85 @@
+"""The documented differences from R that a script allows for.
+
+A difference is never an excuse for a gap. The script puts the model to R in a form that the
+difference cannot touch, and the numbers must then agree like any others.
+"""
+
+from typing import NamedTuple
+
+
+class Difference(NamedTuple):
+    """``case`` opens a row of docs/differences.md. No ``quantities`` means all of them."""
+
+    case: str
+    remedy: str
+    quantities: tuple[str, ...] = ()
+
+
+_BY_ROW = ("fitted values", "residuals")
+
+UNSORTED = Difference(
+    "Rows not sorted by cluster",
+    "R starts a cluster wherever the id changes, so the script sorts the rows.",
+)
+GEE_OFFSET = Difference(
+    "An offset in gee",
+    "R leaves the offset out of the fitted values, so the script puts it in.",
+    _BY_ROW,
+)
+GEE_COUNTS = Difference(
+    "cbind(s, f) in gee",
+    "R takes a proportion from a count, so the script computes the residuals from proportions.",
+    ("residuals",),
+)
+WEIGHTED_COUNTS = Difference(
+    "cbind(s, f) with weights in geeglm",
+    "R ignores the weights, so the script gives it proportions, with trials times weights.",
+)
+SINGLE_ROWS = Difference(
+    "Clusters of one row in geeglm",
+    "R's error of alpha depends on their place, so the script puts them first.",
+    ("alpha std. errors",),
+)
+FROZEN_SCALE = Difference(
+    "geeglm(scale_fix=True) with an offset",
+    "R freezes a scale computed without the offset, so the script gives it the glm's.",
+)
+ZERO_WEIGHTS = Difference(
+    "Rows of zero weight in glm",
+    "R's Gaussian AIC is infinite, so the script computes it from the other rows.",
+    ("AIC",),
+)
+RUNAWAY = Difference(
+    "A glm iteration that runs away",
+    "R's own iteration misses the estimate, so the script starts it at pygeesel's.",
+)
+NO_START = Difference(
+    '"Please supply starting values"',
+    "R finds no valid start, so the script starts it at pygeesel's estimate.",
+)
+DATE_TIMES = Difference(
+    "Date-times as numbers", "R would count seconds, so the data file holds days."
+)
+TEXT_ORDER = Difference(
+    "Order of text levels", "R's order depends on the locale, so the data file holds en_US's."
+)
+COLLINEAR = Difference(
+    "Collinear columns or unused levels in a GEE",
+    "R stops, so the script fits the columns that R's glm keeps.",
+)
+MISSING = Difference("Missing values in geeglm", "R stops, so the script drops those rows.")
+BORROWED = Difference(
+    "Quasi families, other links, the other package's structures",
+    "R lacks the name, so the script spells out the same variance or correlation.",
+)
+MISSED_VISIT = Difference(
+    "unstructured with a missed visit",
+    "R can crash, so the script gives it a column of zcor for each pair of visits.",
+)
+ROUNDED_ZERO = Difference(
+    "A coefficient that is zero but for rounding",
+    "It holds up R's stopping rule, so the script allows R as many iterations as pygeesel took.",
+)
+TEXT_RESPONSE = Difference(
+    "Text as a binomial response", "R stops, so the script gives it a factor."
+)

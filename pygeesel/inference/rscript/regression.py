@@ -1,0 +1,104 @@
+"""Scripts for ``glm``, ``lm`` and ``glm_nb``."""
+
+import numpy as np
+
+from pygeesel.families.family import predictor_range, starting_means
+from pygeesel.inference.model import Model
+from pygeesel.inference.rscript import differences
+from pygeesel.inference.rscript.script import Draft
+from pygeesel.inference.rscript.syntax import r_call, r_link, r_number, r_numbers
+
+# From the estimate, R takes one more step, which the stopping rule bounds only this well.
+ONE_MORE_STEP = 1e-3
+
+_RESULTS = {
+    "coefficients": "coef(fit)",
+    "covariance": "vcov(fit, complete = FALSE)",
+    "p-values": "coef(summary(fit))[, 4]",
+    "deviance": "deviance(fit)",
+    "residual df": "df.residual(fit)",
+    "AIC": "AIC(fit)",
+    "rows": "length(fitted(fit))",
+}
+_GLM_RESULTS = {
+    "null deviance": "fit$null.deviance",
+    "dispersion": "summary(fit)$dispersion",
+    "converged": "fit$converged",
+}
+
+
+def write_glm(draft: Draft) -> None:
+    start = draft.setting("start")
+    is_restarted = draft.analysis.solution.restarted
+    if is_restarted or (start is None and lacks_a_start(draft.model)):
+        draft.allow(differences.RUNAWAY if is_restarted else differences.NO_START)
+        start, draft.tolerance = np.nan_to_num(draft.analysis.beta), ONE_MORE_STEP
+    named = {"family": draft.family, "data": "d", **draft.arguments}
+    named |= {"start": None if start is None else r_numbers(np.ravel(start)), **_control(draft)}
+    _fit(draft, "glm", named)
+    draft.results |= _GLM_RESULTS
+    if draft.model.family.name == "gaussian" and not draft.model.weights.all():
+        draft.allow(differences.ZERO_WEIGHTS)
+        draft.results["AIC"] = (
+            "with(subset(data.frame(y = fit$y, mu = fitted(fit), w = fit$prior.weights), w > 0),\n"
+            "    fit$family$aic(y, 1, mu, w, deviance(fit))) + 2 * fit$rank"
+        )
+
+
+def write_lm(draft: Draft) -> None:
+    _fit(draft, "lm", {"data": "d", **draft.arguments})
+    draft.results |= {"sigma": "summary(fit)$sigma", "R squared": "summary(fit)$r.squared"}
+
+
+def write_glm_nb(draft: Draft) -> None:
+    # The family holds the estimate of theta, whose last bits vary with the machine.
+    draft.inputs.call["family"] = link = r_link(draft.model.family)
+    start, theta = draft.setting("start"), draft.setting("init_theta")
+    named = {"data": "d", **draft.arguments, "link": link, **_control(draft)}
+    named["start"] = None if start is None else r_numbers(np.ravel(start))
+    named["init.theta"] = None if theta is None else r_number(theta)
+    if (offset := named.pop("offset")) is not None:
+        draft.write("glm.nb takes an offset only as a term.", add_offset(offset))
+    _fit(draft, "MASS::glm.nb", named)
+    draft.results |= {"null deviance": "fit$null.deviance"}
+    draft.results |= {"theta": "fit$theta", "theta std. error": "fit$SE.theta"}
+
+
+def add_offset(offset: str) -> str:
+    return f'model[[3]] <- call("+", model[[3]], quote(offset({offset})))'
+
+
+def lacks_a_start(model: Model) -> bool:
+    """Tell whether R's starting means, or its first step from them, leave the family's range."""
+    family, outcome, link = model.family, model.outcome, model.family.link
+    offset = 0.0 if model.design.offset is None else model.design.offset
+    mu = starting_means(
+        family, outcome.y, outcome.weights if outcome.trials is None else outcome.trials
+    )
+    low, high = predictor_range(family)
+    with np.errstate(all="ignore"):
+        eta = link.linkfun(mu)
+        if not np.isfinite(eta).all():
+            return True
+        if not model.rank or (low, high) == (-np.inf, np.inf):
+            return False
+        slope = link.mu_eta(eta)
+        root = np.sqrt(model.weights * slope**2 / family.variance(mu))
+        working = (eta - offset + (outcome.y - mu) / slope) * root
+    if not np.isfinite(working).all():
+        return True
+    eta = model.x @ np.linalg.lstsq(model.x * root[:, None], working)[0] + offset
+    return not ((eta > low) & (eta < high)).all()
+
+
+def _control(draft: Draft) -> dict[str, str | None]:
+    given = {name: draft.setting(name) for name in ("epsilon", "maxit")}
+    parts = [f"{name} = {r_number(value)}" for name, value in given.items() if value is not None]
+    return {"control": f"glm.control({', '.join(parts)})" if parts else None}
+
+
+def _fit(draft: Draft, function: str, named: dict[str, str | None]) -> None:
+    call = r_call(draft.use(function), "model", named=named)
+    draft.lines += [f"fit <- {call}", "print(summary(fit))"]
+    draft.results |= _RESULTS
+    draft.results |= {"fitted values": "fitted(fit)", "residuals": 'residuals(fit, "response")'}

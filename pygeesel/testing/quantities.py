@@ -1,0 +1,114 @@
+"""Each quantity that a script can return: the fit's own value, and what a gap is relative to."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pygeesel.arrays import Floats
+from pygeesel.inference.fit import any_analysis
+from pygeesel.marginal import GeeFit
+from pygeesel.testing.answers import spread_rows
+
+
+def _own_size(values: Floats, fit: Any) -> Floats:
+    return np.abs(values)
+
+
+def _unit_size(values: Floats, fit: Any) -> Floats:
+    return np.ones_like(values)
+
+
+def _exact(values: Floats, fit: Any) -> Floats:
+    return np.zeros_like(values)
+
+
+class Quantity(NamedTuple):
+    """``size`` takes R's values and the fit. Unless ``listed``, the table has the worst element."""
+
+    ours: Callable[[Any], Any]
+    size: Callable[[Floats, Any], Floats] = _own_size
+    listed: bool = False
+
+
+def _coefficient_size(values: Floats, fit: Any) -> Floats:
+    # Under separation the errors are vast, and would let anything pass.
+    most = np.nanmax(np.abs(values), initial=1)
+    errors = np.nan_to_num(np.sqrt(np.abs(np.diag(fit.vcov()))))
+    return np.abs(values) + np.minimum(errors, most)
+
+
+def _covariance_size(values: Floats, fit: Any) -> Floats:
+    errors = np.sqrt(np.abs(values[:: round(len(values) ** 0.5) + 1]))
+    return np.outer(errors, errors).ravel()
+
+
+def _deviance_size(values: Floats, fit: Any) -> Floats:
+    """A saturated model's deviance is rounding error."""
+    model = any_analysis(fit).model
+    mu = any_analysis(fit).mu
+    return np.abs(values) + 1e-6 * np.sum(model.weights * mu**2 / model.family.variance(mu))
+
+
+def _mean_size(values: Floats, fit: Any) -> Floats:
+    return np.abs(values) + np.abs(any_analysis(fit).model.outcome.y).mean()
+
+
+def _cells(matrix: pd.DataFrame) -> pd.Series:
+    labels = [f"{row}, {column}" for column in matrix.columns for row in matrix.index]
+    return pd.Series(matrix.to_numpy().ravel("F"), labels, dtype=float)
+
+
+def _covariance(fit: Any, type: str | None = None) -> pd.Series:
+    kept = fit.coefficients.notna().to_numpy()
+    return _cells(fit.vcov(type).loc[kept, kept])
+
+
+def _correlation(fit: Any) -> pd.Series:
+    return _cells(fit.working_correlation.rename(index=lambda i: i + 1, columns=lambda j: j + 1))
+
+
+def _some_rows(values: pd.Series) -> pd.Series:
+    return values.iloc[spread_rows(len(values))].rename(lambda label: f"row {label}")
+
+
+def _residuals(fit: Any) -> pd.Series:
+    return _some_rows(fit.residuals("response"))
+
+
+def _p_values(fit: Any) -> pd.Series:
+    table = fit.tidy().set_index("term")
+    return table["p.value"][table["estimate"].notna().to_numpy()]
+
+
+def _alpha_errors(fit: GeeFit) -> pd.Series:
+    summary: Any = fit.summary()
+    return summary.corr.dropna(subset="Estimate")["Std.err"]
+
+
+QUANTITIES = {
+    "coefficients": Quantity(lambda fit: fit.coefficients, _coefficient_size, listed=True),
+    "covariance": Quantity(_covariance, _covariance_size),
+    "naive covariance": Quantity(lambda fit: _covariance(fit, "naive"), _covariance_size),
+    "p-values": Quantity(_p_values, _unit_size),
+    "deviance": Quantity(lambda fit: fit.deviance, _deviance_size),
+    "null deviance": Quantity(lambda fit: fit.null_deviance, _deviance_size),
+    "dispersion": Quantity(lambda fit: fit.dispersion),
+    "residual df": Quantity(lambda fit: fit.df_residual, _exact),
+    "AIC": Quantity(lambda fit: fit.aic, lambda values, fit: np.abs(values) + 1),
+    "sigma": Quantity(lambda fit: fit.sigma),
+    "R squared": Quantity(lambda fit: fit.r_squared, _unit_size),
+    "theta": Quantity(lambda fit: fit.theta),
+    "theta std. error": Quantity(lambda fit: fit.se_theta),
+    "scale": Quantity(lambda fit: fit.scale),
+    "scale std. error": Quantity(lambda fit: fit.summary().dispersion["Std.err"].iloc[0]),
+    "alpha": Quantity(lambda fit: fit.alpha.dropna(), _unit_size, listed=True),
+    "alpha std. errors": Quantity(_alpha_errors, listed=True),
+    "working correlation": Quantity(_correlation, _unit_size),
+    "rows": Quantity(lambda fit: len(fit.fitted_values), _exact),
+    "clusters": Quantity(lambda fit: fit.n_clusters, _exact),
+    "converged": Quantity(lambda fit: fit.converged, _exact),
+    "fitted values": Quantity(lambda fit: _some_rows(fit.fitted_values), _mean_size),
+    "residuals": Quantity(_residuals, _mean_size),
+}

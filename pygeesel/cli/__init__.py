@@ -32,9 +32,10 @@ Examples:
 
 \b
 Exit codes:
-  0  done                            4  the model cannot be fitted
-  2  the command is misspelled       5  done, but the fit did not converge
-  3  bad file, data or formula       6  an optional library is missing""",
+  0  done                            5  done, but the fit did not converge
+  2  the command is misspelled       6  an optional library, or R, is missing
+  3  bad file, data or formula       7  done, but --check-r found other numbers in R
+  4  the model cannot be fitted      8  done, but --check-r could not compare""",
 )
 @click.version_option(__version__, prog_name="pygeesel")
 def main() -> None:

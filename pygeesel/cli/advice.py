@@ -16,6 +16,7 @@ _PHRASES = {
     r"type='wald'": "vcov='model'",
     r"Clusters go in id=,": "Clusters go in --id,",
     r"id=(?= to gee or geeglm)": "--id",
+    r"fit\.to_r\(folder\)(?! in Python)": "fit.to_r(folder) in Python",
     r"merge_sites=False": "--no-merge-sites",
     r"(?<=\. )Your own functions go in env=\.": "Compute it as a column of the file.",
     r"\b(sensitivity|residuals)\(\)(?! in Python)": r"\1() in Python",

@@ -35,6 +35,8 @@ class Exit(IntEnum):
     NO_FIT = 4
     NOT_CONVERGED = 5
     MISSING_EXTRA = 6
+    DIFFERS_FROM_R = 7
+    NOT_CHECKED = 8
     INTERRUPTED = 130
 
 

@@ -23,6 +23,7 @@ from pygeesel.cli.model_options import (
     tol_options,
 )
 from pygeesel.cli.outputs import Outputs
+from pygeesel.cli.r_check import RCheck, check_r_options
 
 _ARGUMENTS = (
     "FILE is a data file of any usual format, or - for standard input. FORMULA is an R formula."
@@ -53,6 +54,7 @@ def _command(summary: str, *examples: str) -> Decorator:
 @option("--cluster", metavar="COLUMN", help="Make the standard errors robust to these clusters.")
 @start_option()
 @epsilon_options
+@check_r_options
 @fit_outputs("diagnostics", "coefficients", "residuals", "qq", "scale", "leverage")
 @reading_options
 def glm(**arguments: Any) -> None:
@@ -74,6 +76,7 @@ def glm(**arguments: Any) -> None:
 @_indefinite_option
 @start_option("b")
 @tol_options
+@check_r_options
 @fit_outputs("diagnostics", "coefficients", "correlation")
 @reading_options
 def gee(**arguments: Any) -> None:
@@ -96,6 +99,7 @@ def gee(**arguments: Any) -> None:
 @_indefinite_option
 @start_option()
 @epsilon_options
+@check_r_options
 @fit_outputs("diagnostics", "coefficients", "correlation")
 @reading_options
 def geeglm(**arguments: Any) -> None:
@@ -149,20 +153,24 @@ def _fit_and_deliver(
 
     options = FitOptions.take(arguments)
     outputs = Outputs.take(arguments)
+    checking = RCheck.take(arguments)
     keywords, data = model_arguments(arguments)
     fit = model(**keywords)
     view = options.view(fit, has_errors=keywords.get("se") != "none")
+    check = RCheck.run(fit, checking, options.covariance)
 
     def report() -> Report:
         title, sections = f"{view.outline.title}: {fit.formula}", view.sections(data, keywords)
+        sections += check.sections()
         return Report(title, sections, view.coefficients, data, view.figures(), view.summary())
 
     outputs.deliver(
-        text=lambda: "\n".join([view.summary(), *view.interval_lines()]),
-        document=lambda: document(fit, view.table) | view.settings,
+        text=lambda: "\n".join([view.summary(), *view.interval_lines(), *check.lines()]),
+        document=lambda: document(fit, view.table) | view.settings | check.document(),
         table=lambda: view.table,
         report=report,
         figure=lambda: view.figure(options.plot_kind),
     )
+    check.finish()
     if not fit.converged:
         raise click.exceptions.Exit(Exit.NOT_CONVERGED.value)

@@ -22,6 +22,7 @@ from pygeesel.cli.model_options import (
     tol_options,
 )
 from pygeesel.cli.outputs import Outputs, output_options, save_data_option
+from pygeesel.cli.r_check import RCheck, check_r_options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,6 +93,7 @@ Examples:
 @gee_options
 @start_option()
 @tol_options
+@check_r_options
 @fit_outputs(
     "criteria", "diagnostics", "coefficients", "correlation", table="the table of criteria"
 )
@@ -105,6 +107,7 @@ def select(stability: int | None, seed: int | None, **arguments: Any) -> None:
         raise click.UsageError("--seed goes with --stability.")
     options = FitOptions.take(arguments)
     outputs = Outputs.take(arguments)
+    checking = RCheck.take(arguments)
     lists = arguments["candidates"]
     arguments["candidates"] = tuple(name.strip() for item in lists for name in item.split(","))
     keywords, data = model_arguments(arguments)
@@ -114,7 +117,7 @@ def select(stability: int | None, seed: int | None, **arguments: Any) -> None:
             drawn = ["--seed", str(seed := secrets.randbelow(10**9))]
         shares = selection.stability(stability, seed=seed)
         shares.name = f"Share of {stability:,} resamples in which {selection.criterion} chose each"
-    _deliver(outputs, options, selection, data, keywords, shares, drawn)
+    _deliver(outputs, options, selection, data, keywords, shares, drawn, checking=checking)
 
 
 def _deliver(
@@ -126,26 +129,32 @@ def _deliver(
     shares: pd.Series[float] | None = None,
     drawn: Sequence[str] = (),
     around: Sequence[str] = (),
+    checking: dict[str, float] | None = None,
 ) -> None:
     from pygeesel.cli.documents import selection_document
     from pygeesel.cli.reports import Report
     from pygeesel.cli.selection_view import criteria_section, selection_lines
 
     view, kind = options.view(selection.fit), options.plot_kind
+    check = RCheck.run(selection.fit, checking, options.covariance)
 
     def report() -> Report:
         title = f"Working correlation for {selection.fit.formula}"
         sections = [criteria_section(selection, shares), *view.sections(data, keywords)]
+        sections += check.sections()
         caption = "Where each candidate lies between each criterion's best and worst value."
         figures = [(caption, selection.plot), *view.figures()]
         return Report(title, sections, view.coefficients, data, figures, view.summary(), drawn)
 
     outputs.deliver(
         text=lambda: "\n".join(
-            [*around[:1], *selection_lines(selection, view, shares), *around[1:]]
+            [*around[:1], *selection_lines(selection, view, shares), *check.lines(), *around[1:]]
         ),
-        document=lambda: selection_document(selection, shares, view.table) | view.settings,
+        document=lambda: (
+            selection_document(selection, shares, view.table) | view.settings | check.document()
+        ),
         table=lambda: selection.table.rename_axis("criterion").reset_index(),
         report=report,
         figure=selection.plot if kind in (None, "criteria") else lambda: view.figure(kind),
     )
+    check.finish()

@@ -28,7 +28,7 @@ local({{
 
 @dataclass(frozen=True)
 class Answers:
-    """``values`` has each quantity as a flat array, and ``versions`` those of R and its packages."""
+    """``values`` has each quantity as a flat array. ``versions`` are of R and its packages."""
 
     terms: list[str]
     values: dict[str, Floats]

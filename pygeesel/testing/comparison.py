@@ -72,7 +72,7 @@ class RComparison(Printout):
             "pygeesel": table["pygeesel"].map(_spell),
             "R": table["r"].map(_spell),
             "Gap": table["gap"].map("{:.0e}".format).replace("0e+00", "0"),
-            "": table["agrees"].map({True: "", False: "DIFFERS"}),
+            "Agrees": table["agrees"].map({True: "yes", False: "NO"}),
         }
         return pd.DataFrame(columns)
 
@@ -85,7 +85,7 @@ class RComparison(Printout):
         if wrong and not self._converged:
             remarks.append("The fit did not converge, so its numbers depend on where it stopped.")
         if self.tolerance > TOLERANCE:
-            remarks.append("R starts elsewhere, so the two agree only as well as they converge.")
+            remarks.append("R had to start at pygeesel's estimate, and takes a further step.")
         return remarks + [
             f"Documented difference: {case}. {remedy}" for case, remedy in self.differences.items()
         ]
@@ -94,10 +94,7 @@ class RComparison(Printout):
         shown = self._shown()
         cells = [list(shown.columns), *shown.to_numpy().tolist()]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = [
-            "  ".join(map("{:{}{}}".format, row, "<<>>><", [w or 1 for w in widths])).rstrip()
-            for row in cells
-        ]
+        lines = ["  ".join(map("{:{}{}}".format, row, "<<>>><", widths)).rstrip() for row in cells]
         remarks = [textwrap.fill(text, 80, subsequent_indent="  ") for text in self._remarks()]
         table = Table(shown, lines, row_names=False)
         return [Text([self._title(), ""]), table, Text(["", *remarks])]

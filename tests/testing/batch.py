@@ -21,10 +21,12 @@ from tests.porting.generate import generate
 
 # Each script runs in a child, because gee and geepack can crash or loop for ever.
 DRIVER = """
+compiler::enableJIT(0)
 for (name in commandArgs(TRUE)[-1]) loadNamespace(name)
+for (name in c("base", "stats", "utils")) eapply(asNamespace(name), force)
 for (place in list.dirs(normalizePath(commandArgs(TRUE)[1]), recursive = FALSE)) {
   child <- parallel::mcparallel(silent = TRUE, {
-    compiler::enableJIT(0); setwd(place); commandArgs <- function() character()
+    setwd(place); commandArgs <- function() character()
     tryCatch(suppressMessages(source("model.R", encoding = "UTF-8")),
              error = function(e) writeLines(conditionMessage(e), "error.txt"))
     TRUE

@@ -22,7 +22,7 @@ _SHARED = "formula weights offset subset contrasts env"
 _GEE = "family id waves id_runs spacing corstr Mv R zcor estimator indefinite scale_fix scale_value"
 COUNTERPARTS = {
     "glm": Counterpart(write_glm, "family start epsilon maxit"),
-    "lm": Counterpart(write_lm, ""),
+    "lm": Counterpart(write_lm, "tol"),
     "glm_nb": Counterpart(write_glm_nb, "link start init_theta epsilon maxit"),
     "gee": Counterpart(write_gee, f"{_GEE} b tol maxiter"),
     "geeglm": Counterpart(write_gee, f"{_GEE} start epsilon maxit std_err"),

@@ -22,7 +22,7 @@ def write_folder(script: Script, folder: str | os.PathLike[str]) -> Path:
     files = {DATA_FILE: data, SCRIPT_FILE: text + _SEAL + _checksum(text) + _checksum(data)}
     try:
         place.mkdir(parents=True, exist_ok=True)
-        paths = [place / name for name in files if check_writable(place / name).exists()]
+        paths = [place / name for name in reversed(files) if check_writable(place / name).exists()]
         found = {path.name: path.read_bytes() for path in paths}
     except OSError as error:
         raise DataError(

@@ -4,6 +4,8 @@ Where that package takes the model as it stands, the script is the plain call. O
 ``glm`` builds the design, and the package gets its columns.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pygeesel.inference.rscript import differences
@@ -22,7 +24,7 @@ _FAMILIES = {"constant": "gaussian", "mu(1-mu)": "binomial", "mu": "poisson", "m
 _LINKS = ("identity", "log", "logit", "probit", "cloglog", "inverse")
 _JACKKNIVES = {"jack": "ajs", "j1s": "j1s", "fij": "fij"}
 _SETTINGS = "corstr Mv tol maxiter epsilon maxit scale_fix scale_value estimator indefinite spacing"
-_USE_GEEPACK = "Check the fit with estimator='geepack', which R has."
+_USE_GEEPACK = "Check the same model with estimator='geepack'."
 _Named = dict[str, str | None]
 
 
@@ -201,7 +203,8 @@ def _is_spelled_out(draft: Draft) -> bool:
 def _write_zcor(draft: Draft) -> _Named:
     structure = draft.analysis.solution.structure
     code = [
-        "pairs <- do.call(rbind, lapply(split(visit, id), function(v) if (length(v) > 1) t(combn(v, 2))))"
+        "pairs_in <- function(visits) if (length(visits) > 1) t(combn(visits, 2))",
+        "pairs <- do.call(rbind, lapply(split(visit, id), pairs_in))",
     ]
     if structure.name == "fixed":
         code.append(f"zcor <- {draft.inputs.matrix('R', structure.given)}[pairs]")
@@ -213,7 +216,7 @@ def _write_zcor(draft: Draft) -> _Named:
         code.append(f'zcor <- 1 * outer(cell, sort(unique(cell{near})), "==")')
     draft.write("The correlation, with a row for each pair of rows in a cluster.", *code)
     corstr = "fixed" if structure.name == "fixed" else "userdefined"
-    return {"corstr": r_string(corstr), "zcor": "zcor"}
+    return {"corstr": r_string(corstr), "zcor": "zcor", "waves": None}  # With them, R crashes.
 
 
 def _write_visits(draft: Draft, layout: Layout) -> _Named:
@@ -228,7 +231,11 @@ def _write_visits(draft: Draft, layout: Layout) -> _Named:
     ]
     if draft.analysis.grouping.clusters.times is None:
         return {"waves": "visit"}
-    return {"waves": "visit", "corp": "as.numeric(sort(unique(time)))"}
+    # R starts alpha at 0, where its slope is 0 or infinite unless some lag is 1 and none is less.
+    solution = draft.analysis.solution
+    draft.tolerance = max(ONE_MORE_STEP, solution.tol)
+    starts = {"b": r_numbers(solution.beta), "alpha": r_numbers(solution.alpha)}
+    return {"waves": "visit", "corp": "as.numeric(sort(unique(time)))", **starts}
 
 
 def _write_for_geepack(draft: Draft) -> None:
@@ -252,15 +259,15 @@ def _write_for_geepack(draft: Draft) -> None:
     )
     function = draft.use("geepack::geese.fit" if by_design else "geepack::geeglm")
     layout = lay_out(draft, True, structure.uses_visits, by_design)
-    named: _Named = {"family": family, "corstr": r_string(structure.name)}
+    named: _Named = {"corstr": r_string(structure.name)}
     if structure.by_pair:
         given = structure.given[:, 0] if structure.name == "fixed" else structure.given
         named["zcor"] = draft.inputs.matrix("zcor", given)
     named["scale.fix"] = "TRUE" if solution.scale_is_fixed else None
-    control = f"epsilon = {r_number(solution.tol)}, maxit = {solution.maxiter}"
-    named["control"] = f"geese.control({control}{f', {std_err} = TRUE' * (std_err in _JACKKNIVES)})"
+    named["control"] = geese_control(solution, [std_err] * (by_design and std_err in _JACKKNIVES))
     if by_design:
-        named |= {"offset": "o", "weights": "w", "b": _write_design(draft, layout, restarts)}
+        named = {"family": family, "offset": "o", "weights": "w", **named}
+        named["b"] = _write_design(draft, layout, restarts)
         named |= _write_visits(draft, layout) if structure.uses_visits else {}
         named |= _write_zcor(draft) if spelled_out else {}
         named["gm"] = _starting_scale(draft, named["b"]) if value is None else r_number(value)
@@ -269,7 +276,8 @@ def _write_for_geepack(draft: Draft) -> None:
         draft.lines += ["means <- first$family$linkinv(c(X %*% geese$beta) + o)"]
         beta, means, y = "replace(coef(first), kept, geese$beta)", "means", "y"
     else:
-        named |= {"data": "d", "id": layout.id, "waves": layout.waves, **arguments}
+        head = {"family": family, "data": "d", "id": layout.id, "waves": layout.waves}
+        named = {**head, **arguments, **named}
         named["subset"] = layout.rows or arguments["subset"]
         named["std.err"] = r_string(std_err) if std_err in _JACKKNIVES else None
         draft.lines += ["", f"fit <- {r_call(function, 'model', named=named)}"]
@@ -278,6 +286,14 @@ def _write_for_geepack(draft: Draft) -> None:
     draft.results |= {"coefficients": beta, **_geepack_results(draft)}
     draft.results["fitted values"] = _by_row(layout, means)
     draft.results["residuals"] = _by_row(layout, f"{y} - {means}")
+
+
+def geese_control(solution: Any, jackknives: list[str]) -> str | None:
+    """Write the controls that are not geepack's defaults."""
+    parts = [f"epsilon = {r_number(solution.tol)}"] * (solution.tol != 1e-4)
+    parts += [f"maxit = {solution.maxiter}"] * (solution.maxiter != 25)
+    parts += [f"{name} = TRUE" for name in jackknives]
+    return f"geese.control({', '.join(parts)})" if parts else None
 
 
 def _starting_scale(draft: Draft, beta: str | None) -> str:

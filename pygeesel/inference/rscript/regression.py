@@ -6,7 +6,7 @@ from pygeesel.families.family import predictor_range, starting_means
 from pygeesel.inference.model import Model
 from pygeesel.inference.rscript import differences
 from pygeesel.inference.rscript.script import Draft
-from pygeesel.inference.rscript.syntax import r_call, r_link, r_number, r_numbers
+from pygeesel.inference.rscript.syntax import no_counterpart, r_call, r_link, r_number, r_numbers
 
 # From the estimate, R takes one more step, which the stopping rule bounds only this well.
 ONE_MORE_STEP = 1e-3
@@ -46,11 +46,14 @@ def write_glm(draft: Draft) -> None:
 
 
 def write_lm(draft: Draft) -> None:
-    _fit(draft, "lm", {"data": "d", **draft.arguments})
+    tol = draft.setting("tol")
+    _fit(draft, "lm", {"data": "d", **draft.arguments, "tol": tol and r_number(tol)})
     draft.results |= {"sigma": "summary(fit)$sigma", "R squared": "summary(fit)$r.squared"}
 
 
 def write_glm_nb(draft: Draft) -> None:
+    if np.isinf(draft.model.family.variance.theta):
+        no_counterpart("an infinite theta", "The fit is Poisson's, so check that glm.")
     # The family holds the estimate of theta, whose last bits vary with the machine.
     draft.inputs.call["family"] = link = r_link(draft.model.family)
     start, theta = draft.setting("start"), draft.setting("init_theta")

@@ -97,7 +97,7 @@ class Draft:
         attached = sorted(inputs.packages)
         packages = {*attached, *(p for p in ("MASS", "statmod") if f"{p}::" in self.family)}
         lines = _comment(
-            f"This script fits a model from pygeesel again, with R's {self.function}. "
+            f"This script refits a pygeesel model with R's {self.function}. "
             "Run it with Rscript, or source it from its own folder."
         )
         if found:

@@ -235,7 +235,7 @@ def _write_visits(draft: Draft, layout: Layout) -> _Named:
     solution = draft.analysis.solution
     draft.tolerance = max(ONE_MORE_STEP, solution.tol)
     starts = {"b": r_numbers(solution.beta), "alpha": r_numbers(solution.alpha)}
-    return {"waves": "visit", "corp": "as.numeric(sort(unique(time)))", **starts}
+    return {"waves": "visit", "corp": "as.numeric(time)", **starts}
 
 
 def _write_for_geepack(draft: Draft) -> None:

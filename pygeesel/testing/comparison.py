@@ -84,6 +84,8 @@ class RComparison(Printout):
             remarks = [f"These differ from R's, for no documented reason: {', '.join(wrong)}."]
         if wrong and not self._converged:
             remarks.append("The fit did not converge, so its numbers depend on where it stopped.")
+        elif "converged" in wrong:
+            remarks.append("R did not converge, so its numbers depend on where it stopped.")
         if self.tolerance > TOLERANCE:
             remarks.append("R had to start at pygeesel's estimate, and takes a further step.")
         return remarks + [

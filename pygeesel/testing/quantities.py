@@ -8,7 +8,6 @@ import pandas as pd
 
 from pygeesel.arrays import Floats
 from pygeesel.inference.fit import any_analysis
-from pygeesel.marginal import GeeFit
 from pygeesel.testing.answers import spread_rows
 
 
@@ -39,6 +38,10 @@ def _coefficient_size(values: Floats, fit: Any) -> Floats:
     return np.abs(values) + np.minimum(errors, most)
 
 
+def _gamma_size(values: Floats, fit: Any) -> Floats:
+    return np.abs(values) + np.nan_to_num(_errors(fit.vgamma).to_numpy())
+
+
 def _covariance_size(values: Floats, fit: Any) -> Floats:
     errors = np.sqrt(np.abs(values[:: round(len(values) ** 0.5) + 1]))
     return np.outer(errors, errors).ravel()
@@ -60,9 +63,13 @@ def _cells(matrix: pd.DataFrame) -> pd.Series:
     return pd.Series(matrix.to_numpy().ravel("F"), labels, dtype=float)
 
 
-def _covariance(fit: Any, type: str | None = None) -> pd.Series:
+def _kept_cells(fit: Any, covariance: pd.DataFrame) -> pd.Series:
     kept = fit.coefficients.notna().to_numpy()
-    return _cells(fit.vcov(type).loc[kept, kept])
+    return _cells(covariance.loc[kept, kept])
+
+
+def _covariance(fit: Any, type: str | None = None) -> pd.Series:
+    return _kept_cells(fit, fit.vcov(type))
 
 
 def _correlation(fit: Any) -> pd.Series:
@@ -82,9 +89,17 @@ def _p_values(fit: Any) -> pd.Series:
     return table["p.value"][table["estimate"].notna().to_numpy()]
 
 
-def _alpha_errors(fit: GeeFit) -> pd.Series:
-    summary: Any = fit.summary()
-    return summary.corr.dropna(subset="Estimate")["Std.err"]
+def _errors(covariance: pd.DataFrame) -> pd.Series:
+    return pd.Series(np.sqrt(np.diag(covariance)), covariance.index)
+
+
+def _jackknife(name: str) -> Quantity:
+    return Quantity(lambda fit: _kept_cells(fit, getattr(fit, f"vbeta_{name}")), _covariance_size)
+
+
+def _alpha_errors(fit: Any) -> pd.Series:
+    errors = _errors(fit.valpha) if hasattr(fit, "valpha") else fit.summary().corr["Std.err"]
+    return errors[fit.alpha.notna().to_numpy()]
 
 
 QUANTITIES = {
@@ -105,6 +120,9 @@ QUANTITIES = {
     "scale std. error": Quantity(lambda fit: fit.summary().dispersion["Std.err"].iloc[0]),
     "alpha": Quantity(lambda fit: fit.alpha.dropna(), _unit_size, listed=True),
     "alpha std. errors": Quantity(_alpha_errors, listed=True),
+    "gamma": Quantity(lambda fit: fit.gamma, _gamma_size, listed=True),
+    "gamma std. errors": Quantity(lambda fit: _errors(fit.vgamma), listed=True),
+    **{f"vbeta.{name}": _jackknife(name) for name in ("ajs", "j1s", "fij")},
     "working correlation": Quantity(_correlation, _unit_size),
     "rows": Quantity(lambda fit: len(fit.fitted_values), _exact),
     "clusters": Quantity(lambda fit: fit.n_clusters, _exact),

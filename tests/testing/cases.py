@@ -87,6 +87,10 @@ def geeglm(*parts, **arguments):
     return case("geeglm", *parts, **arguments)
 
 
+def geese(*parts, **arguments):
+    return case("geese", *parts, **arguments)
+
+
 CASES = {
     "types of column": glm("y ~ word + g * flag + grade + day", named.TEXT_ORDER),
     "missing values": glm("y ~ x + word + flag", named.TEXT_ORDER, data=HOLES, weights="w"),
@@ -141,7 +145,8 @@ CASES = {
     ),
     "geeglm singles": geeglm("y ~ x", named.SINGLE_ROWS, data=SINGLES, corstr="unstructured"),
     "geeglm counts": geeglm(COUNTS, named.WEIGHTED_COUNTS, family="binomial", weights="w"),
-    "geeglm frozen": geeglm("y ~ x", named.FROZEN_SCALE, offset="t", scale_fix=True),
+    "geeglm frozen": geeglm("y ~ x", named.FROZEN_SCALE, offset="t", weights="w", scale_fix=True),
+    "geeglm held": geeglm("y ~ g", scale_fix=True, weights="w - 1", contrasts="contr.sum"),
     "geeglm scale": geeglm("y ~ x", scale_fix=True, scale_value=2, start=[0, 1]),
     "geeglm quasi": geeglm("count ~ x", named.BORROWED, family="quasi(log, mu^2)"),
     "geeglm no start": geeglm("count ~ x", named.NO_START, family="gaussian(log)"),
@@ -157,5 +162,30 @@ CASES = {
     "geeglm days": geeglm("y ~ x", waves="day", spacing="distance", corstr="ar1"),
     "geeglm declared": geeglm("y ~ x", waves="factor(visit)", subset="visit != 2", corstr="ar1"),
     "geeglm text waves": geeglm("y ~ x", waves="letters[visit]", subset="visit != 2", corstr="ar1"),
+    "geeglm whole lags": geeglm("y ~ x", waves="2^visit / 2", spacing="distance", corstr="ar1"),
+    "tweedie": glm("count ~ x", family="tweedie(1.5, 0)"),
+    "tweedie of 1": glm("size ~ flag", family="tweedie(1, -0.5)"),
+    "geeglm tweedie": geeglm("count ~ x", named.BORROWED, family="tweedie(2, 0)"),
+    "splines": glm("y ~ rcs(x, 4) + mSpline(t, df = 4) + unclass(g)", subset="id > 2"),
+    "no data": gee("y ~ x", data=None, env={"y": D.y, "x": D.x, "id": D.id}),
+    "geese": geese("count ~ x", family="poisson", sformula="~ flag", sca_link="log", jack=True),
+    "geese links": geese(
+        "binary ~ x", mean_link="logit", variance="bin", cor_link="fisherz", weights="w", j1s=True
+    ),
+    "geese env": geese("y ~ x", sformula="~ I(t^k)", env={"k": 2}, subset="id > 3", fij=True),
+    "geese holes": geese("y ~ t", sformula="~ flag + offset(t / 9)", soffset="t / 20", data=HOLES),
+    "geese zsca": geese("y ~ g", zsca=np.c_[D.t, D.t**0], contrasts="contr.sum", offset="t"),
+    "geese by cluster": geese(
+        "y ~ x", named.SINGLE_ROWS, data=SINGLES, zcor=np.c_[np.ones(40), np.arange(40) / 40]
+    ),
+    "geese pairs": geese("y ~ x", corstr="userdefined", zcor=ZCOR, b=[0, 0], gm=[1], alpha=[0, 0]),
+    "geese waves": geese("y ~ x", named.UNSORTED, data=SHUFFLED, waves="2^visit / 2", corstr="ar"),
+    "geese corp": geese("y ~ x", corp="visit^2 / 4", corstr="ar1", cor_link="fisherz"),
+    "geese missed": geese(
+        "y ~ x", named.MISSED_VISIT, data=MISSED, waves="visit", corstr="unstructured"
+    ),
+    "geese frozen": geese("y ~ x", scale_fix=True, corstr="fixed", zcor=ZCOR @ [0.3, 0.1]),
+    "geese scale": geese("y ~ x", scale_fix=True, scale_value=2, sca_link="log"),
+    "geese quasi": geese(COUNTS, family="quasibinomial", corstr="independence"),
     "select": (lambda: pg.select_corstr("y ~ x", "id", D, start=[0, 0]).fit, set()),
 }

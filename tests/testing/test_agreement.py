@@ -36,7 +36,7 @@ def test_every_case_agrees_and_names_just_its_own_differences(rscript):
             faults.append(f"{name}: {comparison.differences}")
     assert not faults, "\n".join(faults)
 
-    for name in ("zero weights", "glm_nb", "lm", "gee offset", "geeglm singles", "no start"):
+    for name in ("zero weights", "glm_nb", "lm", "gee offset", "geeglm singles", "no start", "geese"):
         fit, script, answers = results()[name]
         for quantity, values in answers.values.items():
             moved = values.copy()
@@ -54,6 +54,17 @@ def test_generated_models_agree(rscript):
     scripts = list(map(r_script, fits))
     for parts in zip(fits, scripts, answers_of(scripts), strict=True):
         assert RComparison(*parts)
+
+
+def test_contrasts_and_codes_that_came_with_a_file(rscript):
+    data = D.copy()
+    stored = {"name": "contr.helmert", "levels": list(D.g.cat.categories)}
+    attach(data, {"g": {"contrasts": stored, "codes": {"mid": 5, "lo": 1, "hi": 9}}})
+    fit = pg.glm("y ~ g", data=data, subset="g != 'lo' | x > 0")
+    assert list(fit.coefficients.index) == ["(Intercept)", "g1", "g2"]
+    pg.testing.assert_matches_r(fit)
+    with pytest.raises(pg.DataError, match="codes behind a file's value labels"):
+        pg.testing.compare_with_r(fit.update(". ~ x", subset="g > 2"))
 
 
 def test_every_difference_that_can_be_named_is_in_the_manual():

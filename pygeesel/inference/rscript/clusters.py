@@ -1,5 +1,6 @@
 """The part of a GEE's script that chooses the rows, and puts them in the order that R needs."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +17,17 @@ class Layout(NamedTuple):
     rows: str | None
 
 
-def lay_out(draft: Draft, is_geepack: bool, by_visit: bool, needs_rows: bool) -> Layout:
+def lay_out(
+    draft: Draft, is_geepack: bool, by_visit: bool, needs_rows: bool, more: Sequence[str] = ()
+) -> Layout:
     """Write the code that finds the rows and clusters from the arguments, if R needs any.
 
-    ``by_visit`` tells that the order of a cluster's rows matters.
+    ``by_visit`` tells that the order of a cluster's rows matters. ``more`` has the code of other
+    values that must be complete.
     """
     inputs, design, grouping = draft.inputs, draft.model.design, draft.analysis.grouping
-    ids, waves = (inputs.columns(role, draft.given.get(role)) for role in ("id", "waves"))
+    times = "corp" if "corp" in draft.given else "waves"
+    ids, waves = (inputs.columns(role, draft.given.get(role)) for role in ("id", times))
     id_runs, sizes = draft.setting("id_runs", False), grouping.clusters.sizes
     owners = grouping.unsorted(grouping.clusters.owners)
     is_scattered = np.count_nonzero(np.diff(owners)) >= len(sizes)
@@ -49,7 +54,7 @@ def lay_out(draft: Draft, is_geepack: bool, by_visit: bool, needs_rows: bool) ->
 
     rows, cluster, within = inputs.fresh("rows"), inputs.fresh("cluster"), inputs.within
     subset, others = draft.arguments["subset"], [draft.arguments[k] for k in ("weights", "offset")]
-    checked = ", ".join(within(code) for code in (*ids, *waves, *others) if code)
+    checked = ", ".join([*(within(code) for code in (*ids, *waves, *others) if code), *more])
     draft.write(
         "The rows to use. Terms such as poly() are still computed from all the rows.",
         f"complete <- complete.cases(model.frame(model, d, na.action = na.pass),\n  {checked})",

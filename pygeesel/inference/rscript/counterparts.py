@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.call import Call
+from pygeesel.inference.rscript.geese import write_geese
 from pygeesel.inference.rscript.marginal import write_gee
 from pygeesel.inference.rscript.regression import write_glm, write_glm_nb, write_lm
 from pygeesel.inference.rscript.script import Draft, Script
@@ -26,6 +27,12 @@ COUNTERPARTS = {
     "glm_nb": Counterpart(write_glm_nb, "link start init_theta epsilon maxit"),
     "gee": Counterpart(write_gee, f"{_GEE} b tol maxiter"),
     "geeglm": Counterpart(write_gee, f"{_GEE} start epsilon maxit std_err"),
+    "geese": Counterpart(
+        write_geese,
+        "sformula id waves id_runs zcor corp b alpha gm family mean_link variance cor_link "
+        "sca_link scale_fix scale_value corstr epsilon maxit trace jack j1s fij soffset zsca "
+        "indefinite",
+    ),
 }
 
 

@@ -57,18 +57,15 @@ class Inputs:
     keep its hash.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, env: Mapping[str, Any] | None) -> None:
         recipe = design.spec.recipe
         if not isinstance(recipe, FormulaRecipe):
             no_counterpart("a formulaic.Formula", "Write the formula as a string, in R's syntax.")
         self.design, self.recipe, self.table = design, recipe, design.data
-        self.env = dict(recipe.env)
-        for name, value in self.env.items():
-            if callable(value):
-                no_counterpart(
-                    f"the Python function env[{name!r}]", "Compute its result as a column."
-                )
-        self.evaluator = Evaluator(self.table, self.env)
+        self.evaluator = Evaluator(self.table, {**(env or {}), **recipe.env})
+        self.env = self.evaluator.memory.env  # The entries that have been used, as R vectors.
+        self.env |= recipe.env
+        self._refuse_functions()
         self.call: dict[str, Any] = {}
         self.arrays: dict[str, Vector] = {}
         self.packages: set[str] = set()
@@ -78,15 +75,24 @@ class Inputs:
         self._uses: dict[str, list[tuple[Node, Node | None]]] = defaultdict(list)
         self._quoted: set[str] = set()
 
+    def _refuse_functions(self) -> None:
+        for name, value in self.env.items():
+            if callable(value):
+                no_counterpart(
+                    f"the Python function env[{name!r}]", "Compute its result as a column."
+                )
+
     def fresh(self, name: str) -> str:
         """Return a name for a variable of the script that no column or value hides."""
-        while name in self.table or name in self.env:
+        while name in self.table or name in self.evaluator.env:
             name += "_"
         return name
 
     def formula(self, terms: Terms, role: str = "formula") -> str:
         """Write a formula, whose environment holds the values of ``env``."""
         for node in terms.variables:
+            if terms is not self.recipe.terms:
+                self.evaluator.evaluate(node)
             self._read(node)
         response, right = sides(terms.text)
         left = "" if response is None else r_expression(response)
@@ -189,11 +195,13 @@ class Inputs:
         node = name_node(source, Place(source, 0, 0)) if source in self.table else parse(source)
         if node.form == "unary" and node.value == "~":
             node = node.children[0]
+        value = self.evaluator.evaluate(node)
         self._read(node)
         self.call[role] = code = r_expression(node)
-        return code, self.evaluator.evaluate(node)
+        return code, value
 
     def _read(self, whole: Node) -> None:
+        self._refuse_functions()
         r_expression(whole)  # It refuses the functions that the table lacks.
         for node, parent in self._names(whole, None):
             self._uses[str(node.value)].append((whole, parent))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pygeesel.arrays import Floats
 from pygeesel.inference.rscript import differences
 from pygeesel.inference.rscript.clusters import Layout, lay_out
 from pygeesel.inference.rscript.regression import ONE_MORE_STEP, lacks_a_start
@@ -20,7 +21,7 @@ from pygeesel.inference.rscript.syntax import (
     r_string,
 )
 
-_FAMILIES = {"constant": "gaussian", "mu(1-mu)": "binomial", "mu": "poisson", "mu^2": "Gamma"}
+FAMILIES = {"constant": "gaussian", "mu(1-mu)": "binomial", "mu": "poisson", "mu^2": "Gamma"}
 _LINKS = ("identity", "log", "logit", "probit", "cloglog", "inverse")
 _JACKKNIVES = {"jack": "ajs", "j1s": "j1s", "fij": "fij"}
 _SETTINGS = "corstr Mv tol maxiter epsilon maxit scale_fix scale_value estimator indefinite spacing"
@@ -29,17 +30,13 @@ _Named = dict[str, str | None]
 
 
 def write_gee(draft: Draft) -> None:
-    solution, family = draft.analysis.solution, draft.model.family
+    solution = draft.analysis.solution
     if solution.estimator not in ("gee", "geepack"):
         no_counterpart(
             f"the {solution.estimator} estimator",
             "Check the same model with estimator='gee' or estimator='geepack'.",
         )
-    if family.variance.name not in _FAMILIES or family.link.name not in _LINKS:
-        no_counterpart(
-            f"a GEE of the {family.name} family with the {family.link.name} link",
-            "Its gee and geepack lack that variance or link. The glm can be checked.",
-        )
+    require_family(draft)
     is_geepack, std_err = solution.estimator == "geepack", draft.analysis.std_err
     if std_err not in ("robust", "naive", *(_JACKKNIVES if is_geepack else ())):
         no_counterpart(
@@ -51,19 +48,35 @@ def write_gee(draft: Draft) -> None:
     (_write_for_geepack if is_geepack else _write_for_gee)(draft)
 
 
+def require_family(draft: Draft) -> None:
+    family = draft.model.family
+    if family.variance.name not in FAMILIES or family.link.name not in _LINKS:
+        no_counterpart(
+            f"a GEE of the {family.name} family with the {family.link.name} link",
+            "Its gee and geepack lack that variance or link. The glm can be checked.",
+        )
+
+
+def as_matrix(values: Any) -> Floats:
+    array = np.asarray(values, np.float64)
+    return array.reshape(len(array) if array.ndim else 1, -1)
+
+
 def _named_family(draft: Draft, has_quasi: bool) -> str:
     family = draft.model.family
-    name = _FAMILIES[family.variance.name]
+    name = FAMILIES[family.variance.name]
     if name == family.name or (has_quasi and family.name == "quasi"):
         return draft.family
     draft.allow(differences.BORROWED)
     return f"{name}(link = {r_string(family.link.name)})"
 
 
-def _needs_design(draft: Draft) -> bool:
+def needs_design(draft: Draft) -> bool:
     """Tell whether the model has something that neither package takes as ``glm`` does."""
     if not draft.model.kept.all() or draft.inputs.has_unused_levels():
         draft.allow(differences.COLLINEAR)
+        return True
+    if draft.model.family.name == "Tweedie":
         return True
     is_coded = draft.model.design.response.levels is not None
     return is_coded or draft.arguments["contrasts"] is not None or "start" in draft.given
@@ -77,9 +90,9 @@ def _lacks_a_start(draft: Draft) -> bool:
     return True
 
 
-def _write_design(draft: Draft, layout: Layout, restarts: bool) -> str:
+def write_design(draft: Draft, layout: Layout, restarts: bool, uses_b: bool = True) -> str:
     """Write the glm and take its parts. Return the coefficients that the GEE starts from."""
-    given = draft.given.get("start", draft.given.get("b"))
+    given = draft.given.get("start", draft.given.get("b") if uses_b else None)
     start = np.nan_to_num(draft.analysis.beta) if restarts else given
     named = {"family": draft.family, "data": "d", **draft.arguments, "subset": layout.rows}
     named["start"] = None if start is None else r_numbers(np.ravel(start))
@@ -93,7 +106,7 @@ def _write_design(draft: Draft, layout: Layout, restarts: bool) -> str:
         "o <- if (is.null(first$offset)) 0 * w else first$offset",
         f"id <- cumsum(c(TRUE, diff({layout.id}[{layout.rows}]) != 0))",
     )
-    if restarts or ("b" in draft.given and draft.model.kept.all()):
+    if restarts or (uses_b and "b" in draft.given and draft.model.kept.all()):
         return r_numbers(np.ravel(start)[draft.model.kept])
     return "coef(first)[kept]"
 
@@ -134,7 +147,7 @@ def _write_for_gee(draft: Draft) -> None:
         no_counterpart("weights with gee's estimator, unless they are binomial", _USE_GEEPACK)
     named = {"family": _named_family(draft, not has_weights), **_gee_structure(draft)}
     restarts = _lacks_a_start(draft)
-    by_design = _needs_design(draft) or restarts or has_weights or arguments["offset"] is not None
+    by_design = needs_design(draft) or restarts or has_weights or arguments["offset"] is not None
     layout = lay_out(draft, False, solution.structure.uses_visits, by_design)
     named |= {"tol": r_number(solution.tol), "maxiter": str(solution.maxiter)}
     if solution.scale_is_fixed:
@@ -148,7 +161,7 @@ def _write_for_gee(draft: Draft) -> None:
         draft.allow(differences.ROUNDED_ZERO)
         named["maxiter"] = str(solution.iterations)
     if by_design:
-        start = _write_design(draft, layout, restarts)
+        start = write_design(draft, layout, restarts)
         response = "cbind(w * y, w * (1 - y))" if has_weights or has_trials else "y"
         formula, named = f"{response} ~ 0 + X + offset(o)", {"id": "id", "b": start, **named}
         beta, offset, y = "replace(coef(first), kept, coef(fit))", "o", "y"
@@ -200,7 +213,7 @@ def _is_spelled_out(draft: Draft) -> bool:
     return True
 
 
-def _write_zcor(draft: Draft) -> _Named:
+def write_zcor(draft: Draft) -> _Named:
     structure = draft.analysis.solution.structure
     code = [
         "pairs_in <- function(visits) if (length(visits) > 1) t(combn(visits, 2))",
@@ -219,7 +232,7 @@ def _write_zcor(draft: Draft) -> _Named:
     return {"corstr": r_string(corstr), "zcor": "zcor", "waves": None}  # With them, R crashes.
 
 
-def _write_visits(draft: Draft, layout: Layout) -> _Named:
+def write_visits(draft: Draft, layout: Layout) -> _Named:
     if layout.waves is None:
         draft.lines.append("visit <- sequence(tabulate(id))")
         return {}
@@ -231,11 +244,7 @@ def _write_visits(draft: Draft, layout: Layout) -> _Named:
     ]
     if draft.analysis.grouping.clusters.times is None:
         return {"waves": "visit"}
-    # R starts alpha at 0, where its slope is 0 or infinite unless some lag is 1 and none is less.
-    solution = draft.analysis.solution
-    draft.tolerance = max(ONE_MORE_STEP, solution.tol)
-    starts = {"b": r_numbers(solution.beta), "alpha": r_numbers(solution.alpha)}
-    return {"waves": "visit", "corp": "as.numeric(time)", **starts}
+    return {"waves": "visit", "corp": "as.numeric(time)"}
 
 
 def _write_for_geepack(draft: Draft) -> None:
@@ -251,7 +260,7 @@ def _write_for_geepack(draft: Draft) -> None:
         draft.allow(differences.FROZEN_SCALE)
     by_design = any(
         (
-            *(_needs_design(draft), restarts, spelled_out, weighted_counts, "b" in draft.given),
+            *(needs_design(draft), restarts, spelled_out, weighted_counts, "b" in draft.given),
             *(model.family.name == "quasi", value is not None, _has_odd_waves(draft)),
             # geeglm starts its scale without the offset, which shows if no step is left to take.
             has_offset and (solution.scale_is_fixed or solution.iterations == 1),
@@ -267,9 +276,12 @@ def _write_for_geepack(draft: Draft) -> None:
     named["control"] = geese_control(solution, [std_err] * (by_design and std_err in _JACKKNIVES))
     if by_design:
         named = {"family": family, "offset": "o", "weights": "w", **named}
-        named["b"] = _write_design(draft, layout, restarts)
-        named |= _write_visits(draft, layout) if structure.uses_visits else {}
-        named |= _write_zcor(draft) if spelled_out else {}
+        named["b"] = write_design(draft, layout, restarts)
+        named |= write_visits(draft, layout) if structure.uses_visits else {}
+        if "corp" in named:  # From its own start of 0, R's alpha fails or takes another path.
+            draft.tolerance = max(ONE_MORE_STEP, solution.tol)
+            named |= {"b": r_numbers(solution.beta), "alpha": r_numbers(solution.alpha)}
+        named |= write_zcor(draft) if spelled_out else {}
         named["gm"] = _starting_scale(draft, named["b"]) if value is None else r_number(value)
         draft.lines += ["", f"geese <- {r_call(function, 'X', 'y', 'id', named=named)}"]
         draft.lines += ['print(summary(structure(geese, class = "geese")))']
@@ -301,7 +313,7 @@ def _starting_scale(draft: Draft, beta: str | None) -> str:
         "The means whose scale the iteration starts from.",
         f"mu <- first$family$linkinv(c(X %*% {beta}) + o)",
     )
-    return "weighted.mean((y - mu)^2 / first$family$variance(mu), w)"
+    return "mean(((y - mu)^2 / first$family$variance(mu))[w > 0])"
 
 
 def _has_odd_waves(draft: Draft) -> bool:

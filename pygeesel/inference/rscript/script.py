@@ -54,7 +54,7 @@ class Draft:
     def __init__(self, analysis: Analysis, call: Call) -> None:
         self.analysis: Any = analysis  # Each kind of model is defined in a higher layer.
         self.model, self.given = analysis.model, call.arguments
-        self.inputs = inputs = Inputs(self.model.design)
+        self.inputs = inputs = Inputs(self.model.design, self.given.get("env"))
         self.lines = [f"model <- {inputs.formula(inputs.recipe.terms)}"]
         self.arguments = {
             "weights": inputs.numbers("weights", self.given.get("weights")),

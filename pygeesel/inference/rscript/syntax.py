@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 from pygeesel.errors import DataError
 from pygeesel.families import Family
+from pygeesel.families.links import LINK_POWERS
 from pygeesel.formula.functions import FUNCTIONS
 from pygeesel.formula.nodes import Node
 from pygeesel.formula.spelling import spell_name, spell_number
@@ -70,10 +71,10 @@ def r_call(function: str, *positional: str, named: Mapping[str, str | None] | No
 def r_family(family: Family) -> str:
     """Write the call that makes a family."""
     link, variance = family.link, family.variance
-    if family.name.lower().startswith("tweedie"):
-        powers = {"log": 0, "identity": 1, "inverse": -1, "sqrt": 0.5, "1/mu^2": -2}
-        both = getattr(variance, "power"), powers.get(link.name, link.power)  # noqa: B009
-        return "statmod::tweedie(var.power = {}, link.power = {})".format(*map(r_number, both))
+    if family.name == "Tweedie":
+        power = {"mu": 1, "mu^3": 3}.get(variance.name, variance.power)
+        both = map(r_number, (power, LINK_POWERS.get(link.name, link.power)))
+        return "statmod::tweedie(var.power = {}, link.power = {})".format(*both)
     if math.isfinite(variance.theta):
         return f"MASS::negative.binomial({r_number(variance.theta)}, link = {r_link(family)})"
     more = f", variance = {r_string(variance.name)}" if family.name == "quasi" else ""

@@ -8,6 +8,7 @@ import subprocess
 import tempfile
 import warnings
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -61,8 +62,9 @@ def quietly(function, *arguments, **options):
 
 def generated_fit(seed, number):
     """Fit a generated model. Every other one also gets what R's GEE functions do not take."""
-    model, rng = generate(seed, number), np.random.default_rng([seed, number, 1])
-    data, arguments = model.data, {"family": model.family, **model.expressions, **model.constants}
+    kind = {9: "lm", 10: "glm_nb", 11: "tweedie"}.get(number // 2 % 12)
+    model, rng = generate(seed, number, kind), np.random.default_rng([seed, number, 1])
+    data, arguments = model.data, {**model.distribution, **model.expressions, **model.constants}
 
     def sometimes():
         return number % 2 and rng.random() < 0.25
@@ -73,7 +75,12 @@ def generated_fit(seed, number):
         arguments["offset"] = rng.uniform(0, 0.1, len(data))
     if sometimes():
         data = data.assign(x=data.x.mask(rng.random(len(data)) < 0.03))
-    if model.function != "glm":
+    if model.function == "geeglm" and number % 4 == 0:
+        arguments["sformula"] = str(rng.choice(["~ 1", "~ arm", "~ time + flag"]))
+        arguments["sca_link"] = str(rng.choice(["identity", "log"]))
+        arguments["cor_link"] = str(rng.choice(["identity", "fisherz"]))
+        model = replace(model, function="geese")
+    if "id" in arguments:
         if sometimes():
             data = data.assign(id=data.id.map("p{}".format))
             arguments.pop("subset", None)

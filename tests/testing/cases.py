@@ -114,6 +114,10 @@ CASES = {
     "zero weights": glm("y ~ x", named.ZERO_WEIGHTS, weights="w - 1"),
     "text response": glm("answer ~ x", named.TEXT_RESPONSE, family="binomial(cauchit)"),
     "no start": glm("count ~ x", named.NO_START, family="gaussian(log)"),
+    "runaway": glm(
+        "y ~ 1", named.RUNAWAY, data={"y": [0.01, 0.02, 1, 3, 2]}, family="inverse.gaussian(log)"
+    ),
+    "separated": glm("I(x > 0) ~ x", family="binomial"),
     "power link": glm("size ~ x", family="quasi(power(1/3), mu^3)"),
     "inverse gaussian": glm("size ~ flag", family="inverse.gaussian"),
     "negative binomial": glm("count ~ x", family=pg.negative_binomial(1 / 3, "sqrt"), start=[2, 0]),

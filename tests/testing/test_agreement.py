@@ -9,6 +9,7 @@ import pytest
 import pygeesel as pg
 from pygeesel.inference.fit import r_script
 from pygeesel.inference.rscript import differences
+from pygeesel.io.notes import add_note
 from pygeesel.testing import RComparison
 from tests.manual import DOCS
 from tests.testing.batch import answers_of, generated_fit, quietly
@@ -36,7 +37,15 @@ def test_every_case_agrees_and_names_just_its_own_differences(rscript):
             faults.append(f"{name}: {comparison.differences}")
     assert not faults, "\n".join(faults)
 
-    for name in ("zero weights", "glm_nb", "lm", "gee offset", "geeglm singles", "no start", "geese"):
+    for name in (
+        "zero weights",
+        "glm_nb",
+        "lm",
+        "gee offset",
+        "geeglm singles",
+        "no start",
+        "geese",
+    ):
         fit, script, answers = results()[name]
         for quantity, values in answers.values.items():
             moved = values.copy()
@@ -59,7 +68,8 @@ def test_generated_models_agree(rscript):
 def test_contrasts_and_codes_that_came_with_a_file(rscript):
     data = D.copy()
     stored = {"name": "contr.helmert", "levels": list(D.g.cat.categories)}
-    attach(data, {"g": {"contrasts": stored, "codes": {"mid": 5, "lo": 1, "hi": 9}}})
+    add_note(data, "g", "contrasts", stored)
+    add_note(data, "g", "codes", {"mid": 5, "lo": 1, "hi": 9})
     fit = pg.glm("y ~ g", data=data, subset="g != 'lo' | x > 0")
     assert list(fit.coefficients.index) == ["(Intercept)", "g1", "g2"]
     pg.testing.assert_matches_r(fit)

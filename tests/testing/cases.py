@@ -122,6 +122,7 @@ CASES = {
     "inverse gaussian": glm("size ~ flag", family="inverse.gaussian"),
     "negative binomial": glm("count ~ x", family=pg.negative_binomial(1 / 3, "sqrt"), start=[2, 0]),
     "lm": case("lm", "y ~ x * g", weights="w - 1", subset="id > 2", tol=1e-9),
+    "lm offset": case("lm", "y ~ x + offset(t)", named.LM_OFFSET, weights="w", offset="visit"),
     "glm_nb": case("glm_nb", "count ~ x + g", weights="w", offset="log(t)", init_theta=2),
     "gee": gee("count ~ x + g", family="poisson", tol=1e-7, b=[1, 0.5, 0, 0], subset="id > 2"),
     "gee unsorted": gee("y ~ x", named.UNSORTED, data=SHUFFLED, waves="visit", corstr="AR-M", Mv=2),

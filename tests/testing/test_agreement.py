@@ -11,7 +11,7 @@ from pygeesel.inference.fit import r_script
 from pygeesel.inference.rscript import differences
 from pygeesel.io.notes import add_note
 from pygeesel.testing import RComparison
-from tests.manual import DOCS
+from tests.manual import DOCS, prose
 from tests.testing.batch import answers_of, generated_fit, quietly
 from tests.testing.cases import CASES, MISSED, SINGLES, ZCOR, D, R, gee, geeglm, glm
 
@@ -78,7 +78,7 @@ def test_contrasts_and_codes_that_came_with_a_file(rscript):
 
 
 def test_every_difference_that_can_be_named_is_in_the_manual():
-    page = (DOCS / "differences.md").read_text(encoding="utf-8").replace("`", "")
+    page = "".join(map(prose, DOCS.glob("*.md"))).replace("`", "")
     known = [d for d in vars(differences).values() if isinstance(d, differences.Difference)]
     assert [d.case for d in known if f"| {d.case}" not in page] == []
 

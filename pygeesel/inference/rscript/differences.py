@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 
 class Difference(NamedTuple):
-    """``case`` opens a row of docs/differences.md. No ``quantities`` means all of them."""
+    """``case`` opens a row of differences in the manual. No ``quantities`` means all of them."""
 
     case: str
     remedy: str
@@ -48,6 +48,11 @@ ZERO_WEIGHTS = Difference(
     "Rows of zero weight in glm",
     "R's Gaussian AIC is infinite, so the script computes it from the other rows.",
     ("AIC",),
+)
+LM_OFFSET = Difference(
+    "lm with an offset",
+    "R's R-squared counts the offset as explained, so the script takes it from the response.",
+    ("R squared",),
 )
 RUNAWAY = Difference(
     "A glm iteration that runs away",

@@ -49,6 +49,15 @@ def write_lm(draft: Draft) -> None:
     tol = draft.setting("tol")
     _fit(draft, "lm", {"data": "d", **draft.arguments, "tol": tol and r_number(tol)})
     draft.results |= {"sigma": "summary(fit)$sigma", "R squared": "summary(fit)$r.squared"}
+    if draft.model.design.offset is not None:
+        draft.allow(differences.LM_OFFSET)
+        draft.write(
+            "The same fit, to the response less the offset.",
+            "net <- fit",
+            "net$fitted.values <- fit$fitted.values - fit$offset",
+            "net$offset <- NULL",
+        )
+        draft.results["R squared"] = "summary(net)$r.squared"
 
 
 def write_glm_nb(draft: Draft) -> None:

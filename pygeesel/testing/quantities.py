@@ -42,6 +42,11 @@ def _gamma_size(values: Floats, fit: Any) -> Floats:
     return np.abs(values) + np.nan_to_num(_errors(fit.vgamma).to_numpy())
 
 
+def _scale_error_size(values: Floats, fit: Any) -> Floats:
+    """A saturated binary model's scale is 1, with an error that is only rounding."""
+    return np.abs(values) + 1e-3 * np.nan_to_num(fit.scale, nan=1)
+
+
 def _covariance_size(values: Floats, fit: Any) -> Floats:
     errors = np.sqrt(np.abs(values[:: round(len(values) ** 0.5) + 1]))
     return np.outer(errors, errors).ravel()
@@ -117,11 +122,13 @@ QUANTITIES = {
     "theta": Quantity(lambda fit: fit.theta),
     "theta std. error": Quantity(lambda fit: fit.se_theta),
     "scale": Quantity(lambda fit: fit.scale),
-    "scale std. error": Quantity(lambda fit: fit.summary().dispersion["Std.err"].iloc[0]),
+    "scale std. error": Quantity(
+        lambda fit: fit.summary().dispersion["Std.err"].iloc[0], _scale_error_size
+    ),
     "alpha": Quantity(lambda fit: fit.alpha.dropna(), _unit_size, listed=True),
     "alpha std. errors": Quantity(_alpha_errors, listed=True),
     "gamma": Quantity(lambda fit: fit.gamma, _gamma_size, listed=True),
-    "gamma std. errors": Quantity(lambda fit: _errors(fit.vgamma), listed=True),
+    "gamma std. errors": Quantity(lambda fit: _errors(fit.vgamma), _scale_error_size, listed=True),
     **{f"vbeta.{name}": _jackknife(name) for name in ("ajs", "j1s", "fij")},
     "working correlation": Quantity(_correlation, _unit_size),
     "rows": Quantity(lambda fit: len(fit.fitted_values), _exact),

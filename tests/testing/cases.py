@@ -142,6 +142,7 @@ CASES = {
     "gee as geepack": gee("y ~ x", estimator="geepack", weights="w", b=[0, 0]),
     "geeglm": geeglm("count ~ x", family="poisson", weights="w", offset="log(t)", epsilon=1e-8),
     "geeglm logical": geeglm("I(y > 0) ~ x", family="binomial", std_err="fij", maxit=30),
+    "geeglm saturated": geeglm("binary ~ flag", family="binomial", corstr="ind", std_err="fij"),
     "geeglm as gee": geeglm("y ~ x", estimator="gee", corstr="ar1", std_err="naive"),
     "geeglm env": geeglm(WITH_ENV, env=ENV, id=D.id.to_numpy() + 2**60),
     "geeglm missing": geeglm("y ~ x", named.MISSING, data=HOLES, waves="visit", corstr="ar1"),

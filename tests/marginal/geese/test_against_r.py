@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import pygeesel as pg
 from pygeesel.marginal.geepack_parts import HasGeese
 from tests.marginal.geese.agreement import assert_same
-from tests.traps.fitters import said
+from tests.porting.examples import fetch, recorded
 
 BY_CLUSTER, BY_PAIR = (np.c_[np.ones(n), np.sin(np.arange(n))] for n in (40, 240))
 ALL_JACKKNIVES = {"jack": True, "j1s": True, "fij": True}
@@ -115,41 +115,16 @@ def test_the_error_of_gees_ar1_parameter_is_that_of_its_own_estimator():
     assert_allclose(geese.valpha, pulls @ pulls, rtol=0.01)
 
 
-# A geese that records its arguments as Python needs them, and R's answer.
-RECORD = """
-library(geepack); calls <- list(); scope <- new.env(); set.seed(1)
-scope$geese <- function(...) {
-    call <- match.call(geepack::geese, sys.call()); where <- parent.frame()
-    call[[1]] <- quote(geepack::geese)
-    as_text <- c("formula", "sformula", "id", "waves", "subset", "family")
-    read <- function(name, value) if (name %in% as_text) deparse1(value) else eval(value, where)
-    given <- Map(read, names(call)[-1], as.list(call)[-1])
-    # R's error of alpha is wrong unless the clusters of one row come first.
-    sizes <- ave(seq_len(nrow(given$data)), given$data$id, FUN = length)
-    call$data <- given$data <- given$data[order(sizes > 1), ]
-    fit <- eval(call, where)
-    calls[[length(calls) + 1]] <<- list(given = given, fit = fit)
-    fit
-}
-extract <- function(page) { tools::Rd2ex(page, file <- tempfile()); file }
-pages <- Map(extract, tools::Rd_db("geepack"))
-vignettes <- list.files(system.file("doc", package = "geepack"), "[.]R$", full.names = TRUE)
-for (file in Filter(file.exists, c(unlist(pages), vignettes)))
-    if (any(grepl("geese(", readLines(file), fixed = TRUE))) sys.source(file, scope)
-length(calls)
-"""
-
-
-def test_every_call_in_geepacks_examples_ports(r):
-    count = r(RECORD)
-    assert count >= 18
-    for number in range(1, count + 1):
-        given = r(f"fit <- calls[[{number}]]$fit; given <- calls[[{number}]]$given")
-        given = {name.replace(".", "_"): value for name, value in given.items()}
-        if r("!is.null(colnames(given$zcor))"):
-            given["zcor"] = pd.DataFrame(given["zcor"], columns=r("colnames(given$zcor)"))
-        fit = said(pg.geese, **given | {"data": pd.DataFrame(given["data"])})[0]
-        assert_same(fit, r)
+def test_every_call_in_geepacks_examples_ports(r, tmp_path):
+    examples = recorded(r, tmp_path, "geepack", "geese")
+    assert len(examples) >= 16  # Calls that repeat another are counted once.
+    for example in examples:
+        example.restore(r)
+        # R's error of alpha is wrong unless the clusters of one row come first.
+        r.run("""library(geepack); id <- record$given$data$id; call <- record$call
+                 call$data <- record$given$data[order(ave(seq_along(id), id, FUN = length) > 1), ]
+                 fit <- eval(call)""")
+        assert_same(example.port(data=fetch(r, "call$data"))[0], r)
 
 
 def test_qic_equals_geepacks_in_numbers_and_layout(r, counts):

@@ -52,7 +52,7 @@ recording <- function(name) function(...) {
                    positional = positional(real, sys.call()))
     number <- Position(function(other) identical(other[names(record)], record), calls)
     if (is.na(number)) {
-        number <- length(calls) + 1
+        number <- length(calls) + 1L
         calls[[number]] <<- c(record, list(page = page, call = call, fit = fit,
                                            workspace = variables(all.vars(call), where)))
     }

@@ -26,8 +26,8 @@ NO_PAIRS = "the same, but without any pair alpha's standard error is NA, and 0 i
 STARTS = "R asks for starting values, and stays at pygeesel's estimate"
 # What the installed versions hold at least. Calls that repeat another are counted once.
 FOUND = {
-    "stats": {EQUAL: 17, UPDATE: 2, "without trace": 1, "without singular_ok": 1},
-    "MASS": {EQUAL: 38, UPDATE: 7, STARTS: 1, "without etastart": 1},
+    "stats": {EQUAL: 18, UPDATE: 2, "without trace": 1, "without singular_ok": 1},
+    "MASS": {EQUAL: 39, UPDATE: 5, STARTS: 1, "without etastart": 1},
     "gee": {EQUAL: 3},
     "geepack": {EQUAL: 14, RUNS: 4, NO_PAIRS: 1},
 }

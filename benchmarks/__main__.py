@@ -7,7 +7,17 @@ from importlib import import_module
 
 from benchmarks.harness import HEADINGS
 
-NAMES = ("gee", "glm", "selection", "spatial", "simulate", "robust", "studies", "reading")
+NAMES: tuple[str, ...] = (
+    "gee",
+    "glm",
+    "selection",
+    "spatial",
+    "simulate",
+    "robust",
+    "studies",
+    "reading",
+)
+NAMES += ("geese", "means", "averages", "stepwise")
 
 
 def main() -> None:

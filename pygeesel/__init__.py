@@ -7,7 +7,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pygeesel import datasets, simulate, studies
+    from pygeesel import datasets, simulate, studies, testing
     from pygeesel.errors import (
         DataError,
         FitError,
@@ -27,13 +27,26 @@ if TYPE_CHECKING:
         quasi,
         quasibinomial,
         quasipoisson,
+        tweedie,
     )
     from pygeesel.formula import ModelMatrix, model_matrix
     from pygeesel.inference import Fit
+    from pygeesel.inference.averages import (
+        AverageEffects,
+        avg_comparisons,
+        avg_predictions,
+        avg_slopes,
+    )
+    from pygeesel.inference.building import step, vif
+    from pygeesel.inference.means import Means, emmeans, emtrends
     from pygeesel.inference.model_table import ModelTable, model_table
+    from pygeesel.inference.pooling import Pooled, pool
     from pygeesel.io import read_data
     from pygeesel.marginal import GeeFit, gee, geeglm
+    from pygeesel.marginal.geese import GeeseFit, geese
     from pygeesel.regression import GlmFit, glm
+    from pygeesel.regression.linear import LmFit, lm
+    from pygeesel.regression.negative_binomial import NegativeBinomialFit, glm_nb
     from pygeesel.regression.robust import (
         RobustLikelihood,
         bump,
@@ -42,7 +55,7 @@ if TYPE_CHECKING:
     )
     from pygeesel.regression.rsquared import rsq, rsq_table
     from pygeesel.runtime import get_threads, set_threads
-    from pygeesel.selection import Selection, criteria, el_test, qic, select_corstr
+    from pygeesel.selection import QIC, Selection, criteria, el_test, qic, select_corstr
     from pygeesel.spatial import Lorelogram, SpatialFit, lorelogram, spatial_logit
 
 __version__ = "0.2.0"
@@ -55,7 +68,7 @@ _EXPORTS = {
     "quasibinomial quasipoisson tweedie",
     "formula": "ModelMatrix model_matrix",
     "inference": "Fit",
-    "inference.averages": "avg_comparisons avg_predictions avg_slopes",
+    "inference.averages": "AverageEffects avg_comparisons avg_predictions avg_slopes",
     "inference.building": "step vif",
     "inference.means": "Means emmeans emtrends",
     "inference.pooling": "Pooled pool",
@@ -75,6 +88,8 @@ _EXPORTS = {
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 
 __all__ = [
+    "QIC",
+    "AverageEffects",
     "DataError",
     "Family",
     "Fit",
@@ -82,33 +97,47 @@ __all__ = [
     "FormulaError",
     "Gamma",
     "GeeFit",
+    "GeeseFit",
     "GlmFit",
+    "LmFit",
     "Lorelogram",
+    "Means",
     "MissingExtraError",
     "ModelMatrix",
     "ModelTable",
+    "NegativeBinomialFit",
+    "Pooled",
     "PygeeselError",
     "PygeeselWarning",
     "RobustLikelihood",
     "Selection",
     "SpatialFit",
+    "avg_comparisons",
+    "avg_predictions",
+    "avg_slopes",
     "binomial",
     "bump",
     "criteria",
     "datasets",
     "el_test",
+    "emmeans",
+    "emtrends",
     "gaussian",
     "gee",
     "geeglm",
+    "geese",
     "get_threads",
     "glm",
+    "glm_nb",
     "inverse_gaussian",
+    "lm",
     "lorelogram",
     "misleading_evidence",
     "model_matrix",
     "model_table",
     "negative_binomial",
     "poisson",
+    "pool",
     "qic",
     "quasi",
     "quasibinomial",
@@ -121,7 +150,11 @@ __all__ = [
     "set_threads",
     "simulate",
     "spatial_logit",
+    "step",
     "studies",
+    "testing",
+    "tweedie",
+    "vif",
 ]
 
 if not TYPE_CHECKING:
@@ -130,7 +163,7 @@ if not TYPE_CHECKING:
         if name in _NAMESPACES:
             return _import_module(f"pygeesel.{name}")
         if name not in _HOMES:
-            raise AttributeError(f"module 'pygeesel' has no attribute {name!r}")
+            raise _import_module("pygeesel.habits").missing_member("pygeesel", name, __all__)
         value = globals()[name] = getattr(_import_module(f"pygeesel.{_HOMES[name]}"), name)
         return value
 

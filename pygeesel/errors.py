@@ -51,10 +51,15 @@ def warn(message: str) -> None:
     warnings.warn(message, PygeeselWarning, stacklevel=level)
 
 
-def nearest(name: str, valid: Iterable[str]) -> str | None:
-    """Return the valid name most like ``name``, ignoring case."""
+def nearest(name: str, valid: Iterable[str], cutoff: float = 0.4) -> str | None:
+    """Return the valid name most like ``name``, ignoring case; first, one that it begins."""
     folded = {candidate.casefold(): candidate for candidate in valid}
-    close = difflib.get_close_matches(name[:200].casefold(), folded, n=1, cutoff=0.4)
+    begun = [
+        full for key, full in folded.items() if len(name) > 1 and key.startswith(name.casefold())
+    ]
+    if len(begun) == 1:
+        return begun[0]
+    close = difflib.get_close_matches(name[:200].casefold(), folded, n=1, cutoff=cutoff)
     return folded[close[0]] if close else None
 
 

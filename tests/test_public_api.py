@@ -21,6 +21,8 @@ ROOT = Path(__file__).parents[1]
 
 # Users hold these results, though only functions and methods make them.
 HELD = {
+    "inference.contrasts": "Contrasts",
+    "inference.means.result": "MeansAndContrasts",
     "inference.prediction": "Prediction",
     "inference.wald": "WaldTest",
     "marginal.printing": "GeeSummary GeeglmSummary",

@@ -37,7 +37,7 @@ def range_tail(statistic: Floats, means: float, df: Floats) -> Floats:
         spread = 9 / np.sqrt(2 * nu)
         low = np.log(nu / (nu + t**2)) / 2 - np.maximum(spread, 30 / nu)
         high = np.minimum(spread, np.log(2 + 80 / nu) / 2)
-        logs = low + (high - low) * np.linspace(0, 1, _NODES)
+        logs = low + (high - low) * np.linspace(0, 1, _NODES * (1 if means < 30 else 2))
         weights = np.exp(nu * (logs - np.expm1(2 * logs) / 2))
         mixed = (weights * _normal_range_tail(t * np.exp(logs), means)).sum(axis=1)
         tail[rows] = mixed / weights.sum(axis=1)

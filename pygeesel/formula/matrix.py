@@ -9,6 +9,7 @@ import pandas as pd
 from pygeesel.arrays import Indices
 from pygeesel.formula.build import NO_RESPONSE, build_design
 from pygeesel.formula.design import Design
+from pygeesel.habits import explained
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,9 +42,10 @@ class ModelMatrix:
         return self.matrix.to_html(max_rows=20, max_cols=20, show_dimensions=True)
 
 
+@explained
 def model_matrix(
     formula: Any,
-    data: Any,
+    data: Any = None,
     *,
     subset: Any = None,
     contrasts: Any = None,

@@ -22,6 +22,7 @@ class Call:
 
     function: Callable[..., Any]
     arguments: Mapping[str, Any]
+    has_data: bool = True
 
     @classmethod
     def record(cls, function: Callable[..., Any], arguments: Mapping[str, Any]) -> "Call":
@@ -33,7 +34,7 @@ class Call:
             if name != "data" and name in parameters
             if not _is_default(value, parameters[name].default)
         }
-        return cls(function, kept)
+        return cls(function, kept, arguments.get("data") is not None)
 
     def repeat(self, **changes: Any) -> Any:
         """Call the function again; ``changes`` must hold the data."""
@@ -46,7 +47,7 @@ class Call:
         parts = [
             f"{name} = {'data' if name == 'data' else _spell(self.arguments[name])}"
             for name in _parameters(self.function)
-            if name in self.arguments or name == "data"
+            if name in self.arguments or (name == "data" and self.has_data)
         ]
         lines = [f"{self.function.__name__}({parts[0]}"]
         for part in parts[1:]:

@@ -11,9 +11,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pygeesel.arguments import check_level
+from pygeesel.arguments import check_level, is_whole
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.families import Family
+from pygeesel.formula.model_frame import model_frame
+from pygeesel.formula.table import as_table
+from pygeesel.habits import missing_member
 from pygeesel.inference import wald
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.call import Call
@@ -47,6 +50,13 @@ class Fit(Printout, TableProtocol, Generic[_A]):
         if not name.startswith("_"):
             raise AttributeError(f"A fit cannot be changed. To refit, use update({name}=...).")
         super().__setattr__(name, value)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if hasattr(type(self), name):  # A property has its own reason.
+                return object.__getattribute__(self, name)
+            raise missing_member(type(self).__name__, name, dir(type(self)))
 
     @abstractmethod
     def glance(self) -> pd.DataFrame:
@@ -97,6 +107,47 @@ class Fit(Printout, TableProtocol, Generic[_A]):
         """Whether the iteration met its stopping rule."""
         return bool(self._analysis.iteration.converged)
 
+    @property
+    def iter(self) -> int:
+        """The number of iterations."""
+        return int(self._analysis.iteration.iterations)
+
+    @property
+    def y(self) -> pd.Series:
+        """The response as modelled: proportions, for the binomial families."""
+        return self._model.by_row(self._model.outcome.y)
+
+    @property
+    def prior_weights(self) -> pd.Series:
+        """The weights given, times the trials of a ``cbind`` response."""
+        return self._model.by_row(self._model.weights)
+
+    @property
+    def offset(self) -> pd.Series | None:
+        """The sum of the offsets, or None if there is none."""
+        offset = self._model.design.offset
+        return None if offset is None else self._model.by_row(offset)
+
+    @property
+    def model_frame(self) -> pd.DataFrame:
+        """The formula's variables in the rows used, then ``(weights)``, ``(id)`` and the like."""
+        return model_frame(self._model.design)
+
+    def model_matrix(self, newdata: Any = None) -> pd.DataFrame:
+        """Return the design of the rows used or, with the fit's levels and knots, of new ones.
+
+        An incomplete row of ``newdata`` is NaN.
+        """
+        design = self._model.design
+        if newdata is None:
+            return pd.DataFrame(design.x, design.index.view(), list(design.names), copy=True)
+        table = as_table(newdata)
+        has_argument = design.spec.recipe.offset is not None  # type: ignore[attr-defined]
+        new = design.spec.apply(table, np.zeros(len(table)) if has_argument else None)
+        rows = np.full((len(new.index), len(design.names)), np.nan)
+        rows[new.rows] = new.x
+        return pd.DataFrame(rows, new.index, list(design.names))
+
     def vcov(self, type: str | None = None, *, cluster: Any = None) -> pd.DataFrame:
         """Return the covariance of the coefficients; NaN where one is aliased.
 
@@ -131,6 +182,12 @@ class Fit(Printout, TableProtocol, Generic[_A]):
         cluster : str or array, optional
             As in :meth:`vcov`.
         """
+        if isinstance(level, str | list | tuple | pd.Index) or is_whole(level, 1):
+            shown = "NAME" if is_whole(level, 1) else repr(level)
+            raise DataError(
+                "The level must lie between 0 and 1, and comes first. To choose coefficients, "
+                f"write confint(parm={shown})."
+            )
         names, labels = list(self._model.design.names), interval_labels(level)
         if parm is None:
             columns = np.arange(len(names))

@@ -55,7 +55,8 @@ class Tests:
         t = np.abs(statistics) if self.side == 0 else self.side * statistics
         p, known = np.full(len(t), np.nan), ~np.isnan(t + self.df.clip(max=1))
         if self.adjust in _STEPWISE:
-            p[known] = _stepwise(self._single(t[known], self.df[known]), self.adjust)
+            # As in emmeans, a test that cannot be made still counts.
+            p[known] = _stepwise(np.where(known, self._single(t, self.df), 1), self.adjust)[known]
         elif known.any():
             p[known] = self._tail(t[known], self.df[known])
         return p

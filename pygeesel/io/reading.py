@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.errors import DataError, choose
+from pygeesel.habits import explained
 from pygeesel.io.arrow import read_feather, read_parquet
 from pygeesel.io.cells import Cells, lookalikes, warn_of_lookalikes
 from pygeesel.io.delimited import read_delimited
@@ -38,6 +39,7 @@ _TYPED_FORMATS: dict[bytes, _Reader] = {
 }
 
 
+@explained
 def read_data(
     path: str | os.PathLike[str] | IO[Any],
     *,

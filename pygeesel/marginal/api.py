@@ -10,6 +10,7 @@ from pygeesel.arguments import flag, positive, starting_values, whole
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.families import FamilyLike
+from pygeesel.habits import explained
 from pygeesel.inference.call import Call
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.covariance import covariance_name
@@ -22,10 +23,11 @@ _MOST_VISITS_PER_ROW = 3
 _USUAL_ITERATIONS = 25
 
 
+@explained
 def gee(
     formula: Any,
     id: Any,
-    data: Any,
+    data: Any = None,
     family: FamilyLike = "gaussian",
     corstr: str = "independence",
     Mv: int = 1,
@@ -118,6 +120,7 @@ def gee(
     return GeeFit(analyse(prepared, chosen, "gee", given, start), Call.record(gee, given))
 
 
+@explained
 def geeglm(
     formula: Any,
     family: FamilyLike = "gaussian",

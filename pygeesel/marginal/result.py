@@ -18,6 +18,7 @@ from pygeesel.inference.term_tests import TermTable
 from pygeesel.marginal import plots, printing, term_tests
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.covariance import JACKKNIVES
+from pygeesel.marginal.geepack_parts import HasGeese
 from pygeesel.marginal.stepwise import CRITERIA
 from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.printout import Block
@@ -31,7 +32,7 @@ class _Undefined(FitError, AttributeError):
     """An AttributeError too, so that tools that list a fit's attributes pass over it."""
 
 
-class GeeFit(Buildable[GeeAnalysis]):
+class GeeFit(HasGeese, Buildable[GeeAnalysis]):
     """A fitted GEE, from :func:`gee` or :func:`geeglm`.
 
     ``vcov`` and ``confint`` take these covariances as ``type``, and ``summary``, ``anova``,

@@ -7,12 +7,14 @@ from numpy.typing import ArrayLike
 
 from pygeesel.arguments import positive, starting_values, whole
 from pygeesel.families import FamilyLike, as_family
+from pygeesel.habits import explained
 from pygeesel.inference.call import Call
 from pygeesel.inference.model import Model, design_of
 from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.regression.result import GlmFit
 
 
+@explained
 def glm(
     formula: Any,
     family: FamilyLike = "gaussian",

@@ -98,16 +98,6 @@ class GlmFit(Buildable[GlmAnalysis]):
         return self._analysis.criterion(float(np.log(self.nobs)))
 
     @property
-    def y(self) -> pd.Series:
-        """The response as modelled: proportions, for the binomial families."""
-        return self._model.by_row(self._model.outcome.y)
-
-    @property
-    def prior_weights(self) -> pd.Series:
-        """The weights given, times the trials of a ``cbind`` response."""
-        return self._model.by_row(self._model.weights)
-
-    @property
     def working_weights(self) -> pd.Series:
         """The weights of the last iteration, R's ``fit$weights``."""
         return self._model.by_row(self._analysis.solution.root_weights**2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from pygeesel.habits import explained
 from pygeesel.report.numbers import format_pvalues
 from pygeesel.report.tables import (
     anova_table,
@@ -93,6 +95,12 @@ def _as_html(blocks: Iterable[Block]) -> str:
 
 class Printout(ABC):
     """Base of everything that prints. A dataclass that inherits it needs ``repr=False``."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, member in list(vars(cls).items()):
+            if inspect.isfunction(member) and not name.startswith("_"):
+                setattr(cls, name, explained(member))
 
     @abstractmethod
     def _blocks(self) -> list[Block]:

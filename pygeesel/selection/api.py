@@ -7,6 +7,7 @@ import numpy as np
 
 from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.families import FamilyLike
+from pygeesel.habits import explained
 from pygeesel.inference.call import Call
 from pygeesel.inference.cautions import on_edge
 from pygeesel.marginal import GeeFit
@@ -27,10 +28,11 @@ from pygeesel.selection.definitions import NAMES, criterion_name
 from pygeesel.selection.result import Selection
 
 
+@explained
 def select_corstr(
     formula: Any,
     id: Any,
-    data: Any,
+    data: Any = None,
     family: FamilyLike = "gaussian",
     candidates: Sequence[str] = ("independence", "exchangeable", "ar1"),
     criterion: str = "GBIC",

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.errors import DataError, choose, warn
+from pygeesel.habits import explained
 from pygeesel.inference.fit import analysis_of
 from pygeesel.marginal import GeeFit
 from pygeesel.marginal.analysis import GeeAnalysis
@@ -49,6 +50,7 @@ def criteria(fit: GeeFit, constant: bool = False) -> pd.Series:
     return result
 
 
+@explained
 def qic(fit: GeeFit, convention: str = "pan") -> pd.Series:
     """Return Pan's (2001) QIC and its parts, under the names that ``geepack::QIC`` gives them.
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pygeesel.arguments import flag, positive
 from pygeesel.errors import DataError, choose
+from pygeesel.habits import explained
 from pygeesel.inference.call import Call
 from pygeesel.simulate.lorelogram_models import MODELS, full_alpha
 from pygeesel.simulate.seeds import Seed, as_generator
@@ -19,9 +20,10 @@ from pygeesel.spatial.result import SpatialFit
 from pygeesel.spatial.solver import METHODS, solve_spatial
 
 
+@explained
 def spatial_logit(
     formula: Any,
-    data: Any,
+    data: Any = None,
     coords: Any = ("x", "y"),
     model: str = "auto",
     nugget: bool = False,

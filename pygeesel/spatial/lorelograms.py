@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from pygeesel.arguments import flag, is_whole, positive
 from pygeesel.errors import DataError
+from pygeesel.habits import explained
 from pygeesel.report import tables
 from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.numbers import format_number
@@ -27,6 +28,7 @@ _MOST_BINS = 1000
 _CURVES_PLOTTED = 3
 
 
+@explained
 def lorelogram(
     formula: Any,
     data: Any,

@@ -26,7 +26,7 @@ def trial():
 def ready(r, trial):
     """R with the trial as ``d``."""
     r.run(
-        """for (name in c("emmeans", "geepack", "gee", "splines")) library(name, character.only = TRUE)
+        """library(emmeans); library(geepack); library(gee); library(splines)
         d$day <- as.Date("2024-01-01") + d$subject
         shown <- function(x) withCallingHandlers(print(x), message = function(m) {
             cat(conditionMessage(m)); invokeRestart("muffleMessage") })""",

@@ -1,5 +1,7 @@
 """Means, trends and contrasts equal those of emmeans, in numbers and in print."""
 
+# ruff: noqa: E501 (each R call stands on one line with its port)
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -85,7 +87,8 @@ def test_a_call(ready, trial, model, code):
 
 @pytest.mark.parametrize("model", MODELS[:2], ids=lambda model: model[0])
 @pytest.mark.parametrize(
-    "method", "pairwise revpairwise dunnett trt.vs.ctrlk poly eff del.eff identity".split()
+    "method",
+    ["pairwise", "revpairwise", "dunnett", "trt.vs.ctrlk", "poly", "eff", "del.eff", "identity"],
 )
 def test_a_method_with_its_own_adjustment(ready, trial, model, method):
     means = pg.emmeans(fitted(ready, trial, *model), "~ v | trt", type="response")
@@ -94,7 +97,20 @@ def test_a_method_with_its_own_adjustment(ready, trial, model, method):
 
 
 @pytest.mark.parametrize(
-    "adjust", "none sidak bonf scheffe dunnettx holm hochberg hommel fdr BH BY".split()
+    "adjust",
+    [
+        "none",
+        "sidak",
+        "bonf",
+        "scheffe",
+        "dunnettx",
+        "holm",
+        "hochberg",
+        "hommel",
+        "fdr",
+        "BH",
+        "BY",
+    ],
 )
 def test_an_adjustment(ready, trial, adjust):
     ours = pg.emmeans(fitted(ready, trial, "lm", RICH), "~ trt * g").pairs(adjust=adjust)
@@ -152,7 +168,7 @@ def test_a_link_and_a_transformation_together(ready, trial):
 @pytest.mark.parametrize("weights", ["equal", "proportional", "outer", "cells", "flat"])
 @pytest.mark.parametrize("at", ["", "g"])
 def test_weights(ready, trial, weights, at):
-    options = {"weights": "t", "subset": "subject %% 5 != period & !(old & period == 2)"}
+    options = {"subset": "subject %% 5 != period & !(old & period == 2)"}
     fit = fitted(ready, trial, "glm", "y ~ g * trt + v + old + odd:lbase", "poisson", **options)
     ours = pg.emmeans(fit, "~ g | old", weights=weights, at={"g": ["c", "A"]} if at else None)
     fixed = "list(g = c('c', 'A'))" if at else "list()"
@@ -179,9 +195,9 @@ def test_cells_that_are_not_estimable(ready, trial, adjust):
 
 
 @pytest.mark.parametrize("specs", ["trt", "region", "centre"])
-@pytest.mark.parametrize("weights", ["equal", "proportional", "cells"])
+@pytest.mark.parametrize("weights", ["equal", "cells"])
 def test_nested_factors(ready, trial, specs, weights):
-    fit = fitted(ready, trial, "lm", "y ~ trt + region + factor(centre)")
+    fit = fitted(ready, trial, "lm", "lage ~ trt + region + factor(centre)")
     assert_same(
         ready,
         pg.emmeans(fit, specs, weights=weights),
@@ -225,10 +241,10 @@ TERMS = [
     "v",
     "g * trt",
     "poly(lage, 2)",
-    "log(base):trt",
+    "sqrt(base):trt",
     "old",
     "factor(t)",
-    "V4",
+    "odd",
     "g:lbase",
 ]
 

@@ -7,11 +7,13 @@ import numpy as np
 
 from pygeesel.arguments import check_level
 from pygeesel.errors import DataError, choose
+from pygeesel.habits import explained
 from pygeesel.inference.averages.effects import COMPARISONS, SLOPES, Request
-from pygeesel.inference.averages.result import AverageEffects, averages_of, result_of
-from pygeesel.inference.fit import any_analysis
+from pygeesel.inference.averages.result import AverageEffects, pooled_averages, result_of
+from pygeesel.inference.pooling.members import Members
 
 
+@explained
 def avg_predictions(
     fit: Any,
     variables: Any = None,
@@ -63,6 +65,7 @@ def avg_predictions(
     return _answer(fit, request, hypothesis, conf_level, vcov, cluster)
 
 
+@explained
 def avg_comparisons(
     fit: Any,
     variables: Any = None,
@@ -112,6 +115,7 @@ def avg_comparisons(
     return _answer(fit, request, hypothesis, conf_level, vcov, cluster)
 
 
+@explained
 def avg_slopes(
     fit: Any,
     variables: Any = None,
@@ -173,5 +177,5 @@ def _answer(
             wanted = "a positive number for a ratio" if request.is_ratio else "a number"
             raise DataError(f"hypothesis must be {wanted}, not {hypothesis!r:.80}.")
         hypothesis = float(hypothesis)
-    averages = averages_of(any_analysis(fit), request, vcov, cluster)
+    averages = pooled_averages(Members.of(fit), request, vcov, cluster)
     return result_of(averages, request, level, hypothesis)

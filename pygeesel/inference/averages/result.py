@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.arrays import Floats
+from pygeesel.errors import DataError
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.averages.effects import Request, effects
 from pygeesel.inference.covariance import critical_value, two_sided_p
+from pygeesel.inference.pooling.members import Members
+from pygeesel.inference.pooling.rubin import Variances
 from pygeesel.report import tables
 from pygeesel.report.numbers import format_number, format_numbers
 from pygeesel.report.printout import Block, Printout, Table, Text
@@ -46,6 +49,25 @@ def averages_of(
         varies = known & gradient[:, estimates.kept].any(axis=1)
         df[varies] = covariance.degrees(gradient[varies][:, estimates.kept] @ covariance.root)
     return Averages(labels, values, errors, df, covariance.name)
+
+
+def pooled_averages(members: Members, request: Request, vcov: Any, cluster: Any) -> Averages:
+    """Answer a request on one fit or, by Rubin's rules, on the fits to imputed data."""
+    vcov, cluster = members.covariance(None if vcov is True else vcov, cluster)
+    first, *others = each = [averages_of(a, request, vcov, cluster) for a in members.analyses]
+    if not others:
+        return first
+    if not all(other.labels.equals(first.labels) for other in others):
+        raise DataError(
+            "The imputations give different groups or contrasts, as where by= or a step such as "
+            "'sd' depends on imputed values. Give the values themselves."
+        )
+    tables = [
+        (one.values, 0 * one.values if one.errors is None else one.errors, one.df) for one in each
+    ]
+    found = Variances.of(tables, members.complete_df(), members.dfcom is not None)
+    errors = None if first.errors is None else np.sqrt(found.t)
+    return Averages(first.labels, found.estimate, errors, found.df, f"pooled {first.vcov_type}")
 
 
 def result_of(

@@ -8,6 +8,7 @@ import pandas as pd
 from pygeesel.algebra.spans import triangle_of
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FitError, listed, warn
+from pygeesel.habits import explained
 from pygeesel.inference.covariance import CovarianceChoice
 from pygeesel.inference.fit import Fit, any_analysis
 from pygeesel.report import tables
@@ -29,6 +30,7 @@ class InflationTable(AnovaTable):
         return [Table(frame, tables.matrix(frame), 7)]
 
 
+@explained
 def vif(fit: Fit[Any], *, vcov: CovarianceChoice = None, cluster: Any = None) -> InflationTable:
     """Return each term's generalized variance inflation factor (Fox & Monette 1992), as car does.
 

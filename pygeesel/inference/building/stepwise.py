@@ -10,6 +10,7 @@ import pandas as pd
 from pygeesel.arguments import flag, numeric_array, positive, whole
 from pygeesel.errors import DataError, choose, listed, warn
 from pygeesel.formula import Design
+from pygeesel.habits import explained
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.building.buildable import Buildable
 from pygeesel.inference.building.criteria import Criterion, Move, PValues
@@ -32,6 +33,7 @@ _F = TypeVar("_F", bound=Fit[Any])
 _NO_RISE = 1e-7  # R's.
 
 
+@explained
 def step(
     fit: _F,
     scope: Any = None,

@@ -14,6 +14,7 @@ from pygeesel.formula.nodes import Node
 from pygeesel.formula.parser import parse
 from pygeesel.formula.table import Table
 from pygeesel.formula.terms import sides
+from pygeesel.habits import explained
 from pygeesel.inference.combinations import Combinations
 from pygeesel.inference.covariance import CovarianceChoice
 from pygeesel.inference.means.cells import Cells, names_of
@@ -32,6 +33,7 @@ _COVARIANCES = {
 }
 
 
+@explained
 def emmeans(
     fit: Any,
     specs: Any,
@@ -106,6 +108,7 @@ def emmeans(
     return request.result(updated(summary, {"type": type, "level": level}), adjust)
 
 
+@explained
 def emtrends(
     fit: Any,
     specs: Any,

@@ -98,7 +98,9 @@ class Cells:
                 "Interaction contrasts need every combination of levels, and no nesting."
             )
         codes = [pd.factorize(self.labels[name][rows])[0] for name in self.primary]
-        whole = reduce(np.kron, [one.weights for one in schemes[::-1]])
+        whole = reduce(
+            lambda a, b: np.asarray(np.kron(a, b)), [one.weights for one in schemes[::-1]]
+        )
         weights = whole[:, np.ravel_multi_index(codes, shape, order="F")]
         places = np.unravel_index(np.arange(len(whole)), [len(one.labels) for one in schemes], "F")
         labels = {

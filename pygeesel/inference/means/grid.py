@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pygeesel.arrays import Floats, Indices, Mask
-from pygeesel.errors import DataError, choose
+from pygeesel.errors import DataError, choose, warn
 from pygeesel.formula import Design
 from pygeesel.inference.means.variables import grid_variable, roles_of
 from pygeesel.inference.means.weights import Weights, read_rule
@@ -16,6 +16,7 @@ from pygeesel.inference.model import Model
 from pygeesel.runtime import require_memory
 
 _PROBES = 6
+_COUNTED = ("proportional", "outer", "cells")
 _MOST_CELLS = 2e7
 
 
@@ -38,14 +39,20 @@ class Grid:
             choose("variable of the model", name, names)
         self.variables = {n: grid_variable(n, self.designs, n in roles.factors, at) for n in names}
         self.sets_offset = any(name in at or name in kept for name in roles.offsets)
-        priors = [np.ones(len(d.x)) if d.weights is None else d.weights for d in self.designs]
-        self.weights = Weights(self.variables, rule, np.concatenate(priors))
+        self.weights = Weights(self.variables, rule)
         parents = self.weights.parents
         self.kept = list(dict.fromkeys([*kept, *(p for n in kept for p in parents.get(n, ()))]))
         free = [
             n for n in names if n not in self.kept and (n in roles.predictors or self.sets_offset)
         ]
         self.averaged = [name for name in free if len(self.variables[name]) > 1]
+        self.averaged.sort(key=lambda name: -len(parents.get(name, ())) * isinstance(rule, str))
+        prior = models[0].outcome.weights
+        if self.averaged and str(rule) in _COUNTED and prior is not None and np.ptp(prior):
+            warn(
+                f"As in emmeans, weights={rule!r} counts rows, and not their prior weights or "
+                "trials. To count those, give the weights as numbers."
+            )
         links = [*roles.terms, *([inner, *outer] for inner, outer in parents.items())]
         links += [roles.offsets] * self.sets_offset
         is_one = whole or not isinstance(rule, str)

@@ -119,7 +119,8 @@ def _digits(numbers: list[tuple[str, np.ndarray]]) -> int:
 
 def _cells(name: str, values: Any, digits: int, is_label: bool) -> list[str]:
     if values.dtype.kind not in "if":
-        return [printable(value) for value in values]
+        width = 5 * (set(values) == {"FALSE", "TRUE"})
+        return [printable(value).rjust(width) for value in values]
     if is_label:
         return format_numbers(values, digits)
     if name == "p.value":

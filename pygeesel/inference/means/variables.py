@@ -124,7 +124,10 @@ def grid_variable(
     is_counted = observed.is_coded or len(own) > 1
     if name in at:
         given = _given(name, at[name], observed)
-        own, is_counted = given, is_counted and (observed.is_coded or np.isin(given, own).all())
+        own, is_counted = (
+            given,
+            is_counted and (observed.is_coded or bool(np.isin(given, own).all())),
+        )
     return GridVariable(name, replace(observed, data=own), observed, bool(is_counted))
 
 

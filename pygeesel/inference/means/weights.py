@@ -39,11 +39,10 @@ def _decides(fine: Indices, coarse: Indices) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """``prior`` has the weight of each observed row."""
+    """As in emmeans, a frequency counts the rows whose cell the grid has."""
 
     variables: Mapping[str, GridVariable]
     rule: str | Floats
-    prior: Floats | None
 
     @cached_property
     def _codes(self) -> dict[str, Indices]:
@@ -103,11 +102,10 @@ class Weights:
 
     @cached_property
     def _row_weights(self) -> Floats | float:
-        """As in emmeans, a row counts only if the grid has its cell."""
         if not self._codes:
             return 1.0
         codes = np.column_stack(list(self._codes.values()))
-        weights = (codes >= 0).all(axis=1) * (1.0 if self.prior is None else self.prior)
+        weights = (codes >= 0).all(axis=1) * 1.0
         if isinstance(self.rule, str) and self.rule == "flat":
             firsts = np.flatnonzero(weights)[np.unique(codes[weights > 0], True, axis=0)[1]]
             weights = np.bincount(firsts, minlength=len(codes)) * 1.0
@@ -123,4 +121,4 @@ class Weights:
             tuple(codes), [len(self.variables[n]) for n in counted], "clip"
         )
         weights = self._row_weights if among_all else (codes >= 0).all(axis=0)
-        return np.bincount(cells, weights, math.prod(shape)).reshape(shape) * 1.0
+        return np.bincount(cells, weights, math.prod(shape)).reshape(shape).astype(float)

@@ -31,14 +31,15 @@ class Members:
             return members
         return cls([any_analysis(fit)], call_of(fit).function.__name__)
 
-    def estimates(self, vcov: CovarianceChoice = None, cluster: Any = None) -> list[Estimates]:
-        vcov, cluster = (
-            (self.vcov if vcov is None else vcov),
-            (self.cluster if cluster is None else cluster),
-        )
-        if len(self.analyses) > 1 and not isinstance(vcov, str | None):
+    def covariance(self, vcov: Any, cluster: Any) -> tuple[Any, Any]:
+        """Fill in those of the two arguments that were given to ``pool`` instead."""
+        vcov = self.vcov if vcov is None else vcov
+        if len(self.analyses) > 1 and not isinstance(vcov, str | bool | None):
             raise DataError("Each imputation has its own covariance, so vcov must name a type.")
-        return [analysis.estimates(vcov, cluster) for analysis in self.analyses]
+        return vcov, self.cluster if cluster is None else cluster
+
+    def estimates(self, vcov: CovarianceChoice = None, cluster: Any = None) -> list[Estimates]:
+        return [analysis.estimates(*self.covariance(vcov, cluster)) for analysis in self.analyses]
 
     def complete_df(self) -> float:
         """As in mice, the residual degrees of freedom serve where a fit's own tests are normal."""

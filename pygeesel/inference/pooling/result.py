@@ -11,6 +11,7 @@ from pygeesel.arguments import positive
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, PygeeselError, listed, warn
 from pygeesel.formula.table import to_pandas
+from pygeesel.habits import explained
 from pygeesel.inference import wald
 from pygeesel.inference.combinations import Combinations
 from pygeesel.inference.contrasts import Contrasts, read_contrasts
@@ -25,6 +26,7 @@ from pygeesel.report import tables
 from pygeesel.report.printout import AnovaTable, Block, Printout, Table, Text, blocks_of
 
 
+@explained
 def pool(
     fits: Iterable[Fit[Any]],
     dfcom: float | None = None,

@@ -24,10 +24,12 @@ class Variances(NamedTuple):
     dfcom: Floats
 
     @classmethod
-    def of(cls, tables: Sequence[tuple[Floats, Floats, Floats]], dfcom: float) -> "Variances":
-        """Pool estimates, errors and df. ``dfcom`` stands in for infinite df."""
+    def of(
+        cls, tables: Sequence[tuple[Floats, Floats, Floats]], dfcom: float, is_given: bool
+    ) -> "Variances":
+        """Pool estimates, errors and df. ``dfcom`` replaces infinite df or, if given, all."""
         values, errors, df = np.array(tables).transpose(1, 0, 2)
-        complete = np.where(np.isinf(df), dfcom, df).mean(axis=0)
+        complete = np.where(np.isinf(df) | is_given, dfcom, df).mean(axis=0)
         return cls(
             len(tables), values.mean(0), (errors**2).mean(0), values.var(0, ddof=1), complete
         )
@@ -59,8 +61,7 @@ class PooledCombinations:
 
     @cached_property
     def variances(self) -> Variances:
-        found = Variances.of([member.table for member in self.members], self.dfcom)
-        return found._replace(dfcom=0 * found.estimate + self.dfcom) if self.is_given else found
+        return Variances.of([each.table for each in self.members], self.dfcom, self.is_given)
 
     @property
     def table(self) -> tuple[Floats, Floats, Floats]:

@@ -17,6 +17,7 @@ from pygeesel.families import (
     quasipoisson,
 )
 from pygeesel.families.links import LINKS, as_link
+from pygeesel.habits import explained
 from pygeesel.inference.call import Call
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.api import check_visits
@@ -44,6 +45,7 @@ _VARIANCES = {
 }
 
 
+@explained
 def geese(
     formula: Any,
     sformula: Any = "~ 1",

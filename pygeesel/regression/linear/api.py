@@ -7,12 +7,14 @@ from pygeesel.algebra.aliasing import ALIAS_TOLERANCE
 from pygeesel.arguments import positive
 from pygeesel.errors import DataError
 from pygeesel.families import gaussian
+from pygeesel.habits import explained
 from pygeesel.inference.call import Call
 from pygeesel.inference.model import Model, design_of
 from pygeesel.regression.linear.analysis import LmAnalysis
 from pygeesel.regression.linear.result import LmFit
 
 
+@explained
 def lm(
     formula: Any,
     data: Any = None,

@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 from pygeesel.arguments import positive, starting_values, whole
 from pygeesel.errors import DataError, choose
 from pygeesel.families import negative_binomial
+from pygeesel.habits import explained
 from pygeesel.inference.call import Call
 from pygeesel.inference.model import Model, design_of
 from pygeesel.regression.negative_binomial.analysis import NegativeBinomialAnalysis
 from pygeesel.regression.negative_binomial.result import NegativeBinomialFit
 
 
+@explained
 def glm_nb(
     formula: Any,
     data: Any = None,

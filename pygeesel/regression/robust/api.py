@@ -7,6 +7,7 @@ import numpy as np
 
 from pygeesel.arguments import flag
 from pygeesel.errors import DataError, FitError, choose, warn
+from pygeesel.habits import explained
 from pygeesel.inference.fit import analysis_of
 from pygeesel.inference.model import Model
 from pygeesel.regression.analysis import GlmAnalysis
@@ -28,6 +29,7 @@ _WITH_LIKELIHOOD = {
 }
 
 
+@explained
 def robust_likelihood(
     fit: GlmFit,
     term: str | Sequence[str],

@@ -9,6 +9,7 @@ import pandas as pd
 from pygeesel.arguments import flag
 from pygeesel.errors import DataError, choose, warn
 from pygeesel.families.family import traits
+from pygeesel.habits import explained
 from pygeesel.inference.fit import Fit, any_analysis
 from pygeesel.inference.term_tests import require_same_data
 from pygeesel.regression.result import GlmFit
@@ -16,6 +17,7 @@ from pygeesel.regression.rsquared.baselines import compare
 from pygeesel.regression.rsquared.measures import MEASURES, Comparison, adjusted
 
 
+@explained
 def rsq(
     fit: Fit,
     type: str = "v",

@@ -1,0 +1,137 @@
+"""What emmeans and emtrends do beyond R, and how they refuse bad input."""
+
+import pickle
+
+import formulaic
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pygeesel as pg
+from pygeesel.algebra.extremes import largest_t_tail, range_tail
+from tests.traps.fitters import fitters, study
+
+
+@fitters()
+def test_a_difference_of_means_is_the_coefficient_on_every_fit(fitter):
+    fit = fitter.call("y ~ x + arm", study(), "binomial")
+    wanted = fit.tidy(**fitter.sandwich).set_index("term").loc["arm", ["estimate", "std.error"]]
+    means = pg.emmeans(fit, "arm", **fitter.sandwich).pairs(reverse=True)
+    trend = pg.emtrends(fit, "1", "arm", **fitter.sandwich)
+    for found in (means, trend, fit.contrast("arm", **fitter.sandwich)):
+        np.testing.assert_allclose(found.tidy()[wanted.index].iloc[0], wanted.astype(float), 1e-9)
+
+
+def test_a_contrast_that_the_model_fixes_has_no_test(trial):
+    fit = pg.glm("y ~ g + v + lbase", "poisson", trial)
+    table = pg.emmeans(fit, "~ v * g").contrast(interaction="poly").tidy()
+    assert (table["estimate"] == 0).all()
+    assert table["p.value"].isna().all()
+
+
+def test_many_binary_covariates_need_no_large_grid():
+    rng = np.random.default_rng(1)
+    data = (
+        pd.DataFrame(rng.integers(2, size=(500, 40))).add_prefix("x").assign(y=rng.normal(size=500))
+    )
+    fit = pg.lm("y ~ .", data)
+    beta = fit.coefficients
+    wanted = beta.iloc[0] + beta.iloc[2:].sum() / 2 + np.array([0, beta["x0"]])
+    np.testing.assert_allclose(pg.emmeans(fit, "x0").tidy()["estimate"], wanted)
+    with pytest.raises(pg.DataError, match="grid would have 1,099,511,627,776 rows"):
+        pg.emmeans(fit, list(data)[:40])
+
+
+def test_at_sets_the_offset(trial):
+    fit = pg.glm("y ~ trt + offset(log(t))", "poisson", trial)
+    rates = pg.emmeans(fit, "trt", at={"t": 1}, type="response").tidy()["estimate"]
+    totals = trial.groupby("trt")[["y", "t"]].sum()
+    np.testing.assert_allclose(rates, totals["y"] / totals["t"], 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("response", "forth", "back"),
+    [
+        ("log(base, 2)", np.log, np.exp),
+        ("log(1 + base)", np.log1p, np.expm1),
+        ("I(sqrt(base))", np.sqrt, np.square),
+        ("qlogis(base/200)", lambda v: np.log(v / (200 - v)), lambda v: 1 / (1 + np.exp(-v))),
+    ],
+)
+def test_a_response_that_r_does_not_undo(trial, response, forth, back):
+    means = pg.emmeans(pg.lm(f"{response} ~ trt", trial), "trt", type="response").tidy()
+    np.testing.assert_allclose(
+        means["estimate"], back(forth(trial["base"]).groupby(trial["trt"]).mean())
+    )
+
+
+def test_an_interval_that_reaches_the_pole_of_the_link_is_unbounded():
+    fit = pg.glm("y ~ 1", "Gamma", {"y": [0.1, 9.0, 0.2]})
+    assert pg.emmeans(fit, "1", type="response").tidy()["conf.high"].item() == np.inf
+
+
+def test_other_kinds_of_formula_and_column_give_the_same_means(trial):
+    wanted = pg.emmeans(pg.lm("y ~ trt * factor(period) + lbase", trial), "~ trt | period").tidy()
+    for fit in (
+        pg.lm(formulaic.Formula("y ~ trt * C(period) + lbase"), trial),
+        pg.lm("y ~ trt * factor(period) + lbase", env=dict(trial[["y", "trt", "period", "lbase"]])),
+        pg.lm("y ~ trt * ordered(period) + scale(lbase)", trial.astype({"period": "float32"})),
+    ):
+        again = pickle.loads(pickle.dumps(pg.emmeans(fit, "~ trt | period")))
+        pd.testing.assert_frame_equal(again.tidy(), wanted)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda f: pg.emmeans(f, "~ trtt"), "Did you mean 'trt'"),
+        (lambda f: pg.emmeans(f, "g", at={"trt": "plasebo"}), "Did you mean 'placebo'"),
+        (lambda f: pg.emmeans(f, "g", at={"lbase": "high"}), "finite numbers"),
+        (lambda f: pg.emmeans(f, "g", type="resp"), "Did you mean 'response'"),
+        (lambda f: pg.emmeans(f, "g", weights=[1, 2, 3]), "needs 2 number"),
+        (lambda f: pg.emmeans(f, "lbase").pairs(), "several values in at="),
+        (lambda f: pg.emmeans(f, "g").contrast("trt.vs.ctrl", ref=0), "count from 1 to 3"),
+        (lambda f: pg.emmeans(f, "g").contrast({"a": [1, -1]}), "needs 3 numbers"),
+        (lambda f: pg.emmeans(f, "g").pairs(adjust="tukee"), "Did you mean 'tukey'"),
+        (lambda f: pg.emtrends(f, "g", "trt"), "has no slope"),
+        (lambda f: pg.emmeans(f.update(". ~ . + ave(age, g)"), "trt"), "depends on the other rows"),
+        (lambda f: pg.emmeans(f.summary(), "g"), "Expected a fit"),
+    ],
+)
+def test_bad_input(trial, call, message):
+    with pytest.raises(pg.PygeeselError, match=message):
+        call(pg.glm("y ~ lbase + trt + g", "poisson", trial))
+
+
+def test_counted_weights_warn_of_prior_weights(trial):
+    with pytest.warns(pg.PygeeselWarning, match="counts rows"):
+        pg.emmeans(pg.lm("y ~ trt + g", trial, weights="t"), "trt", weights="prop")
+
+
+def test_the_plot_draws_the_intervals_over_time_by_arm(trial):
+    means = pg.emmeans(pg.glm("y ~ trt * v", "poisson", trial), "~ trt | v", type="response")
+    figure, table = means.plot(level=0.8), means.confint(0.8)
+    (axes,) = figure.axes
+    assert axes.get_xlabel() == "v"
+    for bars, (_, rows) in zip(axes.collections, table.groupby("trt"), strict=True):
+        np.testing.assert_allclose(np.array(bars.get_segments())[:, :, 1], rows.iloc[:, -2:])
+    plt.close(figure)
+
+
+@pytest.mark.parametrize("means", [2, 3, 12, 200])
+@pytest.mark.parametrize("df", [1, 2.5, 30, 5000, np.inf])
+def test_the_studentized_range(means, df):
+    t = np.array([0.05, 1, 3, 6])
+    wanted = stats.studentized_range.sf(np.sqrt(2) * t, means, df)
+    np.testing.assert_allclose(range_tail(t, means, np.full(4, df)), wanted, 1e-6, 1e-9)
+
+
+@pytest.mark.parametrize("df", [6, np.inf])
+def test_the_largest_of_all_pairs_has_tukeys_distribution(df):
+    pairs = (np.eye(5)[:, None] - np.eye(5))[np.triu_indices(5, 1)]
+    t, df = np.array([0.5, 2, 3, 5]), np.full(4, df)
+    found = largest_t_tail(pairs @ pairs.T / 2, True)(t, df)
+    np.testing.assert_allclose(found, range_tail(t, 5, df), atol=1e-4)
+    np.testing.assert_allclose(found, range_tail(t, 5, df), rtol=0.01)

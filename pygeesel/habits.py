@@ -35,7 +35,7 @@ _OTHER_NAMES = {
     "test_statistic": "test",
     "transform": "regrid",
 }
-_UNNEEDED = ("model", "x", "y", "qr", "silent", "trace", "singular_ok", "v4_4compat")
+_UNNEEDED = ("model", "x", "y", "qr", "silent", "trace", "v4_4compat")
 _MEMBERS = {
     **dict.fromkeys(("coef", "coefs", "params"), "fit.coefficients"),
     **dict.fromkeys(("fitted", "fittedvalues"), "fit.fitted_values"),
@@ -104,6 +104,10 @@ def _advice(name: str, value: Any, names: Collection[str]) -> str:
             "Leave it out: incomplete rows are dropped, as by na.omit, and fit.n_missing counts "
             "them. For na.exclude, use fit.residuals().reindex(data.index)."
         )
+    if name == "singular_ok":
+        return "Leave it out: an aliased coefficient is NaN, so test fit.coefficients.isna().any()."
+    if name in ("etastart", "mustart"):
+        return "Leave it out, as a start is found without it; or give coefficients in start=."
     if name in _UNNEEDED:
         return "Leave it out: it would change no result."
     if spelling := _spelling(name, names):

@@ -28,7 +28,8 @@ def t_point(tail: Floats | float, df: Floats | float) -> Floats:
 def range_tail(statistic: Floats, means: float, df: Floats) -> Floats:
     """Return the chance that some pair of ``means`` has a larger t (Tukey 1953; R's ``ptukey``)."""
     tail, known = np.empty(len(statistic)), np.isinf(df)
-    tail[known] = _normal_range_tail(statistic[known], means)
+    if known.any():
+        tail[known] = _normal_range_tail(statistic[known], means)
     rest = np.flatnonzero(~known)
     for first in range(0, len(rest), _BLOCK):
         rows = rest[first : first + _BLOCK]
@@ -37,7 +38,8 @@ def range_tail(statistic: Floats, means: float, df: Floats) -> Floats:
         spread = 9 / np.sqrt(2 * nu)
         low = np.log(nu / (nu + t**2)) / 2 - np.maximum(spread, 30 / nu)
         high = np.minimum(spread, np.log(2 + 80 / nu) / 2)
-        logs = low + (high - low) * np.linspace(0, 1, _NODES * (1 if means < 30 else 2))
+        nodes = _NODES // (4 if nu.min() > 30 else 1) * (1 if means < 30 else 2)
+        logs = low + (high - low) * np.linspace(0, 1, nodes)
         weights = np.exp(nu * (logs - np.expm1(2 * logs) / 2))
         mixed = (weights * _normal_range_tail(t * np.exp(logs), means)).sum(axis=1)
         tail[rows] = mixed / weights.sum(axis=1)

@@ -52,14 +52,21 @@ class Tests:
     means: int = 0
 
     def p_values(self, statistics: Floats) -> Floats:
+        """The statistics may be those of several families in a row that are alike."""
         t = np.abs(statistics) if self.side == 0 else self.side * statistics
-        p, known = np.full(len(t), np.nan), ~np.isnan(t + self.df.clip(max=1))
+        df = np.resize(self.df, len(t))
+        p, known = np.full(len(t), np.nan), ~np.isnan(t + df.clip(max=1))
         if self.adjust in _STEPWISE:
             # As in emmeans, a test that cannot be made still counts.
             p[known] = _stepwise(np.where(known, self._single(t, self.df), 1), self.adjust)[known]
         elif known.any():
-            p[known] = self._tail(t[known], self.df[known])
+            p[known] = self._tail(t[known], df[known])
         return p
+
+    def is_like(self, other: "Tests") -> bool:
+        """Tell whether both turn a statistic into the same p-value, whatever the other tests."""
+        is_single = self.adjust in ("none", "tukey", "dunnettx", "sidak", "bonferroni")
+        return is_single and np.array_equal(self.df, other.df)
 
     def critical_values(self, level: float) -> Floats:
         """Return the half-widths in standard errors. A stepwise method gives Bonferroni's."""

@@ -10,6 +10,7 @@ import numpy as np
 from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.errors import DataError, choose, warn
 from pygeesel.formula import Design
+from pygeesel.formula.vector import double
 from pygeesel.inference.means.variables import grid_variable, roles_of
 from pygeesel.inference.means.weights import Weights, read_rule
 from pygeesel.inference.model import Model
@@ -46,7 +47,9 @@ class Grid:
             n for n in names if n not in self.kept and (n in roles.predictors or self.sets_offset)
         ]
         self.averaged = [name for name in free if len(self.variables[name]) > 1]
-        self.averaged.sort(key=lambda name: -len(parents.get(name, ())) * isinstance(rule, str))
+        if isinstance(rule, str):  # emmeans lists the nested factors last, from the inside out.
+            nested = {*parents, *(outer for each in parents.values() for outer in each)}
+            self.averaged.sort(key=lambda name: (name in nested, -len(parents.get(name, ()))))
         prior = models[0].outcome.weights
         if self.averaged and str(rule) in _COUNTED and prior is not None and np.ptp(prior):
             warn(
@@ -108,7 +111,7 @@ class Grid:
 
     def column(self, name: str) -> Any:
         """Return a variable's value in each row of :meth:`rows`."""
-        return self.variables[name].column(self._all_places[name], np.empty(0, np.intp))
+        return self.variables[name].column(self._all_places[name], np.empty(0, np.intp)).data
 
     def rows(self, fit: int, shift: Mapping[str, float] | None = None) -> tuple[Floats, Floats]:
         """Return the design and the offset of a fit's rows of the grid, with numbers shifted."""
@@ -120,9 +123,9 @@ class Grid:
         observed = probes + sum(len(other.x) for other in self.designs[:fit])
         data = {n: each.column(self._all_places[n], observed) for n, each in self.variables.items()}
         for name, step in (shift or {}).items():
-            data[name][:count] += step
+            data[name].data[:count] += step
         if not data:
-            data = {"": np.zeros(count + _PROBES)}
+            data = {"": double(np.zeros(count + _PROBES))}
         given = design.spec.recipe.offset  # type: ignore[attr-defined]
         is_array = given is not None and given.text is None
         if is_array and self.sets_offset:

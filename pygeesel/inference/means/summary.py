@@ -89,6 +89,7 @@ class Summary:
         values, errors, df = self.quantities.table
         scale, (adjust, changed) = self.shown_scale, self._adjustment()
         families = [self._tests(rows, adjust) for rows in self.cells.families]
+        is_alike = all(map(families[0].is_like, families))  # One pass then serves them all.
         is_normal = not np.isfinite(df).any()
         columns = [(self.heading, values), ("SE", errors), ("df", df)]
         notes = self._notes()
@@ -97,7 +98,10 @@ class Summary:
                 back, slopes = scale.back(values)
             columns[:2] = [(scale.heading, back), ("SE", errors * np.abs(slopes))]
         if intervals:
-            half = errors * self._gathered([each.critical_values(self.level) for each in families])
+            points = [
+                each.critical_values(self.level) for each in families[: 1 if is_alike else None]
+            ]
+            half = errors * self._gathered(points * (len(families) // len(points)))
             ends = (
                 values - (np.inf if self.side < 0 else half),
                 values + (np.inf if self.side > 0 else half),
@@ -112,8 +116,12 @@ class Summary:
                 with np.errstate(all="ignore"):
                     columns.append(("null", scale.back(null)[0] if scale else null))
             ratios = (values - null) / np.where(errors > 0, errors, np.nan)
-            pairs = zip(families, self.cells.families, strict=True)
-            p_values = self._gathered([each.p_values(ratios[rows]) for each, rows in pairs])
+            if is_alike:
+                parts = [families[0].p_values(ratios[np.concatenate(self.cells.families)])]
+            else:
+                pairs = zip(families, self.cells.families, strict=True)
+                parts = [each.p_values(ratios[rows]) for each, rows in pairs]
+            p_values = self._gathered(parts)
             columns += [("z.ratio" if is_normal else "t.ratio", ratios), ("p.value", p_values)]
             notes.append(_note(families, False))
             notes.append(

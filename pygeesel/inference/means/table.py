@@ -94,6 +94,8 @@ def _in_print_order(families: Sequence[Indices], by: list[np.ndarray]) -> list[I
 
 def frame_of(columns: Sequence[tuple[str, np.ndarray]]) -> pd.DataFrame:
     """Make a frame whose headings may repeat, as where a variable is called df."""
+    if len(named := dict(columns)) == len(columns):
+        return pd.DataFrame(named)
     frame = pd.DataFrame({place: values for place, (_, values) in enumerate(columns)})
     frame.columns = pd.Index([name for name, _ in columns])
     return frame

@@ -14,7 +14,6 @@ from pygeesel.formula import Design
 from pygeesel.formula.conversion import to_vector
 from pygeesel.formula.parser import parse
 from pygeesel.formula.recipe import FormulaRecipe
-from pygeesel.formula.table import to_pandas
 from pygeesel.formula.vector import (
     Vector,
     as_factor,
@@ -101,10 +100,10 @@ class GridVariable:
         found = order[found.clip(max=len(order) - 1)]
         return np.where(self.values.data[found] == self.observed.data, found, -1)
 
-    def column(self, places: Indices, rows: Indices) -> Any:
+    def column(self, places: Indices, rows: Indices) -> Vector:
         """Return the values at those places of the grid, and then those of some observed rows."""
         data = np.concatenate([self.values.data[places], self.observed.data[rows]])
-        return to_pandas(replace(self.observed, data=data))
+        return replace(self.observed, data=data)
 
 
 def grid_variable(

@@ -9,15 +9,10 @@ from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FitError, choose
 from pygeesel.families import as_family
 from pygeesel.inference.model import Model, design_of
-from pygeesel.marginal.damping import is_prone
 from pygeesel.marginal.grouping import Grouping, group_rows
 from pygeesel.marginal.problem import GeeProblem
 from pygeesel.regression.analysis import GlmAnalysis
-
-_ALL_ZERO = "Look for a level whose responses are all zero, or use the log link."
-_STEP_FUNCTION = (
-    "Some means run off to 0 or 1. With pseudo-values, use fewer terms, or times with more events."
-)
+from pygeesel.regression.divergence import way_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +54,10 @@ def prepare(
         advice = str(error).replace("start=", f"{start_name}=")
         raise FitError(f"The glm that the GEE starts from failed. {advice}") from None
     model, beta, separation = glm.model, glm.iteration.beta, glm.separation
-    may_diverge = separation or not glm.solution.converged or is_prone(family)
-    is_doubtful = may_diverge and not model.kept.all()
-    if is_doubtful and model.independent(model.design.assign >= 0).sum() > model.rank:
+    if glm.lost or glm.ran_off:
+        loss = ", and lost a column that is not aliased" if glm.lost else ""
         raise FitError(
-            "The glm that the GEE starts from diverged, and lost a column that is not aliased. "
-            + (separation or (_STEP_FUNCTION if is_prone(family) else _ALL_ZERO))
+            f"The glm that the GEE starts from diverged{loss}. {separation or way_out(family)}"
         )
     del glm  # Its vectors would add to the peak of memory.
     if model.rank == 0:

@@ -10,13 +10,14 @@ import numpy as np
 
 from pygeesel.arguments import positive
 from pygeesel.arrays import Floats, Indices
-from pygeesel.errors import DataError, FitError, choose, warn
+from pygeesel.errors import DataError, FitError, choose, listed, warn
 from pygeesel.families.family import log_likelihood, traits
 from pygeesel.inference.analysis import Analysis, Caution, Iteration
 from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.model import Model
 from pygeesel.regression.cautions import own_cautions
 from pygeesel.regression.covariance import LEVERAGE_POWERS, bias_reduced, sandwich
+from pygeesel.regression.divergence import lost_columns, rests_on_held_rows, way_out
 from pygeesel.regression.influence import leverages
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.profile import Profile
@@ -46,7 +47,10 @@ class GlmAnalysis(Analysis):
         solution = problem.solve(start, trials=outcome.trials, **options)
         kept[model.kept] = ~solution.aliased
         names = list(compress(design.names, model.kept))
-        return cls(replace(model, kept=kept), problem, solution, names)
+        found = cls(replace(model, kept=kept), problem, solution, names)
+        if solution.converged and found.ran_off:
+            return replace(found, solution=replace(solution, converged=False))
+        return found
 
     def refit(self, model: Model) -> "GlmAnalysis":
         return self.of(model, None, self.problem.epsilon, self.problem.maxit)
@@ -55,8 +59,22 @@ class GlmAnalysis(Analysis):
     def iteration(self) -> Iteration:
         found, kept = self.solution, ~self.solution.aliased
         advice = "Raise maxit, give start=, or simplify the model."
+        if not found.converged and self.ran_off:
+            lost = f", and lost {listed(self.lost)} although not aliased" if self.lost else ""
+            advice = f"It diverged{lost}, so its numbers mean nothing. {way_out(self.model.family)}"
         parts = found.beta[kept], found.inverse_factor, found.last_change[kept]
         return Iteration(*parts, found.iterations, found.converged, advice)
+
+    @cached_property
+    def lost(self) -> list[str]:
+        """The columns that the iteration dropped, although they are not aliased."""
+        return list(compress(self.names, lost_columns(self.problem, self.solution)))
+
+    @cached_property
+    def ran_off(self) -> bool:
+        """Whether the estimates went to infinity, with no separation to account for it."""
+        is_adrift = bool(self.lost) or rests_on_held_rows(self.problem, self.solution)
+        return is_adrift and self.separated is None
 
     @cached_property
     def eta(self) -> Floats:

@@ -23,6 +23,14 @@ from pygeesel.runtime import chunk_bounds, run_chunks, vector_level
 
 STILL = 0.01  # A row whose linear predictor changes by less than this has not moved.
 _CELLS_IN_CHUNK = 200_000
+_UNEVEN = 1e-4
+
+
+def may_hide_columns(root_weights: Floats, prior: Floats | None) -> bool:
+    """Tell whether the working weights are so uneven that a sound column can pass for aliased."""
+    if prior is not None:
+        root_weights = root_weights[prior > 0] / np.sqrt(prior[prior > 0])
+    return bool(root_weights.size and root_weights.min() < _UNEVEN * root_weights.max())
 
 
 class Totals(NamedTuple):
@@ -63,7 +71,7 @@ class WorkingProblem:
         self.eta, self.mu, self.root_weights = eta, np.empty(n), np.empty(n)
         self._x, self._weights, self._tolerance = x, weights, tolerance
         self._kept = self._places = np.arange(p)
-        self._ill_conditioned = False
+        self._ill_conditioned = self._may_regain = False
         self._relations: dict[int, Floats] = {}
         self._beta: Floats | None = None
         self._reduction = Reduction.NOTHING
@@ -95,6 +103,14 @@ class WorkingProblem:
 
     def solve(self) -> Step:
         """Solve the problem at the point last evaluated."""
+        p = self._x.shape[1]
+        if self._may_regain:
+            self._kept, self._relations = np.arange(p), {}
+        step = self._solve()
+        self._may_regain = len(step.kept) < p and may_hide_columns(self.root_weights, self._weights)
+        return step
+
+    def _solve(self) -> Step:
         if not self._ill_conditioned:
             if self._reduction != Reduction.GRAM:
                 self._sweep(Reduction.GRAM)

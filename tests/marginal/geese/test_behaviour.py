@@ -203,10 +203,44 @@ def test_pseudo_values_fit_without_a_start(call, seed, n, times):
     assert_allclose(call(formula, data).coefficients, best.x, atol=2e-3)
 
 
+@pytest.mark.parametrize("seed", [0, 4])
 @pytest.mark.parametrize("call", PSEUDO_FITTERS)
-def test_pseudo_values_without_a_finite_estimate_are_named(call):
+def test_pseudo_values_without_a_finite_estimate_are_named(call, seed):
     with pytest.raises(pg.FitError, match="run off to 0 or 1"):
-        call("y ~ x + arm + age", pseudo_values(4, 100, 1))
+        call("y ~ x + arm + age", pseudo_values(seed, 100, 1))
+
+
+@pytest.mark.parametrize(
+    ("seed", "loss"), [(0, ""), (2, ", and lost 'arm'"), (4, ", and lost 'age'")]
+)
+def test_a_glm_that_runs_off_has_not_converged(seed, loss):
+    with pytest.warns(pg.PygeeselWarning, match=f"It diverged{loss}.*run off to 0 or 1"):
+        fit = pg.glm("y ~ x + arm + age", CLOGLOG, pseudo_values(seed, 100, 1))
+    assert not fit.converged
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "log"])
+def test_a_glm_that_stops_on_its_way_to_a_step_function_has_not_converged(link):
+    with pytest.warns(pg.PygeeselWarning, match="It diverged"):
+        fit = pg.glm("y ~ x + arm + age", pg.gaussian(link), pseudo_values(80, 60, 1))
+    assert not fit.converged
+
+
+def test_a_column_that_one_step_loses_comes_back():
+    data, formula = pseudo_values(46, 60, 1), "y ~ x + arm + age"
+    with pytest.warns(pg.PygeeselWarning, match="These estimates have converged"):
+        fit = pg.glm(formula, pg.gaussian("cauchit"), data)
+    x, start = np.asarray(pg.model_matrix(formula, data).matrix), fit.coefficients
+    best = least_squares(lambda b: data.y - 0.5 - np.arctan(x @ b) / np.pi, start, ftol=1e-14)
+    assert_allclose(fit.deviance, 2 * best.cost, rtol=1e-6)
+
+
+def test_an_aliased_column_beside_vanishing_weights_is_no_divergence():
+    x = np.linspace(-20, 20, 81)
+    data = {"x": x, "y": -np.expm1(-np.exp(x)) + 0.01 * (-1) ** np.arange(81)}
+    fit = pg.glm("y ~ x + I(2 * x)", CLOGLOG, data, start=[0, 1, 0])
+    assert fit.converged
+    assert_allclose(fit.coefficients, [0, 1, np.nan], atol=0.05)
 
 
 def test_pseudo_values_give_rs_estimates_and_errors(r):

@@ -64,8 +64,17 @@ class Influence:
             )
         return scores
 
-    def _corrected_scores(self, power: float) -> np.ndarray:
+    def one_step_shifts(self) -> np.ndarray:
+        """Return the scoring step without each cluster, which holds the fit's own leftover step."""
+        self.shifts(-1.0)  # Refuses a cluster that a coefficient cannot do without.
         basis, _, residuals = self._orthogonalised
+        # For the whole score s, (I - G)^-1 (s - Q_i'u_i) = s - (I - G)^-1 Q_i'(u_i - Q_i s).
+        leftover = residuals @ basis
+        return leftover - self._corrected_scores(-1.0, basis @ leftover)
+
+    def _corrected_scores(self, power: float, explained: np.ndarray | None = None) -> np.ndarray:
+        basis, _, residuals = self._orthogonalised
+        residuals = residuals if explained is None else residuals - explained
         clusters = self.solution.problem.clusters
         owner = clusters.owners
         freed = without_own_pull(basis.__getitem__, residuals, owner, power)
@@ -141,6 +150,10 @@ def _approximate_jackknife(influence: Influence) -> np.ndarray:
     return influence.jackknife_factor() * _crossed(influence.shifts(-1.0))
 
 
+def _one_step_jackknife(influence: Influence) -> np.ndarray:
+    return influence.jackknife_factor() * _crossed(influence.one_step_shifts())
+
+
 def _full_jackknife(influence: Influence) -> np.ndarray:
     factor, root = influence.jackknife_factor(), influence.solution.equations.root
     return factor * _crossed(solve_triangular(root, influence.full_refits[:, : len(root)].T).T)
@@ -153,7 +166,7 @@ COVARIANCES: dict[str, Callable[[Influence], Any]] = {
     "kauermann-carroll": lambda influence: _crossed(influence.shifts(-0.5)),
     "fay-graubard": lambda influence: _crossed(influence.fay_graubard_shifts()),
     "jack": _approximate_jackknife,
-    "j1s": _approximate_jackknife,  # The two differ only for the scale and the correlation.
+    "j1s": _one_step_jackknife,
     "fij": _full_jackknife,
 }
 LARGE_SAMPLE = ("robust", "naive")

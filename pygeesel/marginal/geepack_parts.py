@@ -132,12 +132,6 @@ class GeepackParts:
 
     def _matrix(self, part: str, type: str) -> pd.DataFrame:
         gee = self._analysis
-        if part == "beta" and type == "j1s":  # R's also holds the step that the fit stopped short.
-            names, kept = self.beta.index, gee.model.kept
-            shifts = np.full((len(self.clusz), len(names)), np.nan)
-            factor = gee.influence.jackknife_factor()
-            shifts[:, kept] = gee.influence.one_step_refits[:, : kept.sum()]
-            return pd.DataFrame(factor * shifts.T @ shifts, names, names)
         if part == "beta":
             return gee.estimates(type).matrix()
         on_gamma, on_alpha = np.split(self._pulls(type).both, [len(gee.solution.gamma)], axis=1)

@@ -97,6 +97,17 @@ def test_a_geeglm_fit_holds_rs_geese(r, counts, corstr, std_err):
     assert_same(HasGeese.geese.func(fit), r)
 
 
+@pytest.mark.parametrize("corstr", ["exchangeable", "ar1", "unstructured"])
+@pytest.mark.parametrize("epsilon", [1e-2, 1e-4])
+def test_the_one_step_jackknife_holds_the_leftover_step(r, counts, corstr, epsilon):
+    options = {"corstr": corstr, "std_err": "j1s", "epsilon": epsilon}
+    fit = pg.geeglm("y ~ x + g", "poisson", counts, "id", weights="w", **options)
+    code = f"""library(geepack)
+        geeglm(y ~ x + g, poisson, d, id = id, weights = w, corstr = '{corstr}', std.err = 'j1s',
+               control = geese.control(epsilon = {epsilon}))$geese$vbeta.j1s"""
+    assert_allclose(fit.vcov(), r(code, d=counts), rtol=1e-8)
+
+
 def test_a_gee_fit_holds_its_own_numbers_under_geepacks_names(r, counts):
     geese = HasGeese.geese.func(pg.gee("y ~ x", "id", counts, "poisson", "AR-M"))
     theirs = r("gee::gee(y ~ x, id, d, family = poisson, corstr = 'AR-M')", d=counts)

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pygeesel as pg
+from pygeesel.inference.building import stepAIC
 
 KINDS = {"lm": ("lm", "log(y + 1)"), "glm_nb": ("MASS::glm.nb", "y")}
 SCOPE = "~ .^2 + lbase + sqrt(period + age)"
@@ -40,8 +41,17 @@ def test_add1_equals_rs(r, fit):
 def test_partial_tests_equal_cars(r, fit, type):
     same_table(r, fit.anova(type=type), f"car::Anova(fit, type = {type})")
     wald = "" if isinstance(fit, pg.LmFit) else ", test.statistic = 'Wald'"
-    theirs = r(f"na.omit(car::Anova(fit, type = {type}, vcov. = sandwich::vcovHC(fit){wald})[[3]])")
-    assert_allclose(fit.anova(type=type, vcov="HC3").iloc[:, -1], theirs, rtol=1e-6)
+    r.run(f"table <- car::Anova(fit, type = {type}, vcov. = sandwich::vcovHC(fit){wald})")
+    ours = fit.anova(type=type, vcov="HC3")
+    assert_allclose(ours.to_numpy(float), r("as.matrix(table)"), rtol=1e-6)
+    theirs = r.lines("print(table)")
+    assert str(ours).split("\n")[1:] == theirs[theirs.index(ours.heading.split("\n")[1]) :]
+
+
+def test_each_term_keeps_its_own_degrees_of_freedom_under_cr2(epilepsy):
+    options = {"type": 2, "vcov": "CR2", "cluster": "subject"}
+    ours, same = (fit("y ~ lbase + trt", data=epilepsy).anova(**options) for fit in (pg.lm, pg.glm))
+    assert_allclose(ours["Res.Df"], same["Res.Df"])
 
 
 @pytest.mark.parametrize("k", [2, 8])
@@ -53,4 +63,15 @@ def test_step_takes_rs_path(r, fit, k, capsys):
     assert type(found) is type(fit)
     assert len(found.steps) > 2
     assert_allclose(found.steps.iloc[:, 1:], r("as.matrix(found$anova[-1])"), rtol=1e-5)
+    assert_allclose(found.coefficients, r("coef(found)"), rtol=1e-5)
+
+
+@pytest.mark.parametrize("k", [2, 8])
+def test_stepaic_takes_masss_path(r, fit, k, capsys):
+    found = stepAIC(fit, SCOPE, k=k)
+    assert capsys.readouterr().out.rstrip().split("\n") == r.lines(
+        f"found <- MASS::stepAIC(fit, {SCOPE}, k = {k})"
+    )
+    assert len(found.steps) > 2
+    assert_allclose(found.steps.iloc[:, 1:], r("as.matrix(found$anova[-1])"), rtol=1e-5, atol=1e-5)
     assert_allclose(found.coefficients, r("coef(found)"), rtol=1e-5)

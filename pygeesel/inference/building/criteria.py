@@ -47,6 +47,10 @@ class Criterion(ABC, Generic[_A]):
     def value(self, analysis: _A) -> float:
         """Return the criterion of a fit."""
 
+    def as_in_mass(self) -> "Criterion[_A]":
+        """Return the criterion that ``stepAIC`` goes by."""
+        return self
+
     def fit(self, formula: str) -> _A:
         """Fit a model of the scope."""
         analysis: _A = self.start.fit_anew(self.scope.model_of(formula))

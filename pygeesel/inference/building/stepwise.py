@@ -89,6 +89,53 @@ def step(
     >>> pg.step(fit, "~ . + trt", trace=False).steps["Step"].tolist()
     ['', '+ trt', '- V4']
     """
+    return _stepped(fit, scope, direction, k, criterion, trace, steps, (threshold, vcov, cluster))
+
+
+def stepAIC(
+    fit: _F,
+    scope: Any = None,
+    direction: str | None = None,
+    k: float = 2,
+    trace: bool | int = True,
+    steps: int = 1000,
+) -> _F:
+    """Search as ``MASS::stepAIC`` does, which estimates a ``glm_nb``'s theta for each candidate.
+
+    For other fits, the search is that of :func:`step` with its default criterion.
+
+    Parameters
+    ----------
+    fit, scope, direction, k, trace, steps
+        As in :func:`step`.
+
+    Returns
+    -------
+    Fit
+        The last model. As in MASS, the ``Df`` column of its ``steps`` has no signs.
+
+    Examples
+    --------
+    >>> import pygeesel as pg
+    >>> from pygeesel.inference.building import stepAIC
+    >>> fit = pg.glm_nb("y ~ lbase * trt + V4", pg.datasets.epilepsy())
+    >>> stepAIC(fit, "~ . + lage", trace=False).steps["Step"].tolist()
+    ['', '+ lage', '- V4']
+    """
+    return _stepped(fit, scope, direction, k, None, trace, steps, as_in_mass=True)
+
+
+def _stepped(
+    fit: _F,
+    scope: Any,
+    direction: str | None,
+    k: float,
+    criterion: str | None,
+    trace: bool | int,
+    steps: int,
+    for_p_values: tuple[Any, Any, Any] = (None, None, None),
+    as_in_mass: bool = False,
+) -> _F:
     design = any_analysis(fit).model.design
     if not isinstance(fit, Buildable):
         raise DataError(f"step cannot search the terms of a {type(fit).__name__}.")
@@ -98,13 +145,16 @@ def step(
     kinds: dict[str, type[Criterion[Any]]] = {**fit._criteria, "p": PValues}  # noqa: SLF001
     name = next(iter(kinds)) if criterion is None else choose("criterion", criterion, kinds)
     k = positive("k", k, "It is the penalty for each parameter.", or_zero=True)
-    options = _options(name, k, threshold, vcov, cluster)
+    options = _options(name, k, *for_p_values)
     trace, steps = flag("trace", trace), whole("steps", steps, 0)
     lower, upper = _read_ends(design, scope)
     upper = [] if direction == "backward" else upper
     base, models = fit._scoped(upper)  # noqa: SLF001
     measure = kinds[name](models, any_analysis(base), k, **options)
+    measure = measure.as_in_mass() if as_in_mass else measure
     formula, table = _Search(measure, lower, upper, direction != "forward", trace).run(steps)
+    if as_in_mass:
+        table["Df"] = table["Df"].abs()
     if len(table) > 1:
         base = fit.update(formula, **models.subset_for(formula))
     return base._with_steps(table)  # noqa: SLF001

@@ -174,7 +174,8 @@ class LmFit(GlmFit):
         if dispersion is not None and not others:
             raise DataError("dispersion is for comparing models, as in small.anova(large).")
         if vcov is not None or cluster is not None:
-            return super().anova(*others, type=type, vcov=vcov, cluster=cluster)
+            tests = super().anova(*others, type=type, vcov=vcov, cluster=cluster)
+            return term_tests.wald_table(tests, self._analysis)
         if others:
             return term_tests.nested_table(super().anova(*others, test=test, dispersion=dispersion))
         if number > 1:

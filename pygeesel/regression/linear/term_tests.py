@@ -54,6 +54,16 @@ def partial_table(lm: LmAnalysis, type: int) -> TermTable:
     return TermTable(frame, partial.heading(lm, type, "Anova Table"))
 
 
+def wald_table(tests: AnovaTable, lm: LmAnalysis) -> AnovaTable:
+    """Move the denominator's degrees of freedom to car's last row, if they are the residuals'."""
+    rest = lm.model.df_residual
+    if "Res.Df" not in tests or (tests["Res.Df"].dropna() != rest).any():
+        return tests
+    frame = pd.DataFrame(tests).drop(columns="Res.Df")
+    last = pd.DataFrame({"Df": [rest]}, ["Residuals"])
+    return TermTable(pd.concat([frame, last]), tests.heading)
+
+
 def nested_table(deviances: AnovaTable) -> TermTable:
     """Reword a glm's comparison of models."""
     names = {"Resid. Df": "Res.Df", "Resid. Dev": "RSS", "Deviance": "Sum of Sq"}

@@ -109,6 +109,7 @@ def take_data(arguments: dict[str, Any], lenient: bool = False) -> Data:
         **{name: arguments.pop(name) for name in _READING.split()},
         spell=as_option,
         needed=lambda name: is_used(name) or any(measure.owns(name) for measure in measures),
+        only_needed=not lenient,
     )
     file = arguments.pop("file")
     if file == "-" and (sys.stdin is None or sys.stdin.isatty()):

@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pygeesel.errors import import_extra
@@ -24,7 +25,7 @@ def read_parquet(source: Source, options: ReadOptions) -> pd.DataFrame:
     with decoding(source, kind), source.open() as stream:
         file = parquet.ParquetFile(stream)
         source.require_memory(16 * file.metadata.num_rows * file.metadata.num_columns)
-        return _frame(file.read(use_threads=False), source)
+        return _frame(file.read(use_threads=False), source, options)
 
 
 def read_feather(source: Source, options: ReadOptions) -> pd.DataFrame:
@@ -34,26 +35,32 @@ def read_feather(source: Source, options: ReadOptions) -> pd.DataFrame:
     ipc = import_extra("pyarrow.ipc", "io", f"Reading {kind}")
     source.require_memory(4 * source.size)
     with decoding(source, kind):
-        return _frame(ipc.open_file(source.read()).read_all(), source)
+        return _frame(ipc.open_file(source.read()).read_all(), source, options)
 
 
-def _frame(table: Any, source: Source) -> pd.DataFrame:
+def _frame(table: Any, source: Source, options: ReadOptions) -> pd.DataFrame:
     table.validate(full=True)
     refuse_repeated_names(table.column_names, source.name)
     about = table.schema.pandas_metadata or {}
     if is_wide(table.num_rows, table.num_columns) and len(about.get("column_indexes", ())) < 2:
-        return _wide_frame(table, about)
+        return _wide_frame(table, about, options)
     return _converted(table)
 
 
-def _wide_frame(table: Any, about: dict[str, Any]) -> pd.DataFrame:
+def _wide_frame(table: Any, about: dict[str, Any], options: ReadOptions) -> pd.DataFrame:
     """Convert plain numbers and text here, since pyarrow takes long over each column."""
     described = {c.get("field_name", c["name"]): c for c in about.get("columns", ())}
     index = [name for name in about.get("index_columns", ()) if isinstance(name, str)]
-    columns = {
-        name: None if name in index else _plain(column, described.get(name, {}).get("numpy_type"))
-        for name, column in zip(table.column_names, table.columns, strict=True)
-    }
+    blank = np.full(table.num_rows, np.nan)
+
+    def converted(place: int, name: str) -> Any | None:
+        if name in index:
+            return None
+        if options.skips(name):
+            return blank
+        return _plain(table.column(place), described.get(name, {}).get("numpy_type"))
+
+    columns = {name: converted(place, name) for place, name in enumerate(table.column_names)}
     columns[table.column_names[0]] = None  # Without a column, the rest would lose its rows.
     others = table.select(
         [place for place, column in enumerate(columns.values()) if column is None]

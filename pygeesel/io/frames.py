@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_MANY_COLUMNS = 1000
+MANY_COLUMNS = 1000
 FEW_ROWS = 1000
 _COLUMN_ARRAY = getattr(pd.DataFrame, "_get_column_array", None)
 _TAKES_BLOCKS = int(pd.__version__.split(".")[0]) >= 3
@@ -19,7 +19,7 @@ _TAKES_BLOCKS = int(pd.__version__.split(".")[0]) >= 3
 
 def is_wide(rows: int, columns: int) -> bool:
     """Whether pandas' fixed cost for each column outweighs the work on its cells."""
-    return columns >= _MANY_COLUMNS and rows <= FEW_ROWS
+    return columns >= MANY_COLUMNS and rows <= FEW_ROWS
 
 
 def frame_of(columns: dict[str, Any], index: pd.Index[Any] | None = None) -> pd.DataFrame:

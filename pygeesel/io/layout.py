@@ -199,9 +199,12 @@ def columns_of(
 ) -> Iterator[Any]:
     """The columns of a matrix of cells, for ``build_frame``."""
     plain = PlainColumns(marks, options) if is_wide(*matrix.shape) else None
-    is_past_row_names = False
+    is_past_row_names, blank = False, np.full(len(matrix), np.nan)
     for name, cells in zip(layout.names, matrix.T, strict=True):
         is_past_row_names |= bool(name)
+        if plain and name and options.skips(name):
+            yield blank
+            continue
         is_data = name or (is_past_row_names and "".join(cells).strip())
         typed = (
             plain.typed(cells.tolist()) if plain and is_data and name not in options.text else None

@@ -19,7 +19,8 @@ class ReadOptions:
     """The arguments of ``read_data``, checked.
 
     ``spell`` words an option for a message. ``needed`` tells the columns that matter: an oddity
-    in any other leaves it as text, without complaint.
+    in any other leaves it as text, without complaint. With ``only_needed``, the others of a wide
+    file are not even built: each keeps its name, and is all missing.
     """
 
     sep: str | None = None
@@ -34,6 +35,7 @@ class ReadOptions:
     labels: bool = True
     spell: Callable[[str, object], str] = as_keyword
     needed: Callable[[str], bool] = lambda name: True
+    only_needed: bool = False
 
     def __post_init__(self) -> None:
         sep, skip = self.sep, self.skip
@@ -52,6 +54,10 @@ class ReadOptions:
         if self.encoding is not None and not _is_text_encoding(self.encoding):
             self._refuse("encoding", "the name of an encoding, such as", "cp1250")
 
+    def skips(self, name: str) -> bool:
+        """Whether the reader of a wide file may leave this column blank."""
+        return self.only_needed and not self.needed(name)
+
     def _refuse(self, name: str, wanted: str, example: object) -> None:
         raise DataError(
             f"Cannot use {self.spell(name, getattr(self, name))}. "
@@ -60,9 +66,10 @@ class ReadOptions:
 
     def allow_only(self, allowed: str, kind: str) -> None:
         """Refuse an option that this kind of file would ignore."""
+        internal = ("spell", "needed", "only_needed")
         for field in fields(self):
             value = getattr(self, field.name)
-            if value != field.default and field.name not in ("spell", "needed", *allowed.split()):
+            if value != field.default and field.name not in (*internal, *allowed.split()):
                 raise DataError(
                     f"{self.spell(field.name, value)} does not apply to {kind}. Leave it out."
                 )

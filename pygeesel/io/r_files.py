@@ -10,7 +10,7 @@ import pandas as pd
 
 from pygeesel.errors import DataError, choose, warn
 from pygeesel.io.cells import quote
-from pygeesel.io.frames import frame_of
+from pygeesel.io.frames import frame_of, is_wide
 from pygeesel.io.labels import with_labels
 from pygeesel.io.layout import refuse_repeated_names
 from pygeesel.io.notes import add_note
@@ -34,14 +34,18 @@ def read_r(source: Source, options: ReadOptions) -> pd.DataFrame:
         frame = _chosen_frame(unserialize(source.read(), options.encoding), source, options)
         refuse_repeated_names(names := list(map(str, frame.words("names"))), source.name)
         stored = dict(zip(names, frame.values, strict=True))
-        _refuse_misread_text([frame, *frame.values], source, options)
+        skipped = _skipped(stored, options)
+        built = [item for name, item in stored.items() if name not in skipped]
+        _refuse_misread_text([frame, *built], source, options)
         columns: dict[str, Any] = {}
         types = cache(_factor_type)  # Many columns share their levels, and a type is slow to make.
         for name, item in stored.items():
-            columns |= _columns(name, item, types)
+            columns |= {name: skipped[name]} if name in skipped else _columns(name, item, types)
         result = frame_of(columns, _row_names(frame.attributes["row.names"]))
         stored = {
-            name: item for name, item in stored.items() if name in columns and item.attributes
+            name: item
+            for name, item in stored.items()
+            if item.attributes and name in columns and name not in skipped
         }
         labels = {
             name: _labels(item) for name, item in stored.items() if "labels" in item.attributes
@@ -53,6 +57,19 @@ def read_r(source: Source, options: ReadOptions) -> pd.DataFrame:
         if "POSIXct" in item.words("class"):
             result[name] = _in_zone(result[name], (item.words("tzone") or [""])[0], options)
     return with_labels(result, labels, options)
+
+
+def _skipped(stored: dict[str, Item], options: ReadOptions) -> dict[str, np.ndarray]:
+    """Blanks for the plain columns of a wide frame that nobody asked for."""
+    lengths = {
+        name: len(item.values)
+        for name, item in stored.items()
+        if options.skips(name) and item.kind in _COLUMN_KINDS and "dim" not in item.attributes
+    }
+    if not is_wide(max(lengths.values(), default=0), len(stored)):
+        return {}
+    blanks = {rows: np.full(rows, np.nan) for rows in set(lengths.values())}
+    return {name: blanks[rows] for name, rows in lengths.items()}
 
 
 def _is_frame(item: Item) -> bool:

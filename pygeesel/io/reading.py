@@ -125,7 +125,7 @@ def read_data(
     if columns is None:
         return read_file(path, options)
     wanted = dict.fromkeys(_strings(columns))
-    frame = read_file(path, replace(options, needed=wanted.__contains__))
+    frame = read_file(path, replace(options, needed=wanted.__contains__, only_needed=True))
     return frame[[choose("column", name, list(frame.columns)) for name in wanted]]
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import pandas as pd
 
 from pygeesel.errors import import_extra, warn
 from pygeesel.io.cells import quote
-from pygeesel.io.frames import FEW_ROWS, array_of, frame_of
+from pygeesel.io.frames import FEW_ROWS, MANY_COLUMNS, array_of, frame_of
 from pygeesel.io.labels import with_labels
 from pygeesel.io.options import ReadOptions
 from pygeesel.io.source import Source, damaged, decoding
@@ -26,6 +27,7 @@ KINDS = {
     "xport": "a SAS transport file",
 }
 _TRANSPORT_RECORD = 80
+_BATCH = 5000
 
 
 def read_statistical(format: str, source: Source, options: ReadOptions) -> pd.DataFrame:
@@ -45,26 +47,80 @@ def read_statistical(format: str, source: Source, options: ReadOptions) -> pd.Da
             return read(stream, **settings, **more)
 
     with decoding(source, kind):
-        # pyreadstat's time grows with the square of the columns, so they are listed only at need.
-        if (rows := load(metadataonly=True, usecols=[])[1].number_rows or 0) > FEW_ROWS:
-            source.require_memory(48 * rows * load(metadataonly=True)[1].number_columns)
-        try:
-            frame, meta = load()
-            stored, raw = dict(frame.items()), list[str]()
-        except (OverflowError, ValueError):
-            meta = load(disable_datetime_conversion=True)[1]  # A damaged file fails here.
-            stored, raw = _stored_columns(load, meta.column_names)
-        label_sets = dict(meta.value_labels)
+        rows, names = _outline(load)
+        wide = len(names) >= MANY_COLUMNS
+        wanted = [name for name in names if not (wide and options.skips(name))] or names[:1]
+        source.require_memory(48 * rows * len(wanted) + 8 * rows * len(names))
+        stored, shown, sets, label_sets = (dict[str, Any]() for _ in range(4))
+        for batch in _batches(wanted, len(names), rows):
+            part, raw, meta = _part(partial(load, usecols=batch))
+            stored |= part
+            shown |= {name: meta.original_variable_types[name] for name in raw}
+            sets |= meta.variable_to_label
+            label_sets |= meta.value_labels
         if format == "sas7bdat" and (catalog := _sas_catalog(source)):
             found = pyreadstat.read_sas7bcat(str(catalog), **settings)[1].value_labels
             label_sets |= {_sas_format(name): labels for name, labels in found.items()}
         columns = {name: _plain(column) for name, column in stored.items()}
-    for name in raw:
-        columns[name] = _dates(columns[name], format, meta.original_variable_types[name], options)
+    for name in shown:
+        columns[name] = _dates(columns[name], format, shown[name], options)
     named = _sas_format if format == "sas7bdat" else str
-    labels = {name: label_sets.get(named(own), {}) for name, own in meta.variable_to_label.items()}
-    frame = frame_of({name: array_of(column) for name, column in columns.items()})
-    return with_labels(frame, {name: own for name, own in labels.items() if own}, options)
+    labels = {name: label_sets.get(named(own), {}) for name, own in sets.items()}
+    arrays = {name: array_of(column) for name, column in columns.items()}
+    if len(wanted) < len(names):
+        blank = np.full(len(next(iter(arrays.values()))), np.nan)
+        arrays = dict.fromkeys(names, blank) | arrays
+    return with_labels(
+        frame_of(arrays), {name: own for name, own in labels.items() if own}, options
+    )
+
+
+class _Matching:
+    """Stands in ``usecols`` for every name that passes a test.
+
+    pyreadstat looks each name up in that list, and in the list of the columns that it has kept. So
+    its time grows with the square of the columns unless both lists are short.
+    """
+
+    def __init__(self, test: Callable[[Any], Any]) -> None:
+        self._test = test
+
+    def __eq__(self, name: object) -> bool:
+        return bool(self._test(name))
+
+    def __hash__(self) -> int:
+        return id(self)
+
+
+def _outline(load: Callable[..., Any]) -> tuple[int, list[str]]:
+    """Return the number of rows, or 0 if it is not recorded, and the names of the columns.
+
+    A version of pyreadstat that looked names up otherwise would give none, and then one plain pass.
+    """
+    names: list[str] = []
+    meta = load(metadataonly=True, usecols=[_Matching(names.append)])[1]
+    return meta.number_rows or 0, names
+
+
+def _batches(wanted: list[str], width: int, rows: int) -> Iterator[list[Any] | None]:
+    """Yield the ``usecols`` of each pass. A pass reads every row, so a long file gets one."""
+    size = _BATCH if rows <= FEW_ROWS else width
+    if len(wanted) == width <= size:
+        yield None
+        return
+    for start in range(0, len(wanted), size):
+        batch = wanted[start : start + size]
+        yield [_Matching(frozenset(batch).__contains__)]
+
+
+def _part(load: Callable[..., Any]) -> tuple[dict[str, Any], list[str], Any]:
+    """Return the columns of one pass, those whose dates stayed numbers, and the metadata."""
+    try:
+        frame, meta = load()
+        return dict(frame.items()), [], meta
+    except (OverflowError, ValueError):
+        meta = load(disable_datetime_conversion=True)[1]  # A damaged file fails here.
+        return *_stored_columns(load, meta.column_names), meta
 
 
 def _stored_columns(load: Callable[..., Any], names: list[str]) -> tuple[dict[str, Any], list[str]]:

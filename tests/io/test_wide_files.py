@@ -15,10 +15,12 @@ from pandas.testing import assert_frame_equal
 from pyarrow import feather, parquet
 
 import pygeesel as pg
+from pygeesel.io import statistical
 from pygeesel.io.cells import Cells, Reader
 from pygeesel.io.frames import frame_of
 from pygeesel.io.options import ReadOptions
 from pygeesel.io.plain_columns import PlainColumns
+from pygeesel.io.reading import read_file
 
 FILLER = [f"f{i}" for i in range(1000)]
 KINDS = [
@@ -121,7 +123,9 @@ def test_lookalikes_are_found_among_many_text_columns(tmp_path, last):
 
 
 @pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
-def test_a_wide_labelled_file_keeps_its_labels_and_order(tmp_path, write):
+@pytest.mark.parametrize("batch", [300, 5000])
+def test_a_wide_labelled_file_keeps_its_labels_and_order(tmp_path, monkeypatch, write, batch):
+    monkeypatch.setattr(statistical, "_BATCH", batch)
     stored = pd.DataFrame({"arm": [2, 1], "note": ["x", "y"]} | {f: [0.5, 1] for f in FILLER})
     write(stored, tmp_path / "file", variable_value_labels={"arm": {1: "low", 2: "high"}})
     expected = stored.assign(arm=pd.Categorical(["high", "low"], ["low", "high"]))
@@ -133,3 +137,30 @@ def test_unnamed_columns_of_a_wide_file_are_named_unless_blank():
     with pytest.warns(pg.PygeeselWarning, match="called 'V2'"):
         frame = pg.read_data(text)
     assert frame.iloc[:, :3].to_dict("list") == {"x": [1, 2], "V2": [3, 4], "f0": [0, 1]}
+
+
+WRITERS = {
+    "csv": lambda frame, path, r: frame.to_csv(path, index=False),
+    "parquet": lambda frame, path, r: frame.to_parquet(path),
+    "feather": lambda frame, path, r: frame.to_feather(path),
+    "dta": lambda frame, path, r: pyreadstat.write_dta(frame, path),
+    "sav": lambda frame, path, r: pyreadstat.write_sav(frame, path),
+    "rds": lambda frame, path, r: r.run(
+        f"""d <- data.frame(first = c(1.5, 2), matrix(c("a", "b"), 2, 1000), dose = c(0.5, NA))
+        names(d)[2:1001] <- paste0("f", 0:999)
+        saveRDS(d, "{path.as_posix()}")"""
+    ),
+}
+
+
+@pytest.mark.parametrize("format", WRITERS)
+def test_only_the_needed_columns_of_a_wide_file_are_built(tmp_path, request, format):
+    columns = {"first": [1.5, 2]} | {name: ["a", "b"] for name in FILLER} | {"dose": [0.5, np.nan]}
+    stored, path = pd.DataFrame(columns), tmp_path / "file"
+    WRITERS[format](stored, path, request.getfixturevalue("r") if format == "rds" else None)
+    assert_frame_equal(pg.read_data(path, columns=["dose", "f7"]), stored[["dose", "f7"]])
+    with pytest.raises(pg.DataError, match="'dose'"):
+        pg.read_data(path, columns="dosee")
+    frame = read_file(path, ReadOptions(needed="dose".__eq__, only_needed=True))
+    assert list(frame) == list(stored)
+    assert frame[FILLER].isna().all(axis=None)

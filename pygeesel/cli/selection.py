@@ -29,6 +29,11 @@ if TYPE_CHECKING:
 
 _DEMO_FORMULA = "y ~ lbase + trt + lage"
 _DEMO_SUBSET = "subject != 49"
+# One line, in double quotes, suits Command Prompt, PowerShell and the Unix shells alike.
+_DEMO_COMMAND = (
+    f'pygeesel select trial.csv "{_DEMO_FORMULA}" --id subject --family poisson --waves period '
+    f'--subset "{_DEMO_SUBSET}"'
+)
 _DEMO_OPENING = """\
 Thall & Vail's (1990) epilepsy trial: seizures at each of four visits.
 Patient 49, whose counts are extreme, is left out.
@@ -36,8 +41,7 @@ Patient 49, whose counts are extreme, is left out.
 _DEMO_CLOSING = f"""
 To run this yourself, and then on your own file:
   pygeesel demo --save-data trial.csv
-  pygeesel select trial.csv '{_DEMO_FORMULA}' \\
-      --id subject --family poisson --waves period --subset '{_DEMO_SUBSET}'"""
+  {_DEMO_COMMAND}"""
 
 
 @click.command(

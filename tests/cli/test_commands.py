@@ -17,9 +17,18 @@ MODEL = "trial.csv 'y ~ lbase + trt' --family poisson"
 SPATIAL = "spatial survey.csv 'cbind(cases, 10 - cases) ~ age' --model exponential --dmax 300"
 
 
+def test_a_model_of_a_wide_file_has_its_columns(run_json):
+    others = "".join(f",f{i}" for i in range(1000))
+    rows = [f"{y},{arm}{',text' * 1000}" for y, arm in zip([1, 3, 6, 8], "aabb", strict=True)]
+    Path("wide.csv").write_text("\n".join([f"y,arm{others}", *rows]))
+    shown = run_json("glm wide.csv 'y ~ arm'")
+    assert shown["coefficients"] == pytest.approx({"(Intercept)": 2, "armb": 5})
+
+
 def test_the_demo_prints_a_command_that_repeats_it(run):
     _, middle, closing = re.split(r"left out\.\n\n|\nTo run this", run("demo").stdout)
-    save, select = re.findall(r"pygeesel (.*)", closing.replace("\\\n", " "))
+    save, select = re.findall(r"pygeesel (.*)", closing)
+    assert not set(save + select) & set("'\\`^%$")  # Each is special in only some shells.
     Path("trial.csv").unlink()
     run(save)
     assert run(select).stdout == middle

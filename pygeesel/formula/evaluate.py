@@ -94,7 +94,7 @@ class Evaluator:
         """Return the value of a whole expression."""
         if node.form == "name":
             return self._name(node)
-        self._as_printed = not _is_smooth(node)
+        self._as_printed = not is_smooth(node)
         self._beside_short = self._as_printed and any(map(self.has_short, set(node.names())))
         try:
             with np.errstate(all="ignore"):
@@ -336,7 +336,7 @@ def _fail(node: Node, message: str) -> NoReturn:
     raise FormulaError(node.place.show(message)) from None
 
 
-def _is_smooth(node: Node) -> bool:
+def is_smooth(node: Node) -> bool:
     for inner in node.walk():
         applied = inner.labels if inner.form == "chain" else (str(inner.value).rpartition("::")[2],)
         if inner.form in ("chain", "unary", "call") and not _SMOOTH.issuperset(applied):

@@ -20,7 +20,7 @@ from pygeesel.formula.arguments import (
     numeric_argument,
     subset_rows,
 )
-from pygeesel.formula.evaluate import Evaluator, _is_smooth
+from pygeesel.formula.evaluate import Evaluator, is_smooth
 from pygeesel.formula.functions import FUNCTIONS
 from pygeesel.formula.nodes import Node, Place, name_node
 from pygeesel.formula.parser import parse
@@ -274,7 +274,7 @@ class Inputs:
             )
             if is_coded and list(vector.levels) != sorted(vector.levels):
                 self.differences.append(differences.TEXT_ORDER)
-        elif is_short(vector.data) and not all(_is_smooth(whole) for whole, _ in uses):
+        elif is_short(vector.data) and not all(is_smooth(whole) for whole, _ in uses):
             return replace(vector, data=as_printed(vector.data))
         elif vector.kind == "date" and (vector.zone or np.nansum(vector.numbers() % 1)):
             return self._date_times(name, vector)

@@ -17,6 +17,7 @@ _PHRASES = {
     r"Clusters go in id=,": "Clusters go in --id,",
     r"id=(?= to gee or geeglm)": "--id",
     r"fit\.to_r\(folder\)(?! in Python)": "fit.to_r(folder) in Python",
+    r"R, a correlation matrix, or zcor, with a row for each pair of rows": "--fixed FILE",
     r"merge_sites=False": "--no-merge-sites",
     r"(?<=\. )Your own functions go in env=\.": "Compute it as a column of the file.",
     r"\b(sensitivity|residuals)\(\)(?! in Python)": r"\1() in Python",

@@ -93,6 +93,8 @@ def as_typed(*more: str) -> str:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     text, shown = reworded(str(message)), warnings_so_far()
+    if text.startswith("Glyph "):  # matplotlib says this of each character.
+        text = "The plots' font lacks some characters of the labels, and shows them as boxes."
     if text not in shown:
         shown.append(text)
         click.echo(f"Warning: {text}", err=True)

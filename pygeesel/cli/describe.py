@@ -7,7 +7,7 @@ import click
 from pygeesel.cli.command import Command, option
 from pygeesel.cli.inputs import reading_options, take_data
 from pygeesel.cli.outputs import Outputs, output_options, save_data_option
-from pygeesel.errors import choose
+from pygeesel.errors import choose, warn
 
 
 @click.command(
@@ -33,6 +33,7 @@ def describe(columns: tuple[str, ...], save_data: str | None, **arguments: Any) 
     """
     from pygeesel.cli.description import Description
     from pygeesel.formula import build_design
+    from pygeesel.formula.collation import collation_key
     from pygeesel.io.export import write_table
     from pygeesel.marginal.grouping import group_rows
     from pygeesel.marginal.patterns import patterns_of
@@ -52,6 +53,15 @@ def describe(columns: tuple[str, ...], save_data: str | None, **arguments: Any) 
     found = Description(data, names, patterns, arguments["waves"] is not None, unplaced)
     if save_data is not None:
         write_table(data.frame, save_data)
+        orders = [
+            list(c.cat.categories.astype(str))
+            for _, c in data.frame.select_dtypes("category").items()
+        ]
+        if any(levels != sorted(levels, key=collation_key) for levels in orders):
+            warn(
+                f"{save_data} cannot keep the order of a factor's levels, so a fit to it may have "
+                "other reference levels. Fit the original file instead, with any --long."
+            )
     outputs.deliver(
         text=found.text, document=found.document, table=lambda: found.table, report=found.report
     )

@@ -1,5 +1,6 @@
 """A fit, with the covariance, level and scale that the options ask for, in every output."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -8,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pygeesel.cli.command import warnings_so_far
 from pygeesel.cli.description import Description
 from pygeesel.cli.inputs import Data
 from pygeesel.errors import FitError, warn
+from pygeesel.inference.cautions import few_clusters
 from pygeesel.inference.fit import any_analysis
 from pygeesel.inference.plots import measure
 from pygeesel.marginal.analysis import GeeAnalysis
@@ -53,8 +56,20 @@ def _outline(fit: Any) -> Outline:
         )
         return Outline("GEE", rows, ["diagnostics", "correlation"])
     rows = {"Lorelogram": fit.model, "Method": fit.method, "Sites": fit.n_sites}
-    rows |= {"Pairs within the distance": fit.dmax, "Practical range": fit.practical_range}
+    rows |= {"Largest distance in a pair": fit.dmax, "Practical range": fit.practical_range}
     return Outline("Spatial logistic model", rows, ["lorelogram", "residuals"])
+
+
+def _with_enough_digits(table: pd.DataFrame) -> pd.DataFrame:
+    """Spell an estimate and its ends in full where four digits would not tell them apart."""
+    if not str(table.columns[-1 if table.shape[1] < 3 else 2]).startswith("Lower"):
+        return table
+    shown = table.astype(object)
+    for row, (value, low, high) in enumerate(table.iloc[:, 1:4].to_numpy()):
+        if 0 < high - low < abs(value) / 100:
+            decimals = max(0, 1 - math.floor(math.log10(high - low)))
+            shown.iloc[row, 1:4] = [f"{number:.{decimals}f}" for number in (value, low, high)]
+    return shown
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +124,7 @@ class FitView:
     def sections(self, data: Data, keywords: dict[str, Any]) -> list[Section]:
         """The model, its coefficients and its data. ``keywords`` are those it was fitted with."""
         about_data = self._data_sections(data, keywords.get("subset"))
+        warnings_so_far().extend(self._hints())
         return [self._model_section(keywords), self._coefficient_section(), *about_data]
 
     def _data_sections(self, data: Data, subset: str | None) -> list[Section]:
@@ -157,7 +173,15 @@ class FitView:
             "p.value": "p-value",
         }
         shown = table[[name for name in headings if name in table]].rename(columns=headings)
-        return Grid("Coefficients", shown)
+        return Grid("Coefficients", shown, _with_enough_digits(shown))
+
+    def _hints(self) -> list[str]:
+        """What the printout says at its foot without a warning."""
+        analysis = any_analysis(self.fit)
+        if not self.has_errors:
+            return []
+        lines = few_clusters(analysis, analysis.estimates(**self.covariance).covariance)
+        return [" ".join(lines)] * bool(lines)
 
     def _coefficient_section(self) -> Section:
         if not self.has_errors:

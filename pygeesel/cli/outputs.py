@@ -26,6 +26,7 @@ _PLOT_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff")
 _DOTS_PER_INCH = 200
 _REPORTS = ("html", "htm", "tex", "docx", "xlsx")
 _LIBRARIES = {"docx": ("docx", "tables"), "xlsx": ("openpyxl", "io")}
+_BINARY_DATA = ("dta", "sav", "sas7bdat", "xpt", "rds", "rdata", "parquet", "feather")
 _OFFICE = re.compile(r"do[ct][xm]?|xl[st][xmb]?|pp[ts][xm]?|od[tsp]")
 
 output_option = partial(option, section="Output")
@@ -105,6 +106,10 @@ class Outputs:
                 _check_format(flag, path, _REPORTS, "txt")
             elif name in ("csv", "save_data"):
                 _check_format(flag, path, ("xlsx",), "csv")
+                if _extension(path) in _BINARY_DATA:
+                    raise DataError(
+                        f"{flag} writes only CSV or .xlsx. End the name in one of those."
+                    )
             if (identity := _identity(path)) in taken:
                 raise DataError(
                     f"{flag} {path} would replace {taken[identity]}. Give another name."

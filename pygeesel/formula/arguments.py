@@ -12,6 +12,7 @@ from pygeesel.errors import DataError, FormulaError, unknown
 from pygeesel.formula.conversion import to_vector
 from pygeesel.formula.evaluate import Evaluator
 from pygeesel.formula.functions.sequences import positions_of
+from pygeesel.formula.notes import as_codes
 from pygeesel.formula.parser import parse
 from pygeesel.formula.table import Table
 from pygeesel.formula.terms import expand
@@ -74,7 +75,7 @@ def numeric_column(vector: Vector, what: str, n_rows: int) -> Vector:
     if vector.kind == "date" or (vector.data.ndim == 2 and vector.data.shape[1] != 1):
         raise DataError(f"{what} must be one column of numbers, but is {vector.noun}.")
     try:
-        values = vector.flat().numbers()
+        values = as_codes(vector).flat().numbers()
     except DataError as error:
         raise DataError(f"{what}: {error}") from None
     return require_rows(

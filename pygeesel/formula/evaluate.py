@@ -16,7 +16,7 @@ from pygeesel.errors import DataError, FormulaError, PygeeselError, nearest, unk
 from pygeesel.formula.conversion import to_vector
 from pygeesel.formula.functions import FUNCTIONS, Call
 from pygeesel.formula.nodes import Node
-from pygeesel.formula.notes import as_arguments, with_notes
+from pygeesel.formula.notes import as_arguments, as_codes, with_notes
 from pygeesel.formula.spelling import spell_name
 from pygeesel.formula.table import Table, as_table, to_pandas
 from pygeesel.formula.vector import (
@@ -46,6 +46,7 @@ _SMOOTH = {
     *("log", "log2", "log10", "log1p", "exp", "sqrt", "sin", "cos", "plogis", "qlogis"),
     *("scale", "poly", "bs", "ns", "mean", "median", "sd", "IQR", "min", "max", "quantile"),
 }
+_COUNTS = ("as.numeric", "as.double", "as.integer", "unclass", "difftime")
 _ADVICE = {
     **dict.fromkeys(("s", "te", "lo", "pspline"), "For a smooth term use ns(x, df = 4)."),
     **dict.fromkeys(("cluster", "Error", "frailty"), "Give the clusters as id= to gee or geeglm."),
@@ -253,7 +254,19 @@ class Evaluator:
 
     def _in_zone(self, node: Node, value: Vector, arguments: Iterable[Vector]) -> Vector:
         """Give a date that was computed from others their zone."""
-        zones = [argument.zone for argument in arguments if argument.kind == "date"]
+        dated = [argument for argument in arguments if argument.kind == "date"]
+        zones = [argument.zone for argument in dated]
+        is_count = value.kind in ("double", "integer") and "units" not in node.labels
+        is_count &= node.form == "chain" or node.value in _COUNTS
+        if (
+            is_count
+            and not self.predicting
+            and any((each.numbers() % 1 > 0).any() for each in dated)
+        ):
+            self.cautions.append(
+                f"{node.text} counts times of day in days, where R would use seconds or a unit "
+                'that depends on the data. Choose one, as in difftime(b, a, units = "hours").'
+            )
         zone = next((zone for zone in zones if zone is not None), None)
         if None in zones and str(zone) not in ("None", "UTC") and not value.is_coded:
             self.cautions.append(
@@ -285,7 +298,13 @@ class Evaluator:
                 given[target] = self._value(child)
         beside = list(given.values())
         if short in ("factor", "ordered"):
-            beside = [given["levels"]] if "levels" in given else []
+            beside = [given[name] for name in ("levels", "exclude") if name in given]
+            beside = [each for each in beside if not each.missing().all()]
+        elif short == "ifelse" and "test" in given:
+            given["test"], beside = (
+                as_codes(given["test"]),
+                [v for n, v in given.items() if n != "test"],
+            )
         given = dict(zip(given, as_arguments(short, list(given.values()), beside), strict=True))
         dots = as_arguments(short, dots, beside)
         try:

@@ -7,12 +7,22 @@ from typing import Any
 import numpy as np
 
 from pygeesel.formula.contrasts import SCHEMES, Contrast
+from pygeesel.formula.spelling import spell_number
 from pygeesel.formula.vector import Vector
 
 _CONVERSIONS = ("as.numeric", "as.double", "as.integer", "unclass")
-_ARITHMETIC = {"+", "-", "*", "/", "^", "%%", "%/%", *_CONVERSIONS}
-_COMPARISONS = {"==", "!=", "<", ">", "<=", ">=", "%in%", "is.element", "match"}
-_UNCHANGED = ("I", "as.factor")
+# haven's labelled column is its codes to every function. Only these are better served by labels.
+_OF_LABELS = {
+    *("as.ordered", "relevel", "droplevels", "addNA", "interaction", "levels", "nlevels", "C", ":"),
+    *("as.character", "paste", "paste0", "substr", "substring", "startsWith", "endsWith", "nchar"),
+    *("toupper", "tolower", "trimws"),
+}
+# These set values beside each other, so the other side tells whether labels are meant.
+_MATCHING = {
+    *("==", "!=", "<", ">", "<=", ">=", "%in%", "is.element", "match"),
+    *("factor", "ordered", "ifelse", "c"),
+}
+_UNCHANGED = ("I", "as.factor", "[")
 
 
 def with_notes(factor: Vector, notes: Mapping[str, Any], name: str, cautions: list[str]) -> Vector:
@@ -50,15 +60,25 @@ def _has_notes(value: Vector) -> bool:
     return bool(value.codes or (value.contrast and value.contrast.stored_for))
 
 
+def as_codes(value: Vector) -> Vector:
+    """Return a labelled column's numbers, and any other value as it is."""
+    if not value.codes or isinstance(value.codes[0], str):
+        return value
+    return Vector("double", value.through(list(value.codes), np.nan))
+
+
 def _argument(function: str, value: Vector, beside: Sequence[Vector]) -> Vector:
-    if value.codes and (
-        function in _ARITHMETIC or function in (*_COMPARISONS, "factor", "ordered")
-    ):
-        others = [other for other in beside if other is not value]
-        if isinstance(value.codes[0], str):
-            words = {level for other in others for level in other.levels}
-            if words & set(value.codes) and not words & set(value.levels):
-                return Vector("text", value.data, value.codes)
-        elif function in _ARITHMETIC or any(other.codes or not other.is_coded for other in others):
-            return Vector("double", value.through(list(value.codes), np.nan))
-    return replace(value, codes=None, contrast=None)
+    labels = replace(value, codes=None, contrast=None)
+    if not value.codes or function in _OF_LABELS:
+        return labels
+    is_number = not isinstance(value.codes[0], str)
+    if function not in _MATCHING:
+        return as_codes(value) if is_number else labels
+    others = [other for other in beside if other is not value]
+    if words := {level for other in others if not other.codes for level in other.levels}:
+        spelled = tuple(spell_number(code) if is_number else code for code in value.codes)
+        if words & set(value.levels) or not words & set(spelled):
+            return labels
+        return as_codes(value) if is_number else Vector("text", value.data, spelled)
+    is_matched = others or function in ("ifelse", "c")
+    return as_codes(value) if is_number and is_matched else labels

@@ -69,8 +69,14 @@ class FormulaRecipe:
         found = {}
         for block in self.layout.blocks:
             name, _, levels, _ = self.variables[block.variables[0]]
-            if len(block.codings) == 1 and (coding := block.codings[0]) and coding.matrix is None:
+            if len(block.codings) > 1 or not (coding := block.codings[0]):
+                continue
+            if coding.matrix is None:
                 found[block.start] = name, levels or (), coding.base
+            elif len(bases := np.flatnonzero(~coding.matrix.any(axis=1))) == 1:
+                rest = np.delete(coding.matrix, bases, axis=0)  # Treatment contrasts, as a matrix.
+                if np.array_equal(rest, np.eye(len(rest))):
+                    found[block.start] = name, levels or (), int(bases[0])
         return found
 
     def updated(self, change: str) -> str:

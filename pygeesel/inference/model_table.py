@@ -88,13 +88,14 @@ class ModelTable:
         return for_console("\n".join([*caption, *map(str.rstrip, lines), self._table.notes]))
 
 
-def _number_format(columns: list[TableColumn]) -> str:
+def _number_format(columns: list[TableColumn], are_ratios: bool) -> str:
     """Three decimals, or as many as the smallest standard error needs to show two digits."""
     errors = pd.concat([column.coefficients["se"] for column in columns])
     if not (least := errors[errors > 0].min()) < 0.0005:
         return ".3f"
     decimals = 1 - math.floor(math.log10(least))
-    return f".{decimals}f" if decimals <= _MOST_DECIMALS else ".3e"
+    # Ratios lie near 1, where an exponent would not help.
+    return f".{decimals}f" if decimals <= _MOST_DECIMALS or are_ratios else ".3e"
 
 
 def model_table(
@@ -141,7 +142,7 @@ def model_table(
         table_column(model, type, cluster, exponentiate)
         for model, type in zip(models, types, strict=True)
     ]
-    shown = _number_format(columns)
+    shown = _number_format(columns, exponentiate)
     # maketables would otherwise read brackets and :: in R's names as another package's syntax.
     options = {"cat_template": "", "signif_code": [0.001, 0.01, 0.05]} | options
     if exponentiate and "coef_fmt" not in options:

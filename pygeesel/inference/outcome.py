@@ -73,7 +73,8 @@ def _from_levels(design: Design, family: Family) -> Outcome:
     if family.variance.name != "mu(1-mu)":
         raise DataError(
             f"The response {response.name} is not numeric (its values are {shown}), which the "
-            f"{family.name} family needs. For a yes/no outcome use family='binomial'."
+            f"{family.name} family needs. For a yes/no outcome use family='binomial'. For the "
+            f"codes behind labels, or a factor's level numbers, write as.numeric({response.name})."
         )
     if len(levels) < 2 or (response.kind == "text" and len(levels) > 2):
         raise DataError(

@@ -136,7 +136,7 @@ def _spelled(numbers: Floats) -> str:
     """Two decimals, or as many as show two digits of the interval's width."""
     width = numbers[2] - numbers[1]
     decimals = max(2, 1 - int(np.floor(np.log10(width)))) if 0 < width < np.inf else 2
-    cells = (f"{n:.{decimals}f}" if abs(n) < 1e6 and decimals < 9 else f"{n:.3g}" for n in numbers)
+    cells = (f"{n:z.{decimals}f}" if abs(n) < 1e6 and decimals < 9 else f"{n:.3g}" for n in numbers)
     return (
         "{} ({} to {})".format(*cells).replace("-", "\N{MINUS SIGN}").replace("inf", "\N{INFINITY}")
     )

@@ -53,6 +53,11 @@ def read_r(source: Source, options: ReadOptions) -> pd.DataFrame:
         for name, item in stored.items():
             if "factor" in item.words("class") and "contrasts" in item.attributes:
                 add_note(result, name, "contrasts", _contrasts(item, result[name].cat.categories))
+    for name, item in zip(names, frame.values, strict=True):
+        if "POSIXlt" in item.words("class") and options.needed(name):
+            warn(
+                f"Column {quote(name)} is a POSIXlt list, and was dropped. In R, use as.POSIXct()."
+            )
     for name, item in stored.items():
         if "POSIXct" in item.words("class"):
             result[name] = _in_zone(result[name], (item.words("tzone") or [""])[0], options)

@@ -78,7 +78,7 @@ def _visits_in(columns: list[str]) -> list[float]:
 def lengthen(wide: pd.DataFrame, measures: Sequence[Measure], time: str) -> pd.DataFrame:
     """Stack the measures' columns, with each row's visits together and numbered in ``time``.
 
-    A column ``id`` numbers the wide rows, unless there is one already.
+    A column ``id`` has the wide rows' names or numbers, unless there is one already.
     """
     names = list(wide.columns)
     sources = {measure.name: measure.columns(names) for measure in measures}
@@ -108,7 +108,8 @@ def lengthen(wide: pd.DataFrame, measures: Sequence[Measure], time: str) -> pd.D
     rows = np.repeat(np.arange(len(wide)), len(visits))
     long = pd.DataFrame(wide)[fixed].take(rows).reset_index(drop=True)
     if "id" not in (*fixed, *sources, time):
-        long.insert(0, "id", rows + 1)
+        is_named = not isinstance(wide.index, pd.RangeIndex) and wide.index.is_unique
+        long.insert(0, "id", wide.index[rows] if is_named else rows + 1)
     times = np.tile(visits, len(wide))
     long[time] = times if (times % 1).any() else times.astype(np.int64)
     notes = notes_of(wide)
@@ -129,6 +130,10 @@ def lengthen(wide: pd.DataFrame, measures: Sequence[Measure], time: str) -> pd.D
 def _stacked(wide: pd.DataFrame, name: str, columns: list[str | None]) -> pd.Series[Any]:
     # A column with no value has no type of its own to disagree with.
     filled = {i: wide[c] for i, c in enumerate(columns) if c is not None and wide[c].notna().any()}
+    if any(column.dtype.kind == "b" for column in filled.values()):
+        # By itself, a column of nothing but T, or F, was read as text.
+        letters = {i: c for i, c in filled.items() if c.dropna().isin(["T", "F"]).all()}
+        filled |= {i: c.map({"T": True, "F": False}).astype("boolean") for i, c in letters.items()}
     kinds = {_kind(column): column.name for column in filled.values()}
     if len(kinds) > 1:
         clash = " and ".join(f"{column} holds {kind}" for kind, column in kinds.items())

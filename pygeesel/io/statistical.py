@@ -180,4 +180,6 @@ def _plain(column: pd.Series[Any]) -> pd.Series[Any]:
         return pd.Series(
             column.where(column.notna(), None).to_numpy("datetime64[us]"), name=column.name
         )
-    return column if isinstance(first, datetime.time) else pd.to_numeric(column)
+    if isinstance(first, datetime.time):  # Seconds since midnight, as in R.
+        return pd.to_timedelta(column.map(str, na_action="ignore")).dt.total_seconds()
+    return pd.to_numeric(column)

@@ -126,7 +126,7 @@ def _chosen_sheet(
                 f"Choose one, as in {options.spell('table', tables[0])}."
             )
         name = (tables or shown)[0]
-    return name, [row for row in _numbered(sheets[name]()) if row[0] > (options.skip or 0)]
+    return name, list(_numbered(sheets[name]()))
 
 
 def _as_text(value: Any, mark: str) -> str:
@@ -151,7 +151,9 @@ def _frame(
     merged: list[Block],
     uncomputed: list[tuple[int, int]],
 ) -> pd.DataFrame:
-    origin, rows = f"{source.name} (sheet {quote(sheet)})", filled_down(rows, merged)
+    origin = f"{source.name} (sheet {quote(sheet)})"
+    # A heading may be merged down from a row that is skipped.
+    rows = [row for row in filled_down(rows, merged) if row[0] > (options.skip or 0)]
     typed = (value for _, row in rows for value in row if isinstance(value, str))
     marks = frozenset(options.decimal or evident_marks(typed))
     mark = "," if marks == {","} else "."

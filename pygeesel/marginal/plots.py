@@ -29,7 +29,7 @@ def diagnostics(gee: GeeAnalysis, ax: Axes | None) -> Figure | Axes:
         spread, solution.mu, np.abs(residuals), None, "Fitted value", "Absolute scaled residual"
     )
     visits = solution.problem.clusters.positions + 1.0
-    _scatter(visit, visits, residuals, 0, "Visit", _RESIDUAL, jitter=0.15)
+    _scatter(visit, visits, residuals, 0, "Visit, counted from 1", _RESIDUAL, jitter=0.15)
     visit.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     figures.shared_legend(figure, below=True)
 

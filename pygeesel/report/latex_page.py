@@ -23,6 +23,7 @@ _PREAMBLE = r"""\documentclass[10pt]{article}
   \DeclareRobustCommand{\glyph}[2]{\iffontchar\font`#1 #1\else#2\fi}
 \fi
 \begin{document}"""
+_ROWS_A_PAGE = 25
 _SIGNS = {
     "\N{LESS-THAN OR EQUAL TO}": r"\le",
     "\N{GREATER-THAN OR EQUAL TO}": r"\ge",
@@ -91,8 +92,10 @@ def _table(rows: list[list[str]], is_text: list[bool]) -> str:
         for length, left in zip(lengths, is_text, strict=True)
     ]
     head, *body = (" & ".join(map(_cell, row)) + r" \\" for row in rows)
-    start = [rf"\begin{{longtable}}{{{''.join(kinds)}}}", r"\toprule", head, r"\midrule\endhead"]
-    return "\n".join([*start, *body, r"\bottomrule", r"\end{longtable}"])
+    # A longtable needs a second run to line up its heading, so it serves only where it must.
+    name, repeat = ("longtable", r"\endhead") if len(body) > _ROWS_A_PAGE else ("tabular", "")
+    start = [rf"\begin{{{name}}}{{{''.join(kinds)}}}", r"\toprule", head, rf"\midrule{repeat}"]
+    return "\n".join([*start, *body, r"\bottomrule", rf"\end{{{name}}}"])
 
 
 def _cell(text: str) -> str:

@@ -106,3 +106,13 @@ def test_the_long_data_can_be_saved_under_another_name_for_time(run):
     run("describe wide.csv --long y --time-name week --save-data long.csv")
     rows = [[1, 7, 0, 1], [1, 7, 6, 2], [2, 8, 0, 3], [2, 8, 6, 4]]
     assert pd.read_csv("long.csv")[["id", "visit", "week", "y"]].to_numpy().tolist() == rows
+
+
+def test_a_visit_of_nothing_but_t_stacks_with_the_other_logicals(run_json):
+    found = run_json("describe - y --long y", input="y1,y2\nT,T\nF,T\n")
+    assert found["columns"][0]["levels"] == {"FALSE": 1, "TRUE": 3}
+
+
+def test_saving_warns_that_the_order_of_levels_is_lost(run):
+    pd.DataFrame({"g": pd.Categorical(["p", "d"], ["p", "d"])}).to_parquet("a.parquet")
+    assert "order of a factor" in run("describe a.parquet --save-data a.csv").stderr

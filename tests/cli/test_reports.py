@@ -183,3 +183,16 @@ def test_select_reports_its_fit_as_the_other_commands_do(run, run_json):
     text = run(f"select {GEE} {options}").stdout
     assert "Covariance: CR2" in text
     assert "90% confidence intervals" in text
+
+
+def test_a_ratio_near_one_keeps_its_digits_and_few_clusters_are_warned_of(run):
+    line = "geeglm trial.csv 'y ~ I(base * 1e3)' --id period --family poisson --exponentiate"
+    run(f"{line} -o out.html")
+    page = Page("out.html")
+    value, low, high = map(float, page.after("I(base * 1000)", 3))
+    assert 1 < low < value < high
+    assert "only 4 clusters" in page.after("Warnings", 1)[0]
+
+
+def test_csv_text_is_not_saved_under_a_binary_format(run):
+    assert "only CSV" in run("demo --save-data a.dta", code=3).stderr

@@ -1,6 +1,7 @@
 """Means or contrasts along one variable, with a line for each group, as in R's ``emmip``."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -76,7 +77,9 @@ def means_plot(summary: Summary, x: str | None, group: list[str], ax: Axes | Non
         axes[0].yaxis.set_major_formatter("{x:g}")
         axes[0].yaxis.set_minor_formatter("{x:g}" if np.nanmax(high) < 12 * np.nanmin(low) else "")
     if group:
-        axes[0].legend(title=figures.plain(", ".join(group)), frameon=False)
+        place: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
+        place = place if len(axes) == 1 else {}  # Above the lines, unless a title is there.
+        axes[0].legend(title=figures.plain(", ".join(group)), frameon=False, **place)
     return figures.figure_or_axes(axes[0], ax)
 
 

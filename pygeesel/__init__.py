@@ -37,7 +37,7 @@ if TYPE_CHECKING:
         avg_predictions,
         avg_slopes,
     )
-    from pygeesel.inference.building import step, vif
+    from pygeesel.inference.building import step, stepAIC, vif
     from pygeesel.inference.means import Means, emmeans, emtrends
     from pygeesel.inference.model_table import ModelTable, model_table
     from pygeesel.inference.pooling import Pooled, pool
@@ -69,7 +69,7 @@ _EXPORTS = {
     "formula": "ModelMatrix model_matrix",
     "inference": "Fit",
     "inference.averages": "AverageEffects avg_comparisons avg_predictions avg_slopes",
-    "inference.building": "step vif",
+    "inference.building": "step stepAIC vif",
     "inference.means": "Means emmeans emtrends",
     "inference.pooling": "Pooled pool",
     "inference.model_table": "ModelTable model_table",
@@ -151,6 +151,7 @@ __all__ = [
     "simulate",
     "spatial_logit",
     "step",
+    "stepAIC",
     "studies",
     "testing",
     "tweedie",

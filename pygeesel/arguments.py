@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pygeesel.arrays import Floats
-from pygeesel.errors import DataError
+from pygeesel.errors import DataError, unknown
 
 
 def flag(name: str, value: Any, hint: str = "") -> bool:
@@ -53,6 +53,25 @@ def numeric_array(values: object, name: str) -> Floats:
         return np.array(values, dtype=float)
     except (TypeError, ValueError):
         raise DataError(f"{name} must hold numbers only, in rows of equal length.") from None
+
+
+def by_label(values: Any, labels: Sequence[str], what: str) -> Any:
+    """Put a dict, or a Series with labels, in the order of ``labels``; the others count as 0."""
+    if not hasattr(values, "keys") or type(values.keys()).__name__ == "RangeIndex":
+        return values
+    given = {_label(key): value for key, value in values.items()}
+    if strangers := [key for key in given if key not in labels]:
+        advice = unknown("label", strangers[0], labels)
+        raise DataError(f"In {what}: {advice} To go by position, give a plain list.")
+    return [given.get(label, 0) for label in labels]
+
+
+def _label(key: Any) -> str:
+    if isinstance(key, tuple):
+        return " ".join(map(_label, key))
+    if isinstance(key, bool | np.bool_):
+        return str(key).upper()
+    return f"{key:.15g}" if isinstance(key, float) else str(key)
 
 
 def starting_values(start: Any, names: Sequence[str], argument: str = "start") -> Floats | None:

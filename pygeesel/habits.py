@@ -104,6 +104,8 @@ def _advice(name: str, value: Any, names: Collection[str]) -> str:
             "Leave it out: incomplete rows are dropped, as by na.omit, and fit.n_missing counts "
             "them. For na.exclude, use fit.residuals().reindex(data.index)."
         )
+    if name == "data" and "at" in names:
+        return "Leave it out: a fit keeps its own data."
     if name == "singular_ok":
         return "Leave it out: an aliased coefficient is NaN, so test fit.coefficients.isna().any()."
     if name in ("etastart", "mustart"):

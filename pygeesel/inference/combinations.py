@@ -63,11 +63,9 @@ class Combinations:
         cls, model: Model, estimates: Estimates, rows: Floats, df: float | None = None
     ) -> Combinations:
         """Return ``rows @ beta``, for rows over all the design's columns."""
-        doubt, size = np.empty((len(rows), 0)), np.zeros(len(rows))
+        doubt = size = np.empty((len(rows), 0))
         if not model.kept.all():
-            units = np.sqrt(np.einsum("ij,ij->j", model.design.x, model.design.x) / model.nobs)
-            size = (np.abs(rows) / np.where(units > 0, units, 1)).max(axis=1)
-            doubt = rows @ model.not_estimable()
+            doubt, size = _doubts(model, rows)
         values = np.einsum("ij,j->i", rows, np.nan_to_num(estimates.values))
         return cls(values, rows[:, model.kept], estimates, doubt, size, df)
 
@@ -76,14 +74,14 @@ class Combinations:
         cls, estimates: Estimates, rows: Floats, df: float | None = None
     ) -> Combinations:
         """Combine the coefficients as a summary has them. Only an aliased one has no estimate."""
-        kept, size = estimates.kept, np.zeros(len(rows))
+        kept = estimates.kept
         values = np.einsum("ij,j->i", rows[:, kept], estimates.values[kept])
-        return cls(values, rows[:, kept], estimates, rows[:, ~kept], size, df)
+        return cls(values, rows[:, kept], estimates, rows[:, ~kept], 0 * rows[:, ~kept], df)
 
     def without(self, rows: Mask) -> Self:
         """Declare those rows not estimable."""
-        own = (np.arange(len(rows))[:, None] == np.flatnonzero(rows)) * (1 + self.size[:, None])
-        return replace(self, doubt=np.hstack([self.doubt, own]))
+        own = (np.arange(len(rows))[:, None] == np.flatnonzero(rows)) * 1.0
+        return replace(self, doubt=np.hstack([self.doubt, own]), size=np.hstack([self.size, own]))
 
     def combined(self, weights: Any) -> Self:
         with serial_blas():
@@ -105,13 +103,13 @@ class Combinations:
             gradient,
             self.estimates,
             self.doubt[:, :0],
-            0 * self.size,
+            self.size[:, :0],
         )
         return type(self)(*parts, self.df).without(lost)
 
     @cached_property
     def estimable(self) -> Mask:
-        return ~(np.abs(self.doubt) > _ESTIMABLE * self.size[:, None]).any(axis=1)  # type: ignore[return-value]
+        return ~(np.abs(self.doubt) > _ESTIMABLE * self.size).any(axis=1)  # type: ignore[return-value]
 
     @cached_property
     def rotated(self) -> Floats:
@@ -141,3 +139,16 @@ class Combinations:
         shifted = gradient @ self.estimates.values[kept] - gaps[chosen]
         test = self.estimates.wald_test(gradient, shifted, ["the contrasts"], "F")
         return test.statistic, test.df, test.df_residual if self.df is None else self.df
+
+
+def _doubts(model: Model, rows: Floats) -> tuple[Floats, Floats]:
+    """Judge about the columns' means, since a far origin would dwarf any change along them."""
+    x, null = model.design.x[model.used], model.not_estimable()
+    centre = x.mean(axis=0) * (model.design.assign > 0) * model.design.spec.has_intercept
+    units, sizes = np.sqrt(np.square(x - centre).mean(axis=0)), np.abs(centre)
+    units = np.where(units > 1e-12 * sizes, units, np.where(sizes > 0, sizes, 1))
+    if model.design.spec.has_intercept:
+        rows, null[0] = rows - rows[:, :1] * centre, 0
+    null /= np.abs(null * units[:, None]).max(axis=0)
+    noise = (np.abs(rows) / units).max(axis=1, keepdims=True) / 100
+    return rows @ null, np.abs(rows) @ np.abs(null) + noise

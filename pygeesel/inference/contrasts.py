@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,9 @@ def read_contrasts(
 ) -> tuple[list[str], Floats, Floats, int]:
     """Return each contrast's label, row and target, and the side of the tests."""
     design, labels = model.design, None
-    if isinstance(hypotheses, Mapping):
+    if isinstance(hypotheses, Mapping) and all(isinstance(v, Real) for v in hypotheses.values()):
+        hypotheses = [hypotheses]
+    elif isinstance(hypotheses, Mapping):
         labels, hypotheses = list(map(str, hypotheses)), list(hypotheses.values())
     elif isinstance(hypotheses, pd.DataFrame) and not isinstance(hypotheses.index, pd.RangeIndex):
         labels = list(map(str, hypotheses.index))
@@ -39,6 +42,16 @@ def read_contrasts(
     texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
     if isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts):
         found = [None if text in design.names else _ONE_SIDED.fullmatch(text) for text in texts]
+        for text, match in zip(texts, found, strict=True):
+            if (
+                match is None
+                and re.search(r" [<>]=? (?![^(]*\))", text)
+                and text not in design.names
+            ):
+                raise DataError(
+                    f"Cannot read {text[:200]!r}. State the null hypothesis of a one-sided test "
+                    "with <= or >=, and a number on the right, as in 'a - b <= 0'."
+                )
         if any(found):
             sides |= {0 if f is None else 1 if f[2] == "<" else -1 for f in found}
             hypotheses = [f"{f[1]}={f[3]}" for f in found if f]
@@ -94,6 +107,10 @@ class Contrasts(Printout):
         half, side = self._tests.critical_values(level) * self._errors, self._tests.side
         below, above = (np.inf if side == sign else half for sign in (-1, 1))
         return np.column_stack([self._values - below, self._values + above])
+
+    def summary(self) -> "Contrasts":
+        """Return this result, which prints as R's summary does."""
+        return self
 
     def confint(self, level: float | None = None) -> pd.DataFrame:
         """Return the estimates with their intervals, which are adjusted as the tests are."""

@@ -108,8 +108,6 @@ def _lines(model: Model) -> Iterator[_Line]:
 
 def _scale(axes: Axes, values: Floats, is_log: bool) -> tuple[float, float]:
     """Set the axis, and return limits that hold all but the extreme values."""
-    from matplotlib import ticker
-
     with np.errstate(divide="ignore"):
         values = np.log10(values) if is_log else values
     values = values[np.abs(values) < (4 if is_log else np.inf)]
@@ -117,14 +115,7 @@ def _scale(axes: Axes, values: Floats, is_log: bool) -> tuple[float, float]:
     left, right = values.min() - margin, values.max() + margin
     if not is_log:
         return left, right
-    axes.set_xscale("log")
-    steps = (1, 2, 5) if right - left < 3 else (1,)
-    is_narrow = right - left < 0.8
-    axes.xaxis.set_major_locator(
-        ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if is_narrow else ticker.LogLocator(subs=steps)
-    )
-    axes.xaxis.set_minor_locator(ticker.NullLocator())
-    axes.xaxis.set_major_formatter("{x:g}")
+    figures.ratio_axis(axes, "x", right - left)
     return 10**left, 10**right
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from pygeesel.arguments import numeric_array
+from pygeesel.arguments import by_label, numeric_array
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, choose
 from pygeesel.formula import Design, parse_linear_hypothesis
@@ -99,6 +99,8 @@ def restrictions(
         for name in hypothesis.columns:
             choose("coefficient", name, design.names)
         hypothesis = hypothesis.reindex(columns=list(design.names), fill_value=0)
+    if isinstance(hypothesis, list | tuple):
+        hypothesis = [by_label(row, design.names, "the hypothesis") for row in hypothesis]
     rows = np.atleast_2d(numeric_array(hypothesis, "A hypothesis matrix"))
     if rows.ndim != 2 or rows.shape[1] != len(kept) or not np.isfinite(rows).all():
         raise DataError(

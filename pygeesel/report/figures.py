@@ -142,6 +142,21 @@ def new_figure(
     return figure, panels
 
 
+def ratio_axis(axes: Axes, name: str, decades: float) -> None:
+    """Make the axis ``x`` or ``y`` logarithmic, with plain numbers at its ticks."""
+    from matplotlib import ticker
+
+    axes.set(**{f"{name}scale": "log"})
+    axis, steps = getattr(axes, f"{name}axis"), (1, 2, 5) if decades < 3 else (1,)
+    axis.set_major_locator(
+        ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+        if decades < 0.8
+        else ticker.LogLocator(subs=steps)
+    )
+    axis.set_minor_locator(ticker.NullLocator())
+    axis.set_major_formatter("{x:g}")
+
+
 def axes_or_new(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
     """The caller's axes, or the one panel of a new figure."""
     return new_figure(size=size)[1][0] if ax is None else ax

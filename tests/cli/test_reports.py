@@ -191,7 +191,7 @@ def test_a_ratio_near_one_keeps_its_digits_and_few_clusters_are_warned_of(run):
     page = Page("out.html")
     value, low, high = map(float, page.after("I(base * 1000)", 3))
     assert 1 < low < value < high
-    assert "only 4 clusters" in page.after("Warnings", 1)[0]
+    assert "only 4 clusters" in page.after("Warnings", 2)[1]
 
 
 def test_csv_text_is_not_saved_under_a_binary_format(run):

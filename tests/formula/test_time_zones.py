@@ -145,6 +145,7 @@ def test_midnight_alone_in_new_data_is_the_level_of_the_fit():
     assert_allclose(fit.predict(data[:1]), 2)
 
 
+@pytest.mark.filterwarnings("ignore:.*counts times of day in days")
 def test_times_with_and_without_a_zone_never_mix_in_silence(panel):
     zoned = stamps(panel["minute"] - 300)
     naive = zoned.dt.tz_localize(None)

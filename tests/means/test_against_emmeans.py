@@ -138,6 +138,7 @@ def test_the_multivariate_t_within_the_error_of_rs_simulation(ready, trial, meth
         ("glm.nb", "y ~ g + ns(base, 3)"),
         ("glm", "y ~ g + offset(log(t))", "quasipoisson"),
         ("glm", "y ~ g + scale(age) + V4 + old + day", "gaussian"),
+        ("lm", "y ~ g + factor(age > 30)"),
         ("glm", "age ~ g", "Gamma"),
         ("glm", "base ~ g", "inverse.gaussian"),
         ("glm", "cbind(t, 5 - t) ~ g + trt", "binomial('probit')"),
@@ -262,3 +263,8 @@ def test_generated_models(ready, trial, kind, outcome, terms, weights, type):
     ours = pg.emmeans(fit, "g", weights=weights, type=type)
     assert_same(ready, ours, f"emmeans(f, ~g, weights = '{weights}', type = '{type}')")
     assert_same(ready, ours.pairs(), "pairs(x)")
+
+
+def test_a_predictor_in_the_offset_leaves_it_at_its_mean(ready, trial):
+    fit = fitted(ready, trial, "glm", "y ~ factor(period) + offset(log(period))", "poisson")
+    assert_same(ready, pg.emmeans(fit, "period"), "emmeans(f, ~period)")

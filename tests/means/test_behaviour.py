@@ -135,3 +135,35 @@ def test_the_largest_of_all_pairs_has_tukeys_distribution(df):
     found = largest_t_tail(pairs @ pairs.T / 2, True)(t, df)
     np.testing.assert_allclose(found, range_tail(t, 5, df), atol=1e-4)
     np.testing.assert_allclose(found, range_tail(t, 5, df), rtol=0.01)
+
+
+def test_labelled_weights_go_by_their_labels(trial):
+    fit = pg.lm("y ~ g + trt", trial)
+    row = pd.Series({"trtprogabide": 1, "(Intercept)": 0})
+    for given in ([row], {"a": row}, dict(row)):
+        assert fit.contrast(given).tidy()["estimate"].item() == fit.coefficients["trtprogabide"]
+    own = pg.emmeans(fit, "g").contrast({"c - A": {"c": 1, "A": -1}}).tidy()["estimate"]
+    np.testing.assert_allclose(own, fit.coefficients["gc"])
+    counted = pg.emmeans(fit, "g", weights=trial["trt"].value_counts()).tidy()
+    pd.testing.assert_frame_equal(counted, pg.emmeans(fit, "g", weights="proportional").tidy())
+
+
+@pytest.mark.parametrize("origin", [0, 2000, 1.7e9])
+def test_what_is_estimable_does_not_depend_on_an_origin(trial, origin):
+    data = trial.assign(start=origin + 86_400.0 * trial["subject"])
+    fit = pg.lm("y ~ trt + start + period + now", data.assign(now=data["start"] + data["period"]))
+    assert pg.emtrends(fit, "1", "period").tidy()["estimate"].isna().all()
+    assert pg.emmeans(fit, "period", at={"period": [1, 4]}).pairs().tidy()["estimate"].isna().all()
+    wanted = pg.emmeans(pg.lm("y ~ trt + subject + period", data), "trt").tidy()["estimate"]
+    np.testing.assert_allclose(pg.emmeans(fit, "trt").tidy()["estimate"], wanted)
+
+
+@pytest.mark.parametrize("response", ["asinh(y)", "I(1/base)", "log(base)/2"])
+def test_a_response_that_cannot_be_undone_is_warned_of(trial, response):
+    fit = pg.lm(f"{response} ~ trt", trial)
+    for call in (
+        lambda: pg.emmeans(fit, "trt", regrid="response"),
+        lambda: pg.emmeans(fit, "trt").confint(type="response"),
+    ):
+        with pytest.warns(pg.PygeeselWarning, match="cannot be transformed back"):
+            call()

@@ -133,4 +133,25 @@ def test_different_models_are_not_pooled(trial, change, message):
 
 def test_a_basis_that_differs_between_imputations_is_warned_of(trial):
     with pytest.warns(pg.PygeeselWarning, match="mix different things"):
-        pg.pool([pg.lm("y ~ poly(age, 2)", data) for data in (trial, trial[4:])])
+        pg.pool(
+            [
+                pg.lm("y ~ poly(age, 2)", data)
+                for data in (trial, trial.assign(age=trial["age"] + trial["b"]))
+            ]
+        )
+
+
+def test_a_pool_keeps_given_degrees_of_freedom_and_warns_of_unlike_analyses(trial):
+    fits = [
+        pg.gee("y ~ trt", "subject", trial[n:], corstr=c)
+        for n, c in ((0, "ar1"), (4, "independence"))
+    ]
+    with pytest.warns(pg.PygeeselWarning) as caught:
+        pooled = pg.pool(fits)
+    assert [str(w.message)[:22] for w in caught] == [
+        "The fits differ in cor",
+        "The fits have 232 to 2",
+    ]
+    assert (pg.emmeans(pooled, "trt", df=5).pairs().tidy()["df"] == 5).all()
+    with pytest.raises(pg.DataError, match="families differ"):
+        pg.pool([pg.glm("y ~ trt", pg.tweedie(power, 0), trial) for power in (1.1, 1.9)])

@@ -8,7 +8,7 @@ import numpy as np
 
 from pygeesel.arguments import numeric_array, positive
 from pygeesel.arrays import Floats
-from pygeesel.errors import DataError, FormulaError, choose, warn
+from pygeesel.errors import DataError, FormulaError, choose
 from pygeesel.formula.evaluate import Evaluator
 from pygeesel.formula.nodes import Node
 from pygeesel.formula.parser import parse
@@ -95,8 +95,6 @@ def emmeans(
     [1.109]
     """
     request = _Request(fit, specs, by, at, weights, regrid, df, vcov, cluster)
-    if type == "response" and (unknown := unknown_function(request.grid.designs[0])):
-        warn(f"The response {unknown} cannot be transformed back, so the means stay on its scale.")
     summary = request.summary(lambda member: request.means(member, offset), "emmean")
     if regrid is None:
         summary = replace(summary, scale=request.scale)
@@ -143,7 +141,7 @@ def emtrends(
     >>> import pygeesel as pg
     >>> fit = pg.geeglm("y ~ period * trt", "poisson", pg.datasets.epilepsy(), id="subject")
     >>> pg.emtrends(fit, "~ trt", var="period").tidy()["estimate"].round(3).tolist()
-    [-0.044, -0.075]
+    [-0.044, -0.074]
     """
     request = _Request(fit, specs, by, at, weights, regrid, df, vcov, cluster)
     name, step, change = _steps(request.grid, var, delta_var)
@@ -174,7 +172,11 @@ class _Request:
         self.by = tuple(dict.fromkeys([*within, *names_of(by)]))
         kept = [*(name for name in primary if name not in self.by), *self.by]
         self.models = [analysis.model for analysis in self.members.analyses]
-        self.scale = scale_of(self.models[0])
+        self.scale, self.stuck = scale_of(self.models[0]), unknown_function(self.models[0].design)
+        if self.scale and len(self.models) > 1 and self.scale.name.startswith("scale("):
+            # Each imputation has its own centre and spread.
+            self.scale, self.stuck = None, self.models[0].design.response.name
+        self.is_regridded = regrid is not None
         self.is_bent = regrid is not None and bool(
             choose("regrid", regrid, ("response",)) and self.scale
         )
@@ -233,18 +235,25 @@ class _Request:
             "NOTE: A nesting structure was detected in the fitted model:",
             f"    {', '.join(nests)}",
         )
+        notes = list(above) if nests else []
         event = self.models[0].outcome.event
         response = f"Probability of {event}" if event else f"Mean {design.response.name}"
-        return Summary(
+        if grid.sets_offset:
+            notes.append("NOTE: The offset takes its value from the grid, not its mean in the data")
+        found = Summary(
             cells,
-            self.members.merged(parts),
+            self.members.merged(parts, self.df if self.has_given_df else None),
             heading,
             response,
             averaged=tuple(grid.averaged),
-            above=above if nests else (),
+            above=tuple(notes),
+            stuck=self.stuck,
             covariance=used,
             has_given_df=self.has_given_df,
         )
+        if self.is_regridded:
+            found.warn_if_stuck()
+        return found
 
     def result(self, summary: Summary, adjust: str | None) -> Any:
         if self.method is None:
@@ -255,6 +264,8 @@ class _Request:
 
 def _read_specs(specs: Any) -> tuple[str | None, list[str], list[str]]:
     """Return the contrast method, the variables of the means, and those after the bar."""
+    if isinstance(specs, str) and "~" not in specs and "|" in specs:
+        specs = f"~ {specs}"
     if not isinstance(specs, str) or "~" not in specs:
         return None, [name for name in names_of(specs) if name != "1"], []
     left, right = sides(specs)

@@ -22,7 +22,9 @@ def names_of(given: Any) -> list[str]:
     """Read a name, a list of names, or None."""
     if given is None:
         return []
-    return list(dict.fromkeys(given if isinstance(given, list | tuple) else [given]))
+    return list(
+        dict.fromkeys(given if isinstance(given, list | tuple | pd.Index | np.ndarray) else [given])
+    )
 
 
 def words(column: np.ndarray) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -31,7 +32,7 @@ class Grid:
     def __init__(
         self, models: Sequence[Model], kept: Sequence[str], at: Any, weights: Any, whole: bool
     ) -> None:
-        self.designs, rule = [model.design for model in models], read_rule(weights)
+        self.designs = [model.design for model in models]
         self.roles = roles = roles_of(self.designs[0])
         if not isinstance(at := {} if at is None else at, Mapping):
             raise DataError("at must be a dict, such as {'age': [40, 60]}.")
@@ -39,14 +40,18 @@ class Grid:
         for name in (*kept, *at):
             choose("variable of the model", name, names)
         self.variables = {n: grid_variable(n, self.designs, n in roles.factors, at) for n in names}
-        self.sets_offset = any(name in at or name in kept for name in roles.offsets)
-        self.weights = Weights(self.variables, rule)
-        parents = self.weights.parents
+        # As in emmeans, a variable that is a predictor too leaves the offset at its mean.
+        own = [name for name in roles.offsets if name not in roles.predictors]
+        self.sets_offset = any(name in at or name in kept for name in own)
+        nesting = Weights(self.variables, "equal")
+        parents = nesting.parents
         self.kept = list(dict.fromkeys([*kept, *(p for n in kept for p in parents.get(n, ()))]))
         free = [
             n for n in names if n not in self.kept and (n in roles.predictors or self.sets_offset)
         ]
         self.averaged = [name for name in free if len(self.variables[name]) > 1]
+        rule = read_rule(weights, [self.variables[name] for name in self.averaged])
+        self.weights = nesting if str(rule) == "equal" else replace(nesting, rule=rule)
         if isinstance(rule, str):  # emmeans lists the nested factors last, from the inside out.
             nested = {*parents, *(outer for each in parents.values() for outer in each)}
             self.averaged.sort(key=lambda name: (name in nested, -len(parents.get(name, ()))))

@@ -1,6 +1,7 @@
 """Means or contrasts along one variable, with a line for each group, as in R's ``emmip``."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ def means_plot(summary: Summary, x: str | None, group: list[str], ax: Axes | Non
     axes = [ax] if ax else figures.new_figure(down, across, sharey=True)[1]
     levels = list(dict.fromkeys(words(labels[x])))
     numbers = [read_number(level) for level in levels]
+    if all(re.match(r"\d{4}-\d\d-\d\d", level) for level in levels):
+        numbers = [_days(level) for level in levels]
     is_number = None not in numbers and np.isfinite(np.array(numbers, float)).all()
     ticks = np.array(numbers, float) if is_number else np.arange(len(levels))
     places = ticks[[levels.index(word) for word in words(labels[x])]]
@@ -62,7 +65,12 @@ def means_plot(summary: Summary, x: str | None, group: list[str], ax: Axes | Non
             panel.axhline(null, color=figures.GUIDE_COLOUR, linestyle="--", linewidth=1)
         if not is_number:
             panel.set_xlim(-0.5, len(levels) - 0.5)
-            panel.tick_params(axis="x", labelrotation=45 * (sum(map(len, levels)) > 40))
+        panel.tick_params(
+            axis="x",
+            labelrotation=45
+            * (len(levels) <= _MOST_POINTS or not is_number)
+            * (sum(map(len, levels)) > 40),
+        )
         panel.set(xlabel=figures.plain(x), title=_named(labels, list(panels.by), inside[0], True))
     for unused in axes[len(panels.families) :]:
         unused.set_visible(False)
@@ -73,14 +81,21 @@ def means_plot(summary: Summary, x: str | None, group: list[str], ax: Axes | Non
             )
         )
     if summary.is_contrast and summary.shown_scale:
-        axes[0].set_yscale("log")
-        axes[0].yaxis.set_major_formatter("{x:g}")
-        axes[0].yaxis.set_minor_formatter("{x:g}" if np.nanmax(high) < 12 * np.nanmin(low) else "")
+        ends = np.concatenate([low, high, [1]])
+        ends = ends[np.isfinite(ends) & (ends > 0)]
+        figures.ratio_axis(axes[0], "y", float(np.ptp(np.log10(ends))))
     if group:
         place: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
         place = place if len(axes) == 1 else {}  # Above the lines, unless a title is there.
         axes[0].legend(title=figures.plain(", ".join(group)), frameon=False, **place)
     return figures.figure_or_axes(axes[0], ax)
+
+
+def _days(level: str) -> float | None:
+    try:
+        return float(np.datetime64(level[:10], "D").astype(int))
+    except ValueError:
+        return None
 
 
 def _merit(column: np.ndarray) -> tuple[bool, int]:

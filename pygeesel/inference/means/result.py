@@ -1,13 +1,14 @@
 """What ``emmeans`` and ``emtrends`` return."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pygeesel.arguments import check_level, flag
-from pygeesel.errors import DataError, choose
+from pygeesel.errors import DataError, choose, listed
+from pygeesel.habits import ArgumentError
 from pygeesel.inference.means.cells import names_of
 from pygeesel.inference.means.plots import means_plot
 from pygeesel.inference.means.summary import Summary
@@ -27,11 +28,17 @@ def is_response(type: str) -> bool:
 def updated(summary: Summary, settings: dict[str, Any]) -> Summary:
     """Apply the settings that every method takes. Only ``by`` has a meaning for None."""
     for name in settings:
-        choose("argument", name, _SETTINGS)
+        if name not in _SETTINGS:
+            advice = (
+                "Give it to summary()." if name == "infer" else f"It takes {listed(_SETTINGS)}."
+            )
+            raise ArgumentError(f"This method has no argument {name!r}. {advice}")
     readers: Any = {"level": check_level, "adjust": adjustment, "side": side_of, "null": np.copy}
     changes = {n: readers[n](v) for n, v in settings.items() if n in readers and v is not None}
     if settings.get("type") is not None:
         changes["is_response"] = is_response(settings["type"])
+        if changes["is_response"]:
+            summary.warn_if_stuck()
     if "by" in settings:
         changes["cells"] = summary.cells.grouped(settings["by"])
     return replace(summary, **changes)
@@ -146,6 +153,7 @@ class Means(Printout):
     def regrid(self) -> "Means":
         """Return the means on the response's scale, so that contrasts are differences there."""
         summary, scale = self._summary, self._summary.scale
+        summary.warn_if_stuck()
         if scale is None:
             return self
         cells = replace(summary, is_response=True).labels
@@ -193,6 +201,13 @@ class MeansAndContrasts(Printout):
 
     emmeans: Means
     contrasts: Means
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name.startswith("_") or not hasattr(Means, name):
+                raise AttributeError(f"There is no attribute {name!r}.")
+            raise AttributeError(f"Choose a part first: .emmeans.{name}() or .contrasts.{name}().")
 
     def tidy(self, *arguments: Any, **settings: Any) -> pd.DataFrame:
         """Return the table of the contrasts."""

@@ -126,12 +126,14 @@ def scale_of(model: Model) -> Scale | None:
 def unknown_function(design: Design) -> str | None:
     """Return the response, if it is a function of the data that cannot be undone here."""
     node = _response(design)
-    is_plain = node is None or node.form != "call" or node.value in ("I", "cbind", "as.numeric")
-    return (
-        None
-        if is_plain or design.response.kind != "numeric" or _written_scale(design)
-        else design.response.name
-    )
+    if node is None or design.response.kind != "numeric" or _written_scale(design):
+        return None
+    for part in node.walk():
+        is_function = part.form == "call" and part.value not in ("I", "cbind", "as.numeric")
+        is_reciprocal = part.labels[:1] == ("/",) and part.children[0].form == "constant"
+        if is_function or is_reciprocal or (part.form == "chain" and "^" in part.labels):
+            return design.response.name
+    return None
 
 
 def _response(design: Design) -> Node | None:
@@ -143,7 +145,7 @@ def _written_scale(design: Design) -> Scale | None:
     """Undo the response's outer function, with a constant added inside it or multiplied outside."""
     if (node := _response(design)) is None:
         return None
-    if node.form == "call" and node.value == "I" and len(node.children) == 1:
+    while node.form == "group" or (node.form == "call" and node.value == "I"):
         node = node.children[0]
     node, factor = _beside_constant(node, "*", design)
     if (

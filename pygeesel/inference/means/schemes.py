@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pygeesel.arguments import is_whole, numeric_array
+from pygeesel.arguments import by_label, is_whole, numeric_array
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, choose
 from pygeesel.runtime import require_memory
@@ -111,7 +111,7 @@ def scheme(
     if ref is not None and not name.startswith("trt.vs"):
         raise DataError("ref goes with method='trt.vs.ctrl'.")
     if not name:
-        found = _custom(method, levels)
+        found = _custom(method, levels, bare)
     elif len(levels) < 2 and name != "identity":
         raise DataError(
             f"There is only one mean here, {levels[0]!r}, so nothing to compare. For a numeric "
@@ -162,13 +162,15 @@ def _places(ref: Any, levels: Sequence[str], bare: Sequence[str]) -> list[int]:
     return list(dict.fromkeys(places))
 
 
-def _custom(method: Any, levels: Sequence[str]) -> Scheme:
+def _custom(method: Any, levels: Sequence[str], bare: Sequence[str]) -> Scheme:
     if not isinstance(method, Mapping | pd.DataFrame) or not len(method):
         raise DataError(
             "method must be a name, or a dict of weights such as {'a - b': [1, -1, 0]}."
         )
     labels, rows = [], []
     for label, weights in method.items():
+        is_full = hasattr(weights, "keys") and set(weights.keys()) <= set(levels)
+        weights = by_label(weights, levels if is_full else bare, f"the contrast {label!r}")
         row = numeric_array(weights, f"The contrast {label!r}")
         if row.shape != (len(levels),) or not np.isfinite(row).all() or not row.any():
             shown = ", ".join(levels[:12]).replace(MINUS, " - ") + ", ..." * (len(levels) > 12)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pygeesel.arguments import numeric_array
 from pygeesel.arrays import Floats, Indices
-from pygeesel.errors import DataError
+from pygeesel.errors import DataError, warn
 from pygeesel.inference.combinations import Quantities
 from pygeesel.inference.means.cells import Cells
 from pygeesel.inference.means.scales import Scale
@@ -26,6 +26,7 @@ class Summary:
 
     ``pairs_by`` has the variables within which they are all the pairs of some means. ``origin``
     names the scale that contrasts cannot be brought back from. ``response`` labels a plot.
+    ``stuck`` is a transformed response that cannot be undone.
     """
 
     cells: Cells
@@ -45,6 +46,7 @@ class Summary:
     above: tuple[str, ...] = ()
     covariance: str | None = None
     has_given_df: bool = False
+    stuck: str | None = None
 
     @property
     def shown_scale(self) -> Scale | None:
@@ -61,6 +63,10 @@ class Summary:
             else (name, labels[name])
             for name in (*self.cells.primary, *self.cells.by)
         ]
+
+    def warn_if_stuck(self) -> None:
+        if self.stuck:
+            warn(f"The response {self.stuck} cannot be transformed back, so it keeps its scale.")
 
     def contrasted(self, cells: Cells, weights: Any, adjust: str, is_pairwise: bool) -> "Summary":
         """Return the summary of ``weights`` times these. Differences of logs become ratios."""

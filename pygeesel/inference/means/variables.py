@@ -12,6 +12,7 @@ from pygeesel.arrays import Indices
 from pygeesel.errors import DataError, choose
 from pygeesel.formula import Design
 from pygeesel.formula.conversion import to_vector
+from pygeesel.formula.nodes import Node
 from pygeesel.formula.parser import parse
 from pygeesel.formula.recipe import FormulaRecipe
 from pygeesel.formula.vector import (
@@ -23,6 +24,7 @@ from pygeesel.formula.vector import (
     dates,
     drop_unused,
     is_short,
+    read_number,
 )
 
 
@@ -36,6 +38,12 @@ class Roles:
     offsets: list[str]
 
 
+def _is_factor(node: Node, levels: tuple[str, ...] | None) -> bool:
+    """A logical has levels too. As in emmeans, the numbers in it stay at their means."""
+    makers = ("factor", "as.factor", "ordered", "as.ordered", "relevel", "C")
+    return levels is not None and (levels != ("FALSE", "TRUE") or node.value in makers)
+
+
 def roles_of(design: Design) -> Roles:
     recipe: Any = design.spec.recipe
     held = recipe.memory.env.items()
@@ -46,9 +54,7 @@ def roles_of(design: Design) -> Roles:
         nodes = recipe.terms.variables
         order = [name for i in sorted(recipe.variables) for name in nodes[i].names()]
         inside = [{name for i in term for name in nodes[i].names()} for term in recipe.terms.terms]
-        coded = [
-            i for i, v in recipe.variables.items() if v.levels not in (None, ("FALSE", "TRUE"))
-        ]
+        coded = [i for i, v in recipe.variables.items() if _is_factor(nodes[i], v.levels)]
         factors = {name for i in coded for name in nodes[i].names()}
         offsets += [nodes[i] for i in recipe.terms.offsets]
     else:  # formulaic's terms are Python, which is not parsed here.
@@ -170,6 +176,8 @@ def _given(name: str, value: Any, observed: Vector) -> np.ndarray:
         data: np.ndarray = conform(vector, observed.levels, what)
     elif observed.kind == "date":
         data = _dates(what, value, observed)
+    elif vector.is_coded and None not in (numbers := list(map(read_number, vector.levels))):
+        data = np.array(numbers, observed.data.dtype)[vector.data]
     elif vector.is_coded or vector.kind == "date" or not np.isfinite(vector.numbers()).all():
         raise DataError(f"{name} is {observed.noun}, so {what} must be finite numbers.")
     elif observed.kind == "logical" and not np.isin(vector.numbers(), (0, 1)).all():

@@ -4,25 +4,29 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import permutations
+from itertools import permutations, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pygeesel.arguments import numeric_array
+from pygeesel.arguments import by_label, numeric_array
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, choose
+from pygeesel.inference.means.cells import words
 from pygeesel.inference.means.variables import GridVariable
 
 _RULES = ("equal", "proportional", "outer", "cells", "flat")
 
 
-def read_rule(weights: Any) -> str | Floats:
+def read_rule(weights: Any, averaged: Sequence[GridVariable]) -> str | Floats:
     """Return the name of a rule, whose start is enough, or the user's numbers."""
     if isinstance(weights, str):
         found = [rule for rule in _RULES if weights and rule.startswith(weights)]
         return found[0] if found else choose("kind of weights", weights, _RULES)
+    if hasattr(weights, "keys"):
+        cells = product(*(words(each.labels) for each in averaged[::-1]))
+        weights = by_label(weights, [" ".join(cell[::-1]) for cell in cells], "weights")
     values = numeric_array(weights, "weights")
     if values.ndim != 1 or not np.isfinite(values).all() or (values < 0).any() or not values.any():
         raise DataError(

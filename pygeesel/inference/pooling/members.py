@@ -1,7 +1,7 @@
 """One fit, or those of several imputations, for the code that serves both alike."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,6 @@ class Members:
     def pooled(self, parts: Sequence[Combinations]) -> PooledCombinations:
         return PooledCombinations(parts, self.complete_df(), self.dfcom is not None)
 
-    def merged(self, parts: Sequence[Combinations]) -> Quantities:
+    def merged(self, parts: Sequence[Combinations], df: float | None) -> Quantities:
         """Return the one fit's quantities, or all of them pooled."""
-        return parts[0] if len(parts) == 1 else self.pooled(parts)
+        return parts[0] if len(parts) == 1 else replace(self.pooled(parts), df=df)

@@ -1,7 +1,8 @@
 """``pool``, and its result."""
 
+import re
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from pygeesel.arguments import positive
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, PygeeselError, listed, warn
 from pygeesel.formula.table import to_pandas
-from pygeesel.habits import explained
+from pygeesel.habits import explained, missing_member
 from pygeesel.inference import wald
 from pygeesel.inference.combinations import Combinations
 from pygeesel.inference.contrasts import Contrasts, read_contrasts
@@ -66,6 +67,12 @@ def pool(
     for number, fit in enumerate(fits[1:], start=2):
         if difference := _difference(fits[0], fit):
             raise DataError(f"Fits 1 and {number} cannot be pooled: {difference}")
+    for name in ("corstr", "weights", "offset", "id", "waves"):
+        given = [call_of(fit).arguments.get(name) for fit in fits]
+        if len({value if isinstance(value, str | None) else "an array" for value in given}) > 1:
+            warn(f"The fits differ in {name}. Rubin's rules assume one analysis of every data set.")
+    if len(sizes := {fit.nobs for fit in fits}) > 1:
+        warn(f"The fits have {min(sizes):,} to {max(sizes):,} rows. Were all the values imputed?")
     if late := [str(number) for number, fit in enumerate(fits, 1) if not fit.converged]:
         warn(f"The fit(s) {', '.join(late)} did not converge, so the pooled results may be wrong.")
     if all(np.array_equal(each.beta, analyses[0].beta, equal_nan=True) for each in analyses):
@@ -102,8 +109,10 @@ _WHAT = ("responses", "events", "families", "links", "offsets")
 
 def _identity(model: Model) -> tuple[object, ...]:
     family, design = model.family, model.design
-    name = family.name.partition("(")[0]  # Each imputation estimates its own theta.
-    offset = "none" if design.offset is None else "one"
+    # Each imputation estimates its own theta.
+    name = "negative binomial" if np.isfinite(family.variance.theta) else repr(family)
+    offsets = re.findall(r"offset\(.*?\)(?= [-+] |$)", design.spec.formula)
+    offset = " + ".join(offsets) or ("none" if design.offset is None else "an argument")
     return design.response.name, model.outcome.event, name, family.link.name, offset
 
 
@@ -146,6 +155,11 @@ class Pooled(Printout):
 
     def _combined(self, rows: Floats, estimates: list[Estimates]) -> PooledCombinations:
         return self._members.pooled([Combinations.as_reported(each, rows) for each in estimates])
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            raise missing_member("A pooled fit", name, dir(type(self)))
 
     @property
     def m(self) -> int:

@@ -58,6 +58,7 @@ class PooledCombinations:
     members: Sequence[Combinations]
     dfcom: float
     is_given: bool
+    df: float | None = None  # In place of the pooled ones.
 
     @cached_property
     def variances(self) -> Variances:
@@ -65,7 +66,9 @@ class PooledCombinations:
 
     @property
     def table(self) -> tuple[Floats, Floats, Floats]:
-        return self.variances.estimate, np.sqrt(self.variances.t), self.variances.df
+        found = self.variances
+        df = found.df if self.df is None else 0 * found.estimate + self.df
+        return found.estimate, np.sqrt(found.t), df
 
     def combined(self, weights: Any) -> Self:
         return replace(self, members=[each.combined(weights) for each in self.members])
@@ -97,7 +100,7 @@ class PooledCombinations:
         gaps = (self.variances.estimate[rows] - targets) / errors
         increase = np.linalg.solve(within, between).trace() / k
         statistic = gaps @ np.linalg.solve(within, gaps) / (k * (1 + increase))
-        return float(statistic), k, _joint_df(k, m, max(increase, 1e-8), dfcom)
+        return float(statistic), k, self.df or _joint_df(k, m, max(increase, 1e-8), dfcom)
 
 
 def _joint_df(k: int, m: int, increase: float, dfcom: float) -> float:

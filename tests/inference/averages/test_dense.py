@@ -173,6 +173,7 @@ def test_new_data_take_the_knots_levels_and_spread_of_the_fit():
 @pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
 @pytest.mark.parametrize("terms", ["day * x", "ns(day, 3)", "I((as.numeric(day) - 18000)^2)"])
 @pytest.mark.filterwarnings("ignore:day has times of day")
+@pytest.mark.filterwarnings("ignore:.*counts times of day in days")
 def test_dates_move_in_days(terms, zone):
     data, day = DATA.assign(day=DATA.day.dt.tz_localize(zone)), pd.Timedelta(days=1)
     fit = pg.glm(f"y ~ {terms}", "poisson", data)

@@ -107,7 +107,11 @@ def _advice(name: str, value: Any, names: Collection[str]) -> str:
     if name == "data" and "at" in names:
         return "Leave it out: a fit keeps its own data."
     if name == "singular_ok":
-        return "Leave it out: an aliased coefficient is NaN, so test fit.coefficients.isna().any()."
+        return "Leave it out: aliased columns are always allowed, and their coefficients are NaN."
+    if name in ("white_adjust", "white"):
+        return "Write vcov='HC3' instead."
+    if name in ("vcov", "cluster") and "k" in names and "vcov" not in names:
+        return "This table compares deviances. For tests on a covariance, use anova(type=2, vcov=)."
     if name in ("etastart", "mustart"):
         return "Leave it out, as a start is found without it; or give coefficients in start=."
     if name in _UNNEEDED:
@@ -121,7 +125,7 @@ def _spelling(name: str, names: Collection[str]) -> str | None:
     if (name := name.replace(".", "_")) in names:
         return name
     other = _OTHER_NAMES.get(name)
-    return other if other in names else nearest(name, names, 0.6)
+    return other if other in names else nearest(name, names, 0.7)
 
 
 def missing_member(owner: str, name: str, members: Collection[str]) -> AttributeError:

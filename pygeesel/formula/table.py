@@ -135,7 +135,10 @@ def _split(data: Any) -> tuple[list[Any], list[Any]]:
     if type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"):
         return data.column_names, list(data.columns)
     if isinstance(data, str | os.PathLike):
-        raise DataError("data must be a data frame, not a name or path. Use pg.read_data(path).")
+        raise DataError(
+            "data must be a data frame, not a name or path. Use pg.read_data(path) "
+            "or, if this was meant for another argument, name the arguments."
+        )
     import narwhals as nw
 
     frame = nw.from_native(data, pass_through=True)

@@ -1,9 +1,11 @@
 """Change a formula by another with dots in it, as R's ``update.formula`` does."""
 
+from typing import Any
+
 from pygeesel.errors import FormulaError
 from pygeesel.formula.nodes import Node, chain_node, name_node
 from pygeesel.formula.parser import COLON, parse, precedence
-from pygeesel.formula.terms import Terms, expand, sides
+from pygeesel.formula.terms import Terms, expand, sides, uses_dot
 
 
 def update_formula(old: str, columns: tuple[str, ...], change: str) -> str:
@@ -70,3 +72,12 @@ def _right_side(terms: Terms) -> str:
     parts = [":".join(map(spell, term)) for term in terms.terms]
     parts += map(spell, terms.offsets)
     return (" + ".join(parts) or "1") + ("" if terms.has_intercept else " - 1")
+
+
+def beside_response(formula: Any, main: Any, columns: tuple[str, ...]) -> Any:
+    """Write out the dot of a second formula: the columns that are not in ``main``'s response."""
+    if not isinstance(formula, str) or not uses_dot(formula):
+        return formula
+    response = sides(str(main))[0]
+    taken = set(response.names()) if response else set()
+    return write_out(formula, tuple(name for name in columns if name not in taken))

@@ -54,6 +54,12 @@ class GeepackParts:
     _analysis: GeeAnalysis
     _call: Call
 
+    def __getitem__(self, name: str) -> Any:
+        """R's ``parts[["vbeta.naiv"]]``."""
+        if not isinstance(name, str) or name.startswith("_"):
+            raise TypeError("A part goes by its name, such as 'vbeta'.")
+        return getattr(self, name.replace(".", "_"))
+
     @cached_property
     def _labels(self) -> Labels:
         gee = self._analysis

@@ -29,6 +29,8 @@ from tests.traps.fitters import fitters, study
         (lambda f, d: f.predict(type="resp"), "Did you mean 'response'"),
         (lambda f, d: f.confint("trtprogabide"), "confint(parm='trtprogabide')"),
         (lambda f, d: f.confint("trtprogabide", level=0.9), "level, type, parm="),
+        (lambda f, d: f.drop1(vcov="HC3"), "anova(type=2, vcov=)"),
+        (lambda f, d: pg.step(f, scale=1), "It takes"),
         (lambda f, d: f.coef(), "Use fit.coefficients"),
         (lambda f, d: f.fitted(), "Use fit.fitted_values"),
         (lambda f, d: f.resid(), "Use fit.residuals()"),

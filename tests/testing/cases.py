@@ -186,12 +186,14 @@ CASES = {
     ),
     "geese pairs": geese("y ~ x", corstr="userdefined", zcor=ZCOR, b=[0, 0], gm=[1], alpha=[0, 0]),
     "geese waves": geese("y ~ x", named.UNSORTED, data=SHUFFLED, waves="2^visit / 2", corstr="ar"),
-    "geese corp": geese("y ~ x", corp="visit^2 / 4", corstr="ar1", cor_link="fisherz"),
+    "geese corp": geese(
+        "y ~ x", named.GEESE_LAGS, corp="visit^2 / 4", corstr="ar1", cor_link="fisherz"
+    ),
     "geese missed": geese(
         "y ~ x", named.MISSED_VISIT, data=MISSED, waves="visit", corstr="unstructured"
     ),
     "geese frozen": geese("y ~ x", scale_fix=True, corstr="fixed", zcor=ZCOR @ [0.3, 0.1]),
-    "geese scale": geese("y ~ x", scale_fix=True, scale_value=2, sca_link="log"),
-    "geese quasi": geese(COUNTS, family="quasibinomial", corstr="independence"),
+    "geese scale": geese("y ~ x", named.GEESE_SCALE, scale_fix=True, scale_value=2, sca_link="log"),
+    "geese quasi": geese(COUNTS, named.GEESE_COUNTS, family="quasibinomial", corstr="independence"),
     "select": (lambda: pg.select_corstr("y ~ x", "id", D, start=[0, 0]).fit, set()),
 }

@@ -91,6 +91,8 @@ def result_of(
     notes = [f"Type: {request.type}"]
     if request.kind == "comparisons":
         notes.append(f"Comparison: {request.comparison}")
+        if labels["contrast"].astype(str).str.contains(r"^[-+][\d.]|\(x\+sd").any():
+            notes.append("A step in a number is centred on each row's own value.")
     if errors is not None:
         notes.append(f"Covariance: {vcov_type}")
         if is_ratio or null:

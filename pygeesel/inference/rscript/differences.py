@@ -88,3 +88,20 @@ ROUNDED_ZERO = Difference(
 TEXT_RESPONSE = Difference(
     "Text as a binomial response", "R stops, so the script gives it a factor."
 )
+GEESE_SCALE = Difference(
+    "scale_fix=True with scale_value", "R's geese ignores the value, so the script gives it as gm."
+)
+GEESE_LAGS = Difference(
+    "AR(1) without two rows one unit apart",
+    "R cuts the fractions off waves, and its alpha cannot leave 0, so the script gives the times "
+    "as corp and starts at pygeesel's estimate.",
+)
+GEESE_COUNTS = Difference(
+    "cbind(successes, failures)",
+    "R's geese stops, so the script gives it proportions, with trials as weights.",
+)
+FRACTIONS = Difference(
+    "A negative binomial response between 0 and 1",
+    "MASS takes it for 1 in one term of the deviance, so the script corrects that term.",
+    ("deviance", "null deviance"),
+)

@@ -6,7 +6,8 @@ import numpy as np
 
 from pygeesel.families import as_family
 from pygeesel.formula.contrasts import numbered
-from pygeesel.formula.terms import expand, uses_dot
+from pygeesel.formula.terms import expand
+from pygeesel.formula.update import beside_response
 from pygeesel.formula.vector import Vector
 from pygeesel.inference.rscript import differences, marginal
 from pygeesel.inference.rscript.clusters import Layout, lay_out
@@ -40,6 +41,8 @@ def write_geese(draft: Draft) -> None:
     by_design = by_design or bool(given.keys() & {"offset", "soffset", "zsca", "corp"})
     by_design = by_design or (by_visit and "waves" in given)
     by_design = by_design or ("sformula" in given and len(model.design.x) < len(model.design.data))
+    if model.outcome.trials is not None:
+        draft.allow(differences.GEESE_COUNTS)
     function = draft.use("geepack::geese.fit" if by_design else "geepack::geese")
     layout = lay_out(draft, True, by_visit, by_design, checked)
 
@@ -105,7 +108,7 @@ def _scale_model(draft: Draft) -> tuple[_Named, list[str]]:
     if (formula := given.get("sformula")) is not None:
         if not isinstance(formula, str):
             no_counterpart("a formulaic.Formula", "Write sformula as a string, in R's syntax.")
-        terms = expand(formula, inputs.table.names if uses_dot(formula) else ())
+        terms = expand(beside_response(formula, given["formula"], inputs.table.names))
         draft.lines.append(f"scale_model <- {inputs.formula(terms, 'sformula')}")
         scale["sformula"] = "scale_model"
         checked += ["model.frame(scale_model, d, na.action = na.pass)"] * bool(terms.variables)
@@ -135,6 +138,7 @@ def _fixed_scale(draft: Draft, named: _Named) -> _Named:
         no_counterpart(
             "this frozen scale, since it would freeze another", "Give gm or scale_value."
         )
+    draft.allow(differences.GEESE_SCALE)
     return {"gm": r_numbers(draft.analysis.solution.gamma)}
 
 
@@ -142,6 +146,7 @@ def _visits(draft: Draft, layout: Layout, named: _Named) -> _Named:
     visits, solution = marginal.write_visits(draft, layout), draft.analysis.solution
     clusters = draft.analysis.grouping.clusters
     if "corp" in visits and "alpha" not in named and not _starts_at_lag_one(clusters):
+        draft.allow(differences.GEESE_LAGS)
         draft.tolerance = max(ONE_MORE_STEP, solution.tol)
         estimates = {"b": solution.beta, "gm": solution.gamma, "alpha": solution.linked_alpha()[0]}
         visits |= {name: r_numbers(values) for name, values in estimates.items()}

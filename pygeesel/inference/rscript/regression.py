@@ -37,6 +37,7 @@ def write_glm(draft: Draft) -> None:
     named |= {"start": None if start is None else r_numbers(np.ravel(start)), **_control(draft)}
     _fit(draft, "glm", named)
     draft.results |= _GLM_RESULTS
+    _mend_fractions(draft)
     if draft.model.family.name == "gaussian" and not draft.model.weights.all():
         draft.allow(differences.ZERO_WEIGHTS)
         draft.results["AIC"] = (
@@ -74,6 +75,16 @@ def write_glm_nb(draft: Draft) -> None:
     _fit(draft, "MASS::glm.nb", named)
     draft.results |= {"null deviance": "fit$null.deviance"}
     draft.results |= {"theta": "fit$theta", "theta std. error": "fit$SE.theta"}
+    _mend_fractions(draft)
+
+
+def _mend_fractions(draft: Draft) -> None:
+    y = draft.model.outcome.y
+    if np.isfinite(draft.model.family.variance.theta) and ((y > 0) & (y < 1)).any():
+        draft.allow(differences.FRACTIONS)
+        lost = "2 * sum((fit$prior.weights * fit$y * log(fit$y))[fit$y > 0 & fit$y < 1])"
+        for name in differences.FRACTIONS.quantities:
+            draft.results[name] += f" + {lost}"
 
 
 def add_offset(offset: str) -> str:

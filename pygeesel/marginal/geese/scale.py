@@ -13,6 +13,7 @@ from pygeesel.errors import DataError, FitError, FormulaError
 from pygeesel.families.links import LINKS, Link
 from pygeesel.formula import Design, build_design
 from pygeesel.formula.table import as_table
+from pygeesel.formula.update import beside_response
 from pygeesel.marginal.grouping import Grouping
 
 SCALE_LINKS = {name: LINKS[name] for name in ("identity", "log")}
@@ -121,7 +122,8 @@ class ScaleTerms:
         self.complete: Floats | None = None  # NaN in the rows of the data that the scale lacks.
         if given["data"] is None or (is_plain and zsca is None and given["soffset"] is None):
             return
-        complete = np.zeros(len(as_table(given["data"])))
+        complete = np.zeros(len(table := as_table(given["data"])))
+        self._formula = beside_response(formula, given["formula"], table.names)
         if zsca is not None:
             self._matrix = _matrix(zsca, len(complete))
             complete += 0 * self._matrix.sum(axis=1)
@@ -135,7 +137,7 @@ class ScaleTerms:
         options = {"offset": given["soffset"], "subset": given["subset"], "env": given["env"]}
         options |= {"extras": {"rows": rows}, "needs_response": False}
         try:
-            return build_design(given["sformula"], given["data"], **options)
+            return build_design(self._formula, given["data"], **options)
         except (DataError, FormulaError) as error:
             raise type(error)(f"In the scale model: {error}") from None
 

@@ -57,8 +57,11 @@ def numeric_array(values: object, name: str) -> Floats:
 
 def by_label(values: Any, labels: Sequence[str], what: str) -> Any:
     """Put a dict, or a Series with labels, in the order of ``labels``; the others count as 0."""
-    if not hasattr(values, "keys") or type(values.keys()).__name__ == "RangeIndex":
+    if not hasattr(values, "keys"):
         return values
+    is_numbered = hasattr(values, "index") and list(values.index) == list(range(len(values)))
+    if is_numbered and not {*map(str, values.index)} <= {*labels}:
+        return values  # pandas' own numbering says nothing.
     given = {_label(key): value for key, value in values.items()}
     if strangers := [key for key in given if key not in labels]:
         advice = unknown("label", strangers[0], labels)

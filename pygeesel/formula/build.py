@@ -1,6 +1,6 @@
 """From a formula and data to a ``Design``: R's ``model.frame`` and ``model.matrix``."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,13 @@ from pygeesel.formula import adapter
 from pygeesel.formula.arguments import require_rows
 from pygeesel.formula.design import Design, DesignSpec, Response
 from pygeesel.formula.environment import EnvTable, gathered
-from pygeesel.formula.evaluate import Evaluator
+from pygeesel.formula.evaluate import Evaluator, Memory
 from pygeesel.formula.fill import fill_matrix
 from pygeesel.formula.frame import ModelFrame
 from pygeesel.formula.layout import lay_out
 from pygeesel.formula.limits import require_matrix
+from pygeesel.formula.nodes import Node
+from pygeesel.formula.notes import as_codes
 from pygeesel.formula.predictors import ContrastChoices, fitted_predictor
 from pygeesel.formula.recipe import FormulaRecipe, offset_terms
 from pygeesel.formula.table import Table
@@ -100,9 +102,25 @@ def _from_terms(
         variables[i], values[i] = fitted_predictor(
             nodes[i], vectors[i], rows, choices, evaluator.cautions
         )
+    _note_codes(evaluator.memory, nodes, [nodes[i] for i in predictors if variables[i].levels])
     n_kept = n_rows if rows is None else len(rows)
     layout = lay_out(terms, variables, n_kept)
     recipe = FormulaRecipe(terms, columns, variables, layout, evaluator.memory, frame.fitted_offset)
     spec = DesignSpec(terms.text, terms.labels, terms.members, terms.has_intercept, recipe, columns)
     x = fill_matrix(layout, values, rows, n_kept)
     return frame.design(x, layout.names, layout.assign, response, spec)
+
+
+def _note_codes(memory: Memory, nodes: Sequence[Node], factors: Sequence[Node]) -> None:
+    """Find the labelled columns that no variable makes a factor of, or sets beside a label."""
+    labelled = {name for name, column in memory.columns.items() if as_codes(column) is not column}
+    for node in nodes if labelled else ():
+        if node in factors or any(map(_reads_labels, node.walk())):
+            labelled -= set(node.names())
+    memory.as_numbers = labelled
+
+
+def _reads_labels(node: Node) -> bool:
+    if node.form == "call":
+        return node.value in ("factor", "as.factor", "ordered", "as.ordered", "relevel")
+    return node.form == "constant" and isinstance(node.value, str)

@@ -46,7 +46,8 @@ _SMOOTH = {
     *("log", "log2", "log10", "log1p", "exp", "sqrt", "sin", "cos", "plogis", "qlogis"),
     *("scale", "poly", "bs", "ns", "mean", "median", "sd", "IQR", "min", "max", "quantile"),
 }
-_COUNTS = ("as.numeric", "as.double", "as.integer", "unclass", "difftime")
+_NUMBERS = ("as.numeric", "as.double", "as.integer")
+_COUNTS = (*_NUMBERS, "unclass", "difftime")
 _ADVICE = {
     **dict.fromkeys(("s", "te", "lo", "pspline"), "For a smooth term use ns(x, df = 4)."),
     **dict.fromkeys(("cluster", "Error", "frailty"), "Give the clusters as id= to gee or geeglm."),
@@ -64,7 +65,8 @@ class Memory:
     ``columns`` has each column that was read, without its rows, and ``env`` the entries used.
     By the text of the call, ``summaries`` has values such as ``mean(x)`` or ``x[1]``, and
     ``learned`` what functions keep for themselves: levels, knots and centres. A summary is kept
-    apart for expressions that read float32 values as they print.
+    apart for expressions that read float32 values as they print. ``as_numbers`` names the
+    labelled columns that the terms use only for their codes.
     """
 
     n_rows: int
@@ -72,6 +74,7 @@ class Memory:
     env: dict[str, Any] = field(default_factory=dict)
     summaries: dict[tuple[str, bool], Vector] = field(default_factory=dict)
     learned: dict[str, Any] = field(default_factory=dict)
+    as_numbers: set[str] = field(default_factory=set)
 
 
 class Evaluator:
@@ -113,6 +116,10 @@ class Evaluator:
                 levels = vector.levels if vector.kind == "factor" else ()
                 empty = vector.take(np.empty(0, np.intp))
                 self.memory.columns[name] = replace(empty, levels=levels)
+            elif name in self.memory.as_numbers:
+                if vector.is_coded:
+                    vector = _like(vector, self.memory.columns[name], name, self.cautions)
+                vector = double(as_codes(vector).numbers())
             elif name in self.memory.columns:
                 vector = _like(vector, self.memory.columns[name], name, self.cautions)
             self._columns[name] = vector
@@ -258,11 +265,7 @@ class Evaluator:
         zones = [argument.zone for argument in dated]
         is_count = value.kind in ("double", "integer") and "units" not in node.labels
         is_count &= node.form == "chain" or node.value in _COUNTS
-        if (
-            is_count
-            and not self.predicting
-            and any((each.numbers() % 1 > 0).any() for each in dated)
-        ):
+        if is_count and dated and not self.predicting and self._has_times(node):
             self.cautions.append(
                 f"{node.text} counts times of day in days, where R would use seconds or a unit "
                 'that depends on the data. Choose one, as in difftime(b, a, units = "hours").'
@@ -274,6 +277,16 @@ class Evaluator:
                 f'as UTC. For days on the local calendar, use as.Date(x, tz = "{zone}").'
             )
         return value if zone is None or value.kind != "date" else replace(value, zone=zone)
+
+    def _has_times(self, node: Node) -> bool:
+        """Tell whether R would hold one of its columns as times. A difference of days is days."""
+        columns = [self.column(name) for name in set(node.names()) if name in self.table]
+        return any(
+            (column.zone is not None and node.value in _NUMBERS)
+            or (Vector("date", column.clock()).numbers() % 1 > 0).any()
+            for column in columns
+            if column.kind == "date"
+        )
 
     def _call(self, node: Node) -> Vector:
         name = str(node.value)
@@ -295,7 +308,7 @@ class Evaluator:
             elif target == function.quoted and child.form == "name" and child.value not in self.env:
                 given[target], call.bare = text([str(child.value)]), True
             elif child.form != "empty":
-                given[target] = self._value(child)
+                given[target] = self._value(self._past_text(short, child))
         beside = list(given.values())
         if short in ("factor", "ordered"):
             beside = [given[name] for name in ("levels", "exclude") if name in given]
@@ -316,6 +329,13 @@ class Evaluator:
         if function.summary:
             self.memory.summaries[node.text, self._as_printed] = value
         return value
+
+    def _past_text(self, function: str, node: Node) -> Node:
+        """``as.numeric(as.character(x))`` of a labelled column is its codes, as in R."""
+        is_text = node.form == "call" and node.value == "as.character" and len(node.children) == 1
+        if is_text and function in _NUMBERS and self._value(node.children[0]).codes:
+            return node.children[0]
+        return node
 
     def _unknown_function(self, name: str) -> str:
         known = [key for key in FUNCTIONS if key[0].isalpha()]

@@ -11,6 +11,7 @@ from pygeesel.errors import DataError, warn
 from pygeesel.formula.design import Design
 from pygeesel.formula.evaluate import Evaluator, Memory
 from pygeesel.formula.nodes import Node, Place, name_node
+from pygeesel.formula.notes import as_codes
 from pygeesel.formula.parser import parse
 from pygeesel.formula.recipe import FormulaRecipe
 from pygeesel.formula.table import as_table
@@ -66,7 +67,8 @@ class Inputs:
 
     def column(self, name: str) -> Vector:
         """Read a column in all rows of the table."""
-        return self.evaluator.evaluate(_named(name))
+        column = self.evaluator.evaluate(_named(name))
+        return as_codes(column) if name in self.memory.as_numbers else column
 
     @cached_property
     def offsets(self) -> list[Node]:

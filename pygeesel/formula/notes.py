@@ -22,7 +22,7 @@ _MATCHING = {
     *("==", "!=", "<", ">", "<=", ">=", "%in%", "is.element", "match"),
     *("factor", "ordered", "ifelse", "c"),
 }
-_UNCHANGED = ("I", "as.factor", "[")
+_UNCHANGED = ("I", "[")
 
 
 def with_notes(factor: Vector, notes: Mapping[str, Any], name: str, cautions: list[str]) -> Vector:
@@ -68,6 +68,8 @@ def as_codes(value: Vector) -> Vector:
 
 
 def _argument(function: str, value: Vector, beside: Sequence[Vector]) -> Vector:
+    if function == "as.factor":
+        return replace(value, codes=None)
     labels = replace(value, codes=None, contrast=None)
     if not value.codes or function in _OF_LABELS:
         return labels

@@ -144,11 +144,16 @@ class Combinations:
 def _doubts(model: Model, rows: Floats) -> tuple[Floats, Floats]:
     """Judge about the columns' means, since a far origin would dwarf any change along them."""
     x, null = model.design.x[model.used], model.not_estimable()
-    centre = x.mean(axis=0) * (model.design.assign > 0) * model.design.spec.has_intercept
+    assign, constant = model.design.assign, np.zeros(x.shape[1])
+    for term in np.unique(assign):  # The intercept, or else a factor with a column for each level.
+        if (x[:, assign == term].sum(axis=1) == 1).all():
+            constant = (assign == term) * 1.0
+            break
+    centre = x.mean(axis=0) * (1 - constant) * constant.any()
     units, sizes = np.sqrt(np.square(x - centre).mean(axis=0)), np.abs(centre)
     units = np.where(units > 1e-12 * sizes, units, np.where(sizes > 0, sizes, 1))
-    if model.design.spec.has_intercept:
-        rows, null[0] = rows - rows[:, :1] * centre, 0
+    rows, moved = rows - np.outer(rows @ constant, centre), null + np.outer(constant, centre @ null)
+    null = np.where(np.abs(moved) > 1e-9 * np.outer(constant, sizes @ np.abs(null)), moved, 0)
     null /= np.abs(null * units[:, None]).max(axis=0)
     noise = (np.abs(rows) / units).max(axis=1, keepdims=True) / 100
     return rows @ null, np.abs(rows) @ np.abs(null) + noise

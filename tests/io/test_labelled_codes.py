@@ -29,6 +29,7 @@ def frames(tmp_path):
         *("I(m - mean(m))", "I(!b)", "I(b & x > 0)", "ifelse(b, x, 0)", "ifelse(x > 0, m, 0)"),
         *("I(m != '0')", "I(m %in% c('0', '3'))", "factor(m, exclude = 0)", "I(m > m[1])"),
         *("factor(m, levels = c(6, 3, 1, 0))", "ifelse(b, 'a', 'z')", "ave(x, m)"),
+        *("as.numeric(as.factor(m))", "as.numeric(as.character(m))"),
     ],
 )
 def test_a_function_sees_the_codes(frames, term):
@@ -71,3 +72,21 @@ def test_a_heading_merged_down_from_a_skipped_row_is_kept(tmp_path):
     book.active.merge_cells("B1:C1")
     book.save(tmp_path / "a.xlsx")
     assert pg.read_data(tmp_path / "a.xlsx", skip=1)["id"].tolist() == [101, 205]
+
+
+def test_a_column_that_is_used_for_its_codes_stays_a_number_after_the_fit(frames):
+    labelled, plain = (pg.lm("x ~ sqrt(m + 1) + factor(b)", data) for data in frames)
+    for call in (
+        lambda fit: pg.emmeans(fit, "b").tidy()["estimate"],
+        lambda fit: pg.emtrends(fit, "1", "m", at={"m": 2}).tidy()["estimate"],
+        lambda fit: pg.avg_slopes(fit, "m").tidy()["estimate"],
+    ):
+        np.testing.assert_allclose(call(labelled), call(plain))
+    new = [data.head(2).assign(m=[2, 6]) for data in frames]
+    np.testing.assert_allclose(labelled.predict(new[0]), plain.predict(new[1]))
+    np.testing.assert_allclose(labelled.predict(frames[0]), plain.fitted_values)
+
+
+def test_centring_plain_dates_gives_no_warning():
+    data = pd.DataFrame({"d": pd.to_datetime(["2024-01-01", "2024-01-02"])})
+    assert pg.model_matrix("~ 0 + I(d - mean(d))", data).matrix.iloc[:, 0].tolist() == [-0.5, 0.5]

@@ -47,7 +47,7 @@ def test_many_binary_covariates_need_no_large_grid():
 def test_at_sets_the_offset(trial):
     fit = pg.glm("y ~ trt + offset(log(t))", "poisson", trial)
     rates = pg.emmeans(fit, "trt", at={"t": 1}, type="response").tidy()["estimate"]
-    totals = trial.groupby("trt")[["y", "t"]].sum()
+    totals = trial.groupby("trt", observed=True)[["y", "t"]].sum()
     np.testing.assert_allclose(rates, totals["y"] / totals["t"], 1e-7)
 
 
@@ -63,7 +63,7 @@ def test_at_sets_the_offset(trial):
 def test_a_response_that_r_does_not_undo(trial, response, forth, back):
     means = pg.emmeans(pg.lm(f"{response} ~ trt", trial), "trt", type="response").tidy()
     np.testing.assert_allclose(
-        means["estimate"], back(forth(trial["base"]).groupby(trial["trt"]).mean())
+        means["estimate"], back(forth(trial["base"]).groupby(trial["trt"], observed=True).mean())
     )
 
 
@@ -115,7 +115,7 @@ def test_the_plot_draws_the_intervals_over_time_by_arm(trial):
     figure, table = means.plot(level=0.8), means.confint(0.8)
     (axes,) = figure.axes
     assert axes.get_xlabel() == "v"
-    for bars, (_, rows) in zip(axes.collections, table.groupby("trt"), strict=True):
+    for bars, (_, rows) in zip(axes.collections, table.groupby("trt", observed=True), strict=True):
         np.testing.assert_allclose(np.array(bars.get_segments())[:, :, 1], rows.iloc[:, -2:])
     plt.close(figure)
 
@@ -167,3 +167,16 @@ def test_a_response_that_cannot_be_undone_is_warned_of(trial, response):
     ):
         with pytest.warns(pg.PygeeselWarning, match="cannot be transformed back"):
             call()
+
+
+def test_a_series_of_whole_labels_is_not_read_by_position(trial):
+    fit = pg.lm("y ~ factor(period)", trial)
+    weights = pd.Series([1, 0, 0, -1], pd.RangeIndex(4, 0, -1))
+    found = pg.emmeans(fit, "period").contrast({"4 - 1": weights}).tidy()["estimate"]
+    np.testing.assert_allclose(found, fit.coefficients["factor(period)4"])
+
+
+def test_a_factor_in_place_of_the_intercept_judges_estimability_alike(trial):
+    fit = pg.lm("y ~ 0 + trt + year + I(year^2)", trial.assign(year=2019 + trial["odd"]))
+    means = pg.emmeans(fit, "year", at={"year": [2019, 2019.5]}).tidy()["estimate"]
+    assert means.isna().tolist() == [False, True]

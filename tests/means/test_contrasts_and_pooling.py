@@ -38,7 +38,7 @@ def test_named_rows_and_ratios(trial):
     fit = pg.glm("y ~ trt", "poisson", trial)
     table = fit.contrast({"placebo": [1, 0], "progabide": [1, 1]}).tidy(exponentiate=True)
     np.testing.assert_allclose(
-        table["estimate"], trial.groupby("trt")["y"].mean()[table["contrast"]]
+        table["estimate"], trial.groupby("trt", observed=True)["y"].mean()[table["contrast"]]
     )
 
 

@@ -1,5 +1,6 @@
 """The scale that means are on: the link's, a transformed response's, or both."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -43,7 +44,8 @@ class Scale:
             (values < self.pole) & (self.pole <= high),
         )
         ends = [
-            np.where(c, np.copysign(np.inf, centre), e) for c, e in zip(crossed, ends, strict=True)
+            np.where(far, np.copysign(np.inf, centre), end)
+            for far, end in zip(crossed, ends, strict=True)
         ]
         return np.minimum(*ends), np.maximum(*ends)
 
@@ -88,7 +90,7 @@ def _logarithm(name: str, base: float, heading: str = "ratio") -> Scale:
     return Scale(name, ratio.back, ratio=ratio)
 
 
-_LOG, _ODDS = _logarithm("log", np.e), _logarithm("log odds ratio", np.e, "odds.ratio").ratio
+_LOG, _ODDS = _logarithm("log", math.e), _logarithm("log odds ratio", math.e, "odds.ratio").ratio
 _FUNCTIONS = {
     "log": _LOG,
     "log2": _logarithm("log2", 2),

@@ -12,6 +12,7 @@ from pygeesel.arrays import Indices
 from pygeesel.errors import DataError, choose
 from pygeesel.formula import Design
 from pygeesel.formula.conversion import to_vector
+from pygeesel.formula.evaluate import Evaluator
 from pygeesel.formula.nodes import Node
 from pygeesel.formula.parser import parse
 from pygeesel.formula.recipe import FormulaRecipe
@@ -139,8 +140,11 @@ def grid_variable(
 def _observed(name: str, designs: Sequence[Design]) -> Vector:
     parts = []
     for design in designs:
-        is_column = name in design.spec.recipe.memory.columns  # type: ignore[attr-defined]
+        memory = design.spec.recipe.memory  # type: ignore[attr-defined]
+        is_column = name in memory.columns
         whole = design.data.vector(name) if is_column else design.spec.recipe.env[name]
+        if name in memory.as_numbers:
+            whole = Evaluator(design.data, memory=memory).column(name)
         vector = whole.take(design.rows)
         if vector.data.ndim > 1 or vector.missing().any():
             raise DataError(

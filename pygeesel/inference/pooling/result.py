@@ -1,6 +1,5 @@
 """``pool``, and its result."""
 
-import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -67,8 +66,9 @@ def pool(
     for number, fit in enumerate(fits[1:], start=2):
         if difference := _difference(fits[0], fit):
             raise DataError(f"Fits 1 and {number} cannot be pooled: {difference}")
-    for name in ("corstr", "weights", "offset", "id", "waves"):
+    for name in ("corstr", "weights", "offset", "subset", "id", "waves"):
         given = [call_of(fit).arguments.get(name) for fit in fits]
+        given = [getattr(fit, name, None) for fit in fits] if name == "corstr" else given
         if len({value if isinstance(value, str | None) else "an array" for value in given}) > 1:
             warn(f"The fits differ in {name}. Rubin's rules assume one analysis of every data set.")
     if len(sizes := {fit.nobs for fit in fits}) > 1:
@@ -98,7 +98,7 @@ def _difference(first: Fit[Any], other: Fit[Any]) -> str | None:
     if (ours.kept != theirs.kept).any():
         names = np.array(ours.design.names)[ours.kept != theirs.kept].tolist()
         return f"{listed(names)} is aliased in only one. Merge its levels, or drop the term."
-    for what, own, their in zip(_WHAT, _identity(ours), _identity(theirs), strict=True):
+    for what, own, their in zip(_WHAT, _identity(first), _identity(other), strict=True):
         if own != their:
             return f"their {what} differ, {own} and {their}. Fit the same model to each data set."
     return None
@@ -107,11 +107,13 @@ def _difference(first: Fit[Any], other: Fit[Any]) -> str | None:
 _WHAT = ("responses", "events", "families", "links", "offsets")
 
 
-def _identity(model: Model) -> tuple[object, ...]:
+def _identity(fit: Fit[Any]) -> tuple[object, ...]:
+    model = any_analysis(fit).model
     family, design = model.family, model.design
     # Each imputation estimates its own theta.
-    name = "negative binomial" if np.isfinite(family.variance.theta) else repr(family)
-    offsets = re.findall(r"offset\(.*?\)(?= [-+] |$)", design.spec.formula)
+    name = "negative binomial" if hasattr(type(fit), "theta") else repr(family)
+    terms = getattr(design.spec.recipe, "terms", None)
+    offsets = [terms.variables[i].text for i in terms.offsets] if terms else []
     offset = " + ".join(offsets) or ("none" if design.offset is None else "an argument")
     return design.response.name, model.outcome.event, name, family.link.name, offset
 

@@ -80,7 +80,9 @@ def entries(listing):
 
 def test_nothing_listed_is_lost_and_nothing_unlisted_is_public():
     listed, present = entries(json.loads(LISTING.read_text())), entries(interface())
-    assert not listed - present, "A released program would break."
+    # A required argument may gain a default.
+    kept = present | {(name, item.partition("=")[0]) for name, item in present}
+    assert not listed - kept, "A released program would break."
     assert not present - listed, "Make it private, or list it."
 
 
@@ -115,5 +117,8 @@ def test_the_citation_names_this_version():
 
 
 if __name__ == "__main__":
-    lines = [f"  {json.dumps(name)}: {json.dumps(items)}" for name, items in interface().items()]
+    listing = json.loads(LISTING.read_text())
+    for name, items in interface().items():
+        listing[name] = list(dict.fromkeys([*listing.get(name, []), *items]))
+    lines = [f"  {json.dumps(name)}: {json.dumps(listing[name])}" for name in sorted(listing)]
     LISTING.write_text("{\n" + ",\n".join(lines) + "\n}\n")

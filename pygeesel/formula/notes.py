@@ -10,7 +10,6 @@ from pygeesel.formula.contrasts import SCHEMES, Contrast
 from pygeesel.formula.spelling import spell_number
 from pygeesel.formula.vector import Vector
 
-_CONVERSIONS = ("as.numeric", "as.double", "as.integer", "unclass")
 # haven's labelled column is its codes to every function. Only these are better served by labels.
 _OF_LABELS = {
     *("as.ordered", "relevel", "droplevels", "addNA", "interaction", "levels", "nlevels", "C", ":"),

@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 from scipy.linalg import lapack
 
+from pygeesel.algebra.extremes import t_point, t_tail
 from pygeesel.arguments import check_level, numeric_array
 from pygeesel.arrays import Floats, Mask
 from pygeesel.errors import DataError, FitError
@@ -176,11 +176,9 @@ def factored(values: Floats) -> Covariance:
 
 def two_sided_p(statistic: np.ndarray, df: np.ndarray | float = np.inf) -> np.ndarray:
     """Return two-sided p-values from the t distribution, or the normal where df is infinite."""
-    tail = -np.abs(statistic)
-    return 2 * np.where(np.isinf(df), special.ndtr(tail), special.stdtr(df, tail))
+    return 2 * t_tail(np.abs(statistic), df)
 
 
 def critical_value(level: float, df: np.ndarray | float = np.inf) -> np.ndarray:
     """Return the half-width, in standard errors, of an interval of that level."""
-    tail = (1 - check_level(level)) / 2
-    return -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail))
+    return t_point((1 - check_level(level)) / 2, df)

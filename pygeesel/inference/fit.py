@@ -407,7 +407,7 @@ def r_script(fit: Fit[Any]) -> "Script":
     """Return the R script of a fit."""
     from pygeesel.inference.rscript import script_of
 
-    return script_of(any_analysis(fit), fit._call)  # noqa: SLF001
+    return script_of(any_analysis(fit), call_of(fit))
 
 
 def analysis_of(fit: object, kind: type[_A], wanted: str) -> _A:

@@ -10,6 +10,11 @@ from libc.string cimport memcpy, memset
 
 from family cimport pg_count_invalid, pg_family, pg_mean, pg_variance, unpack_family
 from vector cimport PG_BLOCK, pg_dot, pg_predict
+from whitening cimport (
+    KIND_AUTOREGRESSIVE, KIND_EXCHANGEABLE, KIND_FACTORED, KIND_INDEPENDENT, STRIDE, Working,
+    apply_bands, column_stride, decay, keep_scalar, lay_out, most_bands, own_share, sum_clusters,
+    working_of,
+)
 
 cdef extern from "irls.h" nogil:
     enum: PG_LANES, PG_SPARE_COLUMNS
@@ -22,22 +27,17 @@ cdef extern from * nogil:
     #include "vector.h"
     PG_MULTIVERSION(evaluate_rows)
     PG_MULTIVERSION(accumulate_clusters)
-    /* Over the few rows of one cluster, a vector loop costs more to enter than it saves. */
-    #if defined(__GNUC__)
-    #define keep_scalar() __asm__ volatile("")
-    #else
-    #define keep_scalar()
-    #endif
     """
-    void keep_scalar()
     void evaluate_rows_at(int level, void* job)
     void accumulate_clusters_at(int level, void* job)
 
 cpdef enum:
-    INDEPENDENT, EXCHANGEABLE, AUTOREGRESSIVE, FACTORED
+    INDEPENDENT = KIND_INDEPENDENT
+    EXCHANGEABLE = KIND_EXCHANGEABLE
+    AUTOREGRESSIVE = KIND_AUTOREGRESSIVE
+    FACTORED = KIND_FACTORED
 
 cdef enum:
-    STRIDE = 264  # A block and one cache line: columns then fall in different cache sets.
     SPARSE_BLOCK = 32  # Few rows hold few levels of a factor, and the others are skipped.
 
 
@@ -108,11 +108,8 @@ def evaluate(int level, tuple kernel, const double[::1, :] x, const double[::1] 
 
 
 cdef struct Accumulation:
-    int level, kind
-    double alpha
-    const double* gaps
-    const double* factors
-    const int64_t* factor_starts
+    int level
+    Working working
     Py_ssize_t n, p, dense, n_clusters, largest, first, last, ld
     const int64_t* starts
     const double* x
@@ -129,111 +126,10 @@ cdef struct Accumulation:
     double* whitened
 
 
-cdef inline double decay(double alpha, const double* gaps, Py_ssize_t row) noexcept nogil:
-    """The AR(1) correlation of a row with the one before it."""
-    return alpha if gaps == NULL or gaps[row] == 1.0 else pow(alpha, gaps[row])
-
-
 cdef inline double decay_slope(double alpha, const double* gaps, Py_ssize_t row) noexcept nogil:
     if gaps == NULL or gaps[row] == 1.0:
         return 1.0
     return gaps[row] * pow(alpha, gaps[row] - 1.0)
-
-
-cdef inline Py_ssize_t fill_bands(const Accumulation* job, Py_ssize_t first, Py_ssize_t last,
-                                  double* bands) noexcept nogil:
-    """Lay out a block's L^-1 by diagonals, which vectorises across clusters; count them."""
-    cdef const int64_t* starts = job.starts
-    cdef Py_ssize_t k, t, lag, count = 0, ld = job.ld
-    cdef Py_ssize_t base = starts[first], n = starts[last] - base
-    cdef double q, own
-    cdef const double* entry
-    if job.kind == AUTOREGRESSIVE:
-        q = job.alpha
-        own = 1.0 / sqrt(1.0 - q * q)
-        for t in range(n):
-            bands[t], bands[ld + t] = own, -q * own
-        if job.gaps:
-            for t in range(n):
-                if job.gaps[base + t] != 1.0:
-                    q = pow(job.alpha, job.gaps[base + t])
-                    own = 1.0 / sqrt(1.0 - q * q)
-                    bands[t], bands[ld + t] = own, -q * own
-        for k in range(first, last):
-            t = starts[k] - base
-            bands[t], bands[ld + t] = 1.0, 0.0
-        return 2
-    for k in range(first, last):
-        count = max(count, starts[k + 1] - starts[k])
-    count += count % 2
-    for lag in range(1, count):
-        memset(bands + lag * ld, 0, n * sizeof(double))
-    for k in range(first, last):
-        entry = job.factors + (job.factor_starts[k] if job.factor_starts else 0)
-        for t in range(starts[k] - base, starts[k + 1] - base):
-            for lag in range(t - (starts[k] - base), -1, -1):
-                bands[lag * ld + t] = entry[0]
-                entry += 1
-                keep_scalar()
-    return count
-
-
-cdef inline void apply_bands(Py_ssize_t n, Py_ssize_t count, const double* bands, Py_ssize_t ld,
-                             const double* column, double* out) noexcept nogil:
-    """Multiply by L^-1, two diagonals at a time. ``column`` is preceded by a zero."""
-    cdef Py_ssize_t t, lag
-    cdef const double* band
-    for t in range(n):
-        out[t] = bands[t] * column[t] + bands[ld + t] * column[t - 1]
-    for lag in range(2, count, 2):
-        band = bands + lag * ld + lag
-        for t in range(n - lag):
-            out[lag + t] += band[t] * column[t] + band[ld + t] * column[t - 1]
-
-
-cdef inline void sum_clusters(const int64_t* starts, Py_ssize_t count, double* z, Py_ssize_t width,
-                              Py_ssize_t ld, const double* shares, double* out) noexcept nogil:
-    """Sum each column over each cluster; given ``shares``, take that much of it from each row.
-
-    Four columns at once hide the latency of an addition, so up to three spare ones are used.
-    """
-    cdef Py_ssize_t j, k, t, begin, end
-    cdef double s0, s1, s2, s3
-    cdef double* at
-    for j in range(0, width, 4):
-        end = 0
-        for k in range(count):
-            begin, end = end, starts[k + 1] - starts[0]
-            s0 = s1 = s2 = s3 = 0.0
-            for t in range(begin, end):
-                at = z + t
-                s0, s1, s2, s3 = s0 + at[0], s1 + at[ld], s2 + at[2 * ld], s3 + at[3 * ld]
-                keep_scalar()
-            if shares == NULL:
-                at = out + j * STRIDE + k
-                at[0], at[STRIDE], at[2 * STRIDE], at[3 * STRIDE] = s0, s1, s2, s3
-                continue
-            s0, s1, s2, s3 = s0 * shares[k], s1 * shares[k], s2 * shares[k], s3 * shares[k]
-            for t in range(begin, end):
-                at = z + t
-                at[0] -= s0
-                at[ld] -= s1
-                at[2 * ld] -= s2
-                at[3 * ld] -= s3
-                keep_scalar()
-        z += 4 * ld
-
-
-cdef inline void fill_shares(const Accumulation* job, Py_ssize_t first, Py_ssize_t last,
-                             double* shares) noexcept nogil:
-    """An exchangeable cluster is whitened by taking a share of its sum from each row."""
-    cdef Py_ssize_t k, size, previous = 0
-    cdef double share = 0.0, rest = 1.0 - job.alpha
-    for k in range(first, last):
-        size = job.starts[k + 1] - job.starts[k]
-        if size != previous:
-            share, previous = (1.0 - sqrt(rest / (rest + size * job.alpha))) / size, size
-        shares[k - first] = share
 
 
 cdef inline Py_ssize_t spread_sparse(const Accumulation* job, Py_ssize_t base, Py_ssize_t n,
@@ -279,15 +175,16 @@ cdef void accumulate_clusters "accumulate_clusters"(void* data) noexcept nogil:
     cdef Py_ssize_t j, t, n, base, last, first = job.first, p = job.p, ld = job.ld
     cdef Py_ssize_t width = job.dense, count = 0
     cdef Py_ssize_t block = SPARSE_BLOCK if job.row_starts else PG_BLOCK
-    cdef bint banded = job.kind == AUTOREGRESSIVE or job.kind == FACTORED
+    cdef bint banded = job.working.kind == AUTOREGRESSIVE or job.working.kind == FACTORED
     # Where all clusters are alike, what was laid out for the first block serves the rest.
-    cdef bint alike = job.n == job.n_clusters * job.largest and not (job.gaps or job.factor_starts)
-    cdef double own = 1.0 / sqrt(1.0 - job.alpha) if job.kind == EXCHANGEABLE else 1.0
+    cdef bint alike = (job.n == job.n_clusters * job.largest
+                       and not (job.working.gaps or job.working.factor_starts))
+    cdef double own = own_share(&job.working)
     cdef double* z = job.work + (-(<size_t>job.work // sizeof(double)) % PG_LANES)
     cdef double* sums = z + (p + 1 + PG_SPARE_COLUMNS) * ld
     cdef double* spare = sums + (p + PG_SPARE_COLUMNS) * STRIDE + PG_LANES
     cdef double* bands = spare + ld
-    cdef Py_ssize_t* places = <Py_ssize_t*>(bands + most_bands(job.kind, job.largest) * ld)
+    cdef Py_ssize_t* places = <Py_ssize_t*>(bands + most_bands(job.working.kind, job.largest) * ld)
     cdef Py_ssize_t* slots = places + p + 1
     cdef double* local = <double*>(slots + p + 1) if job.row_starts else NULL
     cdef double* column
@@ -301,10 +198,7 @@ cdef void accumulate_clusters "accumulate_clusters"(void* data) noexcept nogil:
             last += 1
         n = starts[last] - base
         if first == job.first or not alike:
-            if banded:
-                count = fill_bands(job, first, last, bands)
-            elif job.kind == EXCHANGEABLE:
-                fill_shares(job, first, last, bands)
+            count = lay_out(&job.working, first, last, bands)
         if job.row_starts:
             width = spread_sparse(job, base, n, own, z, places, slots)
         places[width], by = p, job.slope + base
@@ -322,7 +216,7 @@ cdef void accumulate_clusters "accumulate_clusters"(void* data) noexcept nogil:
                 memcpy(column, z + j * ld, n * sizeof(double))
             if banded:
                 apply_bands(n, count, bands, ld, column, z + j * ld)
-        if job.kind == EXCHANGEABLE:
+        if job.working.kind == EXCHANGEABLE:
             sum_clusters(starts + first, last - first, z, width + 1, ld, bands, NULL)
         if job.whitened:
             for j in range(width + 1):
@@ -346,14 +240,6 @@ cdef void accumulate_clusters "accumulate_clusters"(void* data) noexcept nogil:
                 column = job.scores + places[j] * job.n_clusters + first
                 memcpy(column, sums + j * STRIDE, (last - first) * sizeof(double))
         first = last
-
-
-cdef inline Py_ssize_t most_bands(int kind, Py_ssize_t largest) noexcept nogil:
-    return largest + 1 if kind == FACTORED else 2
-
-
-cdef inline Py_ssize_t column_stride(Py_ssize_t largest) noexcept nogil:
-    return max(<Py_ssize_t>STRIDE, (largest + 2 * PG_LANES - 1) // PG_LANES * PG_LANES)
 
 
 def work_size(int kind, Py_ssize_t p, Py_ssize_t largest, bint is_sparse):
@@ -380,13 +266,12 @@ def accumulate(int level, int kind, double alpha, const double[::1] gaps,
     cdef const int[::1] columns
     cdef const double[::1] values
     memset(&job, 0, sizeof(job))
-    job.level, job.kind, job.alpha, job.first, job.last = level, kind, alpha, first, last
+    job.level, job.first, job.last = level, first, last
+    job.working = working_of(kind, alpha, gaps, factors, factor_starts, starts, largest)
     job.n, job.dense, job.p, job.ld = x.shape[0], x.shape[1], x.shape[1], column_stride(largest)
     job.x, job.slope, job.pearson = &x[0, 0], &evaluated[1, 0], &evaluated[2, 0]
     job.starts, job.n_clusters, job.largest = &starts[0], starts.shape[0] - 1, largest
-    job.work, job.gaps, job.factors = &work[0], address(gaps), address(factors)
-    if factor_starts is not None:
-        job.factor_starts = &factor_starts[0]
+    job.work = &work[0]
     if sparse is not None:
         row_starts, columns, values = sparse[:3]
         job.row_starts, job.columns, job.values = &row_starts[0], &columns[0], &values[0]

@@ -20,6 +20,13 @@
 #define PG_INLINE static __inline
 #endif
 
+/* Over the few rows of one cluster, a vector loop costs more to enter than it saves. */
+#if defined(__GNUC__)
+#define PG_KEEP_SCALAR() __asm__ volatile("")
+#else
+#define PG_KEEP_SCALAR()
+#endif
+
 /* Declares `static void fn(void *job)`, and defines `fn_at(level, job)` to run it. */
 #if defined(__GNUC__) && defined(__x86_64__)
 #if defined(__clang__)

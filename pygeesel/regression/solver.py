@@ -94,7 +94,8 @@ def fit_irls(
     FitError
         If no coefficients are found that keep every mean in the family's range.
     """
-    x = np.asfortranarray(x, dtype=np.float64)
+    if not hasattr(x, "is_compressed"):
+        x = np.asfortranarray(x, dtype=np.float64)
     y = np.ascontiguousarray(y, dtype=np.float64)
     beta = _vector(start)
     n, p = x.shape
@@ -231,7 +232,8 @@ class _Scoring:
             flat = fit_irls(self.x, target, gaussian(), weights=self.weights, offset=self.offset)
             beta, kept = flat.beta, ~flat.aliased
             if is_bounded and not low < flat.eta.min() <= flat.eta.max() < high:
-                if (move := deepest_point(flat.eta, self.x[:, kept], low, high)) is None:
+                columns = np.asarray(self.x)[:, kept]
+                if (move := deepest_point(flat.eta, columns, low, high)) is None:
                     return None
                 beta[kept] += move
             # Scoring sticks to an edge that it touches. Responses shrunk inwards keep it clear.

@@ -1,0 +1,255 @@
+"""The covariances that need no refit, and each cluster's influence, for any estimating equation.
+
+A model describes its solution in an ``Equation``, and keeps one ``Sandwiches`` of that::
+
+    equation = Equation(root, meat, starts, scale, lambda: (design, residuals))
+    sandwiches = Sandwiches(equation, grouping.name)
+
+Its ``Analysis.covariance`` then returns ``sandwiches.covariance(sandwich_name(type))``, and its
+diagnostics are ``leverage``, ``cooks_distance`` and ``dfbeta``.
+
+With the whitened design rotated to the orthonormal Q, cluster i has the information G = Q_i'Q_i
+and the score Q_i'u_i. Each correction multiplies that score by a function of I - G. A shift of the
+coefficients is held in those coordinates, so its square is the core of a covariance.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pygeesel.algebra.leverage import effective_clusters, without_own_pull
+from pygeesel.arrays import Floats, Indices
+from pygeesel.errors import DataError, FitError, choose, warn
+from pygeesel.inference.covariance import Covariance, blind_spots
+from pygeesel.runtime import serial_blas
+
+_FAY_GRAUBARD_BOUND = 0.75
+_MOST_DISTORTION = 1.25
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """An estimating equation, the sum of D'V^-1 r over clusters, at its solution.
+
+    V leaves out the scale, and is L L'. The residuals r are y - mu, or those times any weights.
+
+    Attributes
+    ----------
+    root
+        Any T with T T' the inverse of the information, which is the sum of D'V^-1 D.
+    meat
+        T' (sum U U') T for the clusters' scores U, after ``adjustment``. None computes it.
+    starts
+        The K + 1 offsets of the clusters among the whitened rows.
+    whitened
+        Returns L^-1 D and L^-1 r. It is called only when they are needed.
+    score
+        T' sum U, which is what the iteration left over. It sets the sandwich's level of noise.
+    adjustment
+        For estimated weights: a K x p matrix, already times T, to subtract from the corrected
+        scores, or a function of those. It enters the covariances, and not the diagnostics.
+    n_clusters, n_rows
+        Those that count, where some have no weight or one observation has several whitened rows.
+    naive
+        The core of the model-based covariance, if that is not ``scale``.
+    spread
+        The mean square of the whitened residuals, if that is not about ``scale``.
+    inflation
+        The sum of the variance inflations, if the meat was summed before it was rotated.
+    """
+
+    root: Floats
+    meat: Floats | None
+    starts: Indices
+    scale: float
+    whitened: Callable[[], tuple[Floats, Floats]]
+    score: Floats | None = None
+    adjustment: Floats | Callable[[Floats], Floats] | None = None
+    n_clusters: int | None = None
+    n_rows: int | None = None
+    naive: Floats | float | None = None
+    spread: float | None = None
+    inflation: float = 1.0
+
+
+class Sandwiches:
+    """What each cluster contributes to a solution. ``name(k)`` spells cluster k in an error."""
+
+    with_full_leverage = "morel"  # The covariance to advise where a cluster has a leverage of 1.
+
+    def __init__(self, equation: Equation, name: Callable[[int], str] = str) -> None:
+        self.equation, self.name = equation, name
+        self.n_clusters = equation.n_clusters or len(equation.starts) - 1
+
+    def covariance(self, name: str, *, t_tests: bool = True) -> Covariance:
+        """Return one of ``SANDWICHES``. The small-sample ones go with t on K - p degrees."""
+        return self.covariance_of(name, lambda: SANDWICHES[name](self), t_tests=t_tests)
+
+    def covariance_of(
+        self, name: str, core: Callable[[], Floats | float], *, t_tests: bool = True
+    ) -> Covariance:
+        """Give any core its degrees of freedom, and the blind spots of the plain sandwich."""
+        equation, count = self.equation, self.n_clusters
+        df = self._spare_clusters() if t_tests and name not in LARGE_SAMPLE else np.inf
+        floor, blind = 0.0, None
+        if name != "naive":
+            spread = equation.scale if equation.spread is None else equation.spread
+            score = np.zeros(0) if equation.score is None else equation.score
+            floor, blind = blind_spots(self.meat, spread, score, equation.inflation)
+        effective = self.effective_clusters if name == "robust" else None
+        with serial_blas():
+            return Covariance(
+                name, equation.root, core(), df, False, floor, blind, count, effective
+            )
+
+    @cached_property
+    def meat(self) -> Floats:
+        given = self.equation.meat
+        return self.crossed(self.scores(0.0)) if given is None else given
+
+    def leverage(self) -> Floats:
+        """Return the trace of each cluster's block of the hat matrix."""
+        basis = self.rotated[0]
+        return self._sums(np.einsum("ij,ij->i", basis, basis))
+
+    def effective_clusters(self) -> Floats:
+        """Return each coefficient's effective number of clusters."""
+        root = self.equation.root
+        return effective_clusters(self.equation.whitened()[0] @ root, root, self._owners)
+
+    def cooks_distance(self, dispersion: float | None = None) -> Floats:
+        """Return each cluster's, which is NaN if it alone decides a coefficient."""
+        scale = self.equation.scale if dispersion is None else dispersion
+        return np.asarray(np.square(self.scores(-1.0)).mean(axis=1) / scale)
+
+    def dfbeta(self) -> Floats:
+        """Return the coefficients less their one-step values without each cluster, or NaN."""
+        with serial_blas():
+            return self.scores(-1.0) @ self.equation.root.T
+
+    def shifts(self, power: float) -> Floats:
+        """Return ``scores``, and refuse a cluster that a coefficient cannot do without."""
+        scores = self.scores(power)
+        if len(alone := np.flatnonzero(np.isnan(scores[:, :1]))):
+            raise FitError(
+                f"The cluster {self.name(int(alone[0]))} alone decides a coefficient (its leverage "
+                "is 1), so this covariance is undefined. Drop that term. If it is only a nuisance, "
+                f"{self.with_full_leverage!r} serves for the others."
+            )
+        return scores
+
+    def scores(self, power: float, residuals: Floats | None = None) -> Floats:
+        """Return each cluster's score times (I - G)^power, or NaN where that does not exist."""
+        basis, own = self.rotated
+        residuals = own if residuals is None else residuals
+        if not power:
+            return self._sums(basis * residuals[:, None])
+        owner = self._owners
+        freed = without_own_pull(basis.__getitem__, residuals, owner, power)
+        scores = self._sums(basis * freed.residuals[:, None])
+        scores[owner[freed.rows]] = np.nan
+        return scores
+
+    @cached_property
+    def rotated(self) -> tuple[Floats, Floats]:
+        """Q and the whitened residuals."""
+        design, residuals = self.equation.whitened()
+        with serial_blas():
+            basis = design @ self.equation.root
+            # A leverage of 1 must come out as 1, though the root has lost digits to collinearity.
+            basis = basis @ (1.5 * np.eye(basis.shape[1]) - basis.T @ basis / 2)
+        return basis, residuals.copy()
+
+    def crossed(self, shifts: Floats) -> Floats:
+        """Return the sum of squares of corrected scores, after the equation's adjustment."""
+        shifts = self._adjusted(shifts)
+        return shifts.T @ shifts
+
+    def fay_graubard_shifts(self) -> Floats:
+        root, sums, basis = self.equation.root, self._sums, self.rotated[0]
+        design, residuals = self.equation.whitened()
+        shares = np.minimum(sums(design * (basis @ root.T)), _FAY_GRAUBARD_BOUND)
+        shifts = sums(design * residuals[:, None]) / np.sqrt(1 - shares) @ root
+        # The method scales each column's score, so it depends on where the columns' zeros lie.
+        plain = self.scores(0.0) / np.sqrt(1 - np.minimum(sums(basis**2), _FAY_GRAUBARD_BOUND))
+        ours, theirs = (np.linalg.norm(each @ root.T, axis=0) for each in (shifts, plain))
+        if (ratio := np.max(np.maximum(ours / theirs, theirs / ours))) > _MOST_DISTORTION:
+            warn(
+                "Fay and Graubard's covariance depends on the origins of the covariates, which "
+                f"here change a standard error by a factor of {ratio:.3g}. Centre them, or use "
+                "'kauermann-carroll'."
+            )
+        return np.asarray(shifts)
+
+    def morel_core(self) -> Floats:
+        """Return that of Morel, Bokossa and Neerchal (2003), which adds some of the naive one."""
+        equation, count, spare = self.equation, self.n_clusters, self._spare_clusters()
+        scores, rows = self._adjusted(self.scores(0.0)), equation.n_rows or equation.starts[-1]
+        total, p = scores.sum(axis=0), scores.shape[1]
+        meat = scores.T @ scores - np.outer(total, total) / count
+        meat *= (rows - 1) / (rows - p) * count / (count - 1)
+        added = min(0.5, p / spare) * max(equation.scale, meat.trace() / max(p, 1))
+        return np.asarray(meat + added * np.eye(p))
+
+    def _spare_clusters(self) -> int:
+        count, p = self.n_clusters, self.equation.root.shape[1]
+        if count <= p:
+            raise FitError(
+                f"With {count} clusters and {p} coefficients, t tests have no degrees of freedom. "
+                "Use fewer terms, or the 'naive' covariance if the working correlation is right."
+            )
+        return count - p
+
+    def _adjusted(self, scores: Floats) -> Floats:
+        adjustment = self.equation.adjustment
+        if adjustment is None:
+            return scores
+        return adjustment(scores) if callable(adjustment) else scores - adjustment
+
+    @property
+    def _owners(self) -> Indices:
+        sizes = np.diff(self.equation.starts)
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    def _sums(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self.equation.starts[:-1], axis=0)
+
+
+def _naive(sandwiches: Sandwiches) -> Floats | float:
+    equation = sandwiches.equation
+    return equation.scale if equation.naive is None else equation.naive
+
+
+SANDWICHES: dict[str, Callable[[Sandwiches], Floats | float]] = {
+    "robust": lambda each: each.meat,
+    "naive": _naive,
+    "mancl-derouen": lambda each: each.crossed(each.shifts(-1.0)),
+    "kauermann-carroll": lambda each: each.crossed(each.shifts(-0.5)),
+    "fay-graubard": lambda each: each.crossed(each.fay_graubard_shifts()),
+    "morel": Sandwiches.morel_core,
+}
+LARGE_SAMPLE = ("robust", "naive")
+_ALIASES = {
+    "san.se": "robust",
+    "sandwich": "robust",
+    "model": "naive",
+    "cr2": "CR2",
+    "md": "mancl-derouen",
+    "kc": "kauermann-carroll",
+    "fg": "fay-graubard",
+    "mbn": "morel",
+}
+
+
+def sandwich_name(type: str, offered: Iterable[str] = tuple(SANDWICHES)) -> str:
+    """Return the name of a covariance among those offered, whatever its case and hyphens."""
+    if hasattr(type, "shape") and not isinstance(type, str):
+        raise DataError("Name the covariance here, as in 'naive'. wald_test takes a matrix.")
+    if isinstance(type, str):
+        type = type.lower().replace("_", "-").replace(" ", "-")
+        type = _ALIASES.get(type, type)
+        if type == "profile":
+            raise DataError("A GEE has no likelihood to profile. Its intervals are Wald's.")
+    return choose("covariance", type, tuple(offered))

@@ -1,9 +1,16 @@
-"""Plots of a GEE fit: its diagnostics, and its working against its empirical correlation."""
+"""Plots of a GEE fit: its diagnostics, and its working against its empirical correlation.
+
+Another analysis may stand in for a ``GeeAnalysis``, if its solution has the members used here for
+the rows of its ``grouping``.
+"""
+
+from functools import partial
 
 import numpy as np
 
 from pygeesel.errors import DataError
 from pygeesel.marginal.analysis import GeeAnalysis
+from pygeesel.marginal.clusters import Clusters
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.report import figures
 from pygeesel.report.figures import Axes, Figure
@@ -16,20 +23,26 @@ _BINS = 12
 _RESIDUAL = "Scaled Pearson residual"
 
 
-def diagnostics(gee: GeeAnalysis, ax: Axes | None) -> Figure | Axes:
-    """Draw the residuals against the mean and the visit, and each cluster's influence."""
+def diagnostics(
+    gee: GeeAnalysis, ax: Axes | None, weights: np.ndarray | None = None
+) -> Figure | Axes:
+    """Draw the residuals against the mean and the visit, and each cluster's influence.
+
+    The sorted rows count with these ``weights`` in the binned means.
+    """
+    scatter = partial(_scatter, weights=weights)
     solution = gee.solution
     residuals = _standardised(solution)
     if ax is not None:
-        _scatter(ax, solution.mu, residuals, 0, "Fitted value", _RESIDUAL)
+        scatter(ax, solution.mu, residuals, 0, "Fitted value", _RESIDUAL)
         return ax
     figure, (mean, spread, visit, influence) = figures.new_figure(2, 2)
-    _scatter(mean, solution.mu, residuals, 0, "Fitted value", _RESIDUAL)
-    _scatter(
+    scatter(mean, solution.mu, residuals, 0, "Fitted value", _RESIDUAL)
+    scatter(
         spread, solution.mu, np.abs(residuals), None, "Fitted value", "Absolute scaled residual"
     )
-    visits = solution.problem.clusters.positions + 1.0
-    _scatter(visit, visits, residuals, 0, "Visit, counted from 1", _RESIDUAL, jitter=0.15)
+    visits = gee.grouping.clusters.positions + 1.0
+    scatter(visit, visits, residuals, 0, "Visit, counted from 1", _RESIDUAL, jitter=0.15)
     visit.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     figures.shared_legend(figure, below=True)
 
@@ -58,7 +71,7 @@ def correlation(gee: GeeAnalysis, ax: Axes | None) -> Figure | Axes:
     by_distance = clusters.times is not None
     label = "Distance between visits" if by_distance else "Lag (visits)"
     if by_distance or solution.lag_correlations is None:
-        lags, empirical, working = _by_pairs(solution, residuals)
+        lags, empirical, working = _by_pairs(solution, clusters, residuals)
     else:
         counts = clusters.lag_sums(np.ones(clusters.n_rows), most)[0]
         lags = np.flatnonzero(counts) + 1
@@ -93,9 +106,8 @@ def _standardised(solution: GeeSolution) -> np.ndarray:
     return residuals / (np.sqrt(np.square(residuals).mean()) or 1.0)
 
 
-def _by_pairs(solution: GeeSolution, residuals: np.ndarray) -> list[np.ndarray]:
+def _by_pairs(solution: GeeSolution, clusters: Clusters, residuals: np.ndarray) -> list[np.ndarray]:
     """Average each pair's lag, product and working correlation over pairs of like lag."""
-    clusters = solution.problem.clusters
     first, second = clusters.pairs()
     times = clusters.positions if clusters.times is None else clusters.times[clusters.positions]
     working = solution.structure.between(solution.alpha, clusters, first, second)
@@ -128,11 +140,15 @@ def _scatter(
     xlabel: str,
     ylabel: str,
     jitter: float = 0.0,
+    weights: np.ndarray | None = None,
 ) -> None:
     shown = _thinned(y)
     if guide is not None:
         axes.axhline(guide, color=figures.GUIDE_COLOUR, linewidth=1)
     shifts = np.random.default_rng(0).uniform(-jitter, jitter, len(shown))
     figures.dots(axes, x[shown] + shifts, y[shown])
-    axes.plot(*_binned(x, 2 * _BINS, y), label="Binned mean", **figures.series_style(1))
+    shares = np.ones(len(y)) if weights is None else weights
+    centres, sums, totals = _binned(x, 2 * _BINS, y * shares, shares)
+    label = "Binned mean" if weights is None else "Binned mean, weighted"
+    axes.plot(centres, sums / totals, label=label, **figures.series_style(1))
     axes.set(xlabel=xlabel, ylabel=ylabel)

@@ -1,15 +1,20 @@
-"""Wald and score tests between nested GEE models: ``anova`` and ``drop1``."""
+"""Wald and score tests between nested GEE models: ``anova`` and ``drop1``.
+
+Any analysis may stand in for a ``GeeAnalysis`` here. It has score tests if it is a ``Scoring``.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
+from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, choose
 from pygeesel.inference.building import partial
 from pygeesel.inference.covariance import Covariance, CovarianceChoice
+from pygeesel.inference.model import Model
 from pygeesel.inference.term_tests import Step, TermTable, between, deletions, sequential
 from pygeesel.inference.wald import upper_tail
 from pygeesel.marginal.analysis import GeeAnalysis
@@ -20,6 +25,14 @@ from pygeesel.marginal.solver import equations_under
 
 _TESTS = {"Wald": "Wald", "wald": "Wald", "Chisq": "Wald", "score": "Score", "Rao": "Score"}
 _Step = Step[GeeAnalysis]
+
+
+@runtime_checkable
+class Scoring(Protocol):
+    """An analysis whose estimating equations are not those of a plain GEE."""
+
+    def score_step(self, larger: Model, vcov: str) -> tuple[Floats, Covariance]:
+        """Return the larger model's scoring step from this fit, and the covariance of that."""
 
 
 class _GeepackTable(GeepackAnova, TermTable):
@@ -88,8 +101,11 @@ def _read_test(gee: GeeAnalysis, test: str | None, vcov: str | None) -> tuple[st
         )
     test = _TESTS[choose("test", test or "Wald", _TESTS)]
     # geepack's anova takes the sandwich even where the summary takes a jackknife.
-    default = "robust" if gee.std_err in JACKKNIVES or test == "Score" else gee.std_err
+    own = getattr(gee, "std_err", "robust")
+    default = "robust" if own in JACKKNIVES or test == "Score" else own
     vcov = covariance_name(default if vcov is None else vcov)
+    if test == "Score" and not isinstance(gee, GeeAnalysis | Scoring):
+        raise DataError("This kind of model has no score test. Use test='Wald'.")
     if test == "Score" and vcov not in LARGE_SAMPLE:
         raise DataError("The score test takes vcov='robust' or 'naive'. Use test='Wald'.")
     return test, vcov
@@ -116,13 +132,20 @@ def _table(steps: Iterable[_Step], test: str, vcov: str, heading: list[str]) -> 
 
 def _score_statistic(step: _Step, vcov: str) -> float:
     """Return the Wald statistic of the scoring step from the smaller fit (Boos 1992)."""
-    small, rows = step.small.solution, step.restriction[0]
-    problem = GeeProblem.of(step.larger, step.full.grouping)
+    small, rows = step.small, step.restriction[0]
+    if isinstance(small, Scoring):
+        change, covariance = small.score_step(step.larger, vcov)
+    else:
+        change, covariance = _score_step(small, step.larger, vcov)
+    return covariance.wald(rows, rows @ change)[0]
+
+
+def _score_step(gee: GeeAnalysis, larger: Model, vcov: str) -> tuple[Floats, Covariance]:
+    small, problem = gee.solution, GeeProblem.of(larger, gee.grouping)
     equations = equations_under(small.working, problem, small.evaluated, meat=True)
     assert equations.rotated_meat is not None
     core = equations.naive_core(small.scale) if vcov == "naive" else equations.rotated_meat
-    covariance = Covariance(vcov, equations.root, core, floor=1e-12 * small.scale)
-    return covariance.wald(rows, rows @ equations.step)[0]
+    return equations.step, Covariance(vcov, equations.root, core, floor=1e-12 * small.scale)
 
 
 def _model_lines(gee: GeeAnalysis) -> list[str]:

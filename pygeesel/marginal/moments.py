@@ -7,13 +7,14 @@ from typing import ClassVar
 import numpy as np
 
 from pygeesel._ext import gee as kernels
+from pygeesel._ext.moments import decay_sums, neighbour_sums, square_sums
 from pygeesel.errors import FitError
 from pygeesel.marginal.problem import Equations, GeeProblem
 
 Nuisance = tuple[float, np.ndarray]  # The scale and alpha.
 
-_ROUNDING = 1e-13
-_NEGLIGIBLE = 1e-10
+ROUNDING = 1e-13
+NEGLIGIBLE = 1e-10
 
 
 class Moments(ABC):
@@ -30,7 +31,7 @@ class Moments(ABC):
         self.clusters = problem.clusters
         self.values = pearson
         self.fixed_scale = fixed_scale
-        self.squares, self.mean_squares, self.pair_sum = kernels.square_sums(
+        self.squares, self.mean_squares, self.pair_sum = square_sums(
             pearson, problem.clusters.starts
         )
 
@@ -110,7 +111,7 @@ class GeeMoments(Moments):
     def autoregressive(self, alpha: float) -> float:
         clusters = self.clusters
         if clusters.times is None or clusters.gaps is None:
-            _, means, having = clusters.lag_sums(self.values, 1)[:, 0].tolist()
+            means, having = neighbour_sums(self.values, clusters.starts, clusters.gaps)
             return means / (having * self._variance) if having else np.nan
         # As at lag 1, but neighbours that are d apart have expectation alpha^d.
         rows, extra = clusters.followers, clusters.sizes[clusters.sizes > 1] - 1
@@ -127,7 +128,7 @@ class GeeMoments(Moments):
             if not abs(change) <= tol * size:
                 # R's relative change never settles for a coefficient that is zero but for rounding.
                 error = abs(last.root.item(j, j)) * self.estimated_scale() ** 0.5
-                if not size + abs(change) <= _NEGLIGIBLE * error:
+                if not size + abs(change) <= NEGLIGIBLE * error:
                     return False
         return True
 
@@ -155,8 +156,8 @@ class GeepackMoments(Moments):
     def all_pairs(self) -> float:
         if self.weights is None:
             return self.pair_sum / (self.scale * self.clusters.n_pairs)
-        products = kernels.square_sums(self.values, self.clusters.starts)[2]
-        pairs = kernels.square_sums(self.weights, self.clusters.starts)[2]
+        products = square_sums(self.values, self.clusters.starts)[2]
+        pairs = square_sums(self.weights, self.clusters.starts)[2]
         return products / (self.scale * pairs) if pairs > 0 else np.nan
 
     def by_lag(self, most: int) -> np.ndarray:
@@ -178,7 +179,7 @@ class GeepackMoments(Moments):
     def autoregressive(self, alpha: float) -> float:
         gaps = self.clusters.gaps
         if self.clusters.times is None or gaps is None:
-            score, curvature = self.ar1_terms(alpha, gaps).sum(axis=1)
+            score, curvature = self._ar1_totals(alpha, gaps)
             if curvature > 0:
                 return float(alpha + score / curvature)
             gaps = np.ones(len(self.values)) if gaps is None else gaps
@@ -186,6 +187,14 @@ class GeepackMoments(Moments):
         unit = float(np.median(gaps[self.clusters.followers]))
         steps = gaps / unit
         return _decay(lambda a: self.ar1_terms(a, steps)[0].sum(), unit)
+
+    def _ar1_totals(self, alpha: float, gaps: np.ndarray | None) -> tuple[float, float]:
+        if gaps is not None or self.weights is not None:
+            score, curvature = self.ar1_terms(alpha, gaps).sum(axis=1)
+            return score, curvature
+        scratch = np.empty(self.clusters.largest, dtype=np.int64)
+        products, fitted, curvature = decay_sums(self.values, self.clusters.starts, alpha, scratch)
+        return products / self.scale - fitted, curvature
 
     def ar1_terms(self, alpha: float, gaps: np.ndarray | None) -> np.ndarray:
         """Return each cluster's score for the AR(1) parameter, and its expected curvature."""
@@ -206,7 +215,7 @@ class GeepackMoments(Moments):
         change = np.abs(np.concatenate([last.step, [self.scale - before[0]], alpha - before[1]]))
         size = np.abs(np.concatenate([beta, [self.scale], alpha]))
         # R's absolute change never settles for a value whose rounding error exceeds it.
-        return not (change > np.maximum(tol, _ROUNDING * size)).any()
+        return not (change > np.maximum(tol, ROUNDING * size)).any()
 
 
 def _ratio(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Solve generalized estimating equations (Liang & Zeger 1986) on arrays."""
 
 import math
-from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -10,6 +9,8 @@ import numpy as np
 
 from pygeesel.errors import DataError, FitError
 from pygeesel.families.family import off_the_edge, predictor_range
+from pygeesel.marginal.compiled import Rules, Stop, iterate_compiled
+from pygeesel.marginal.correlation import Correlation
 from pygeesel.marginal.damping import Damping
 from pygeesel.marginal.gaussian_terms import Unbounded
 from pygeesel.marginal.indefinite import Indefinite
@@ -22,10 +23,9 @@ from pygeesel.marginal.whitening import INDEPENDENT, Whitening
 from pygeesel.runtime import serial_blas
 from pygeesel.runtime.caching import computed_once
 
-__all__ = ["GeeProblem", "GeeSolution", "solve"]
+__all__ = ["Correlation", "GeeProblem", "GeeSolution", "solve"]
 
 _MOST_HALVINGS = 20
-_MOST_DETOURS = 5
 _AMPLE_ITERATIONS = 50
 # The pseudo-likelihood starts and stops as gee does, and also waits for alpha to settle.
 ESTIMATORS: dict[str, type[Moments]] = {
@@ -191,90 +191,100 @@ def solve(
     A fixed scale without a value stays at its start. With ``keep``, the correlation may be
     indefinite. Raises a FitError if the means or the correlation cannot be kept valid.
     """
-    is_pseudo = estimator == "pseudolikelihood"
-
-    def with_anchor() -> GeeSolution:
-        options: Any = {"scale_fix": scale_fix, "scale_value": scale_value, "maxiter": maxiter}
-        return solve(
-            problem, structure, start=start, estimator=estimator, tol=tol, anchored=True, **options
-        )
-
-    with serial_blas() if problem.x.shape[1] > 32 else nullcontext():
-        clusters, rules = problem.clusters, ESTIMATORS[estimator]
-        tol = rules.tolerance if tol is None else tol
-        if clusters.tie and structure.uses_visits:
-            raise DataError(clusters.tie)
-        structure.check(clusters)
-        beta, evaluated = np.array(start, dtype=np.float64), np.empty((3, clusters.n_rows))
-        if beta.shape != problem.x.shape[1:]:
-            raise ValueError("start does not have a value for each column")
-        if not problem.evaluate(beta, evaluated):
-            raise FitError("The starting values give means that the family cannot have.")
-        fixed_scale = scale_value if scale_fix else None
-        moments = rules(problem, evaluated[2], fixed_scale)
-        scale = moments.starting_scale()
-        if scale_fix:
-            fixed_scale = scale
-        correlation = Correlation(structure, problem, alpha_start, keep)
-
-        iterations, converged, secants = 0, False, Secants()
-        maximiser, damping = Maximiser(len(beta), anchored), Damping(problem.family)
-        while iterations < maxiter and not converged:
-            iterations += 1
-            before, earlier = (scale, correlation.alpha), correlation.working
-            if is_pseudo:
-                try:
-                    correlation.update(moments, maximiser)
-                except Unbounded:
-                    if anchored:
-                        raise correlation.failure() from None
-                    return with_anchor()
-            elif rules.estimates_first:
-                correlation.update(moments)
-            equations = equations_under(correlation.working, problem, evaluated)
-            if is_pseudo and len(correlation.alpha):
-                equations = equations._replace(step=secants.step(beta, equations, clusters.n_rows))
-            step = equations.step if is_pseudo else damping.step(equations)
-            if (moved := stepped(problem, beta, step, evaluated)) is None:
-                break
-            beta = moved
-            moments = rules(problem, evaluated[2], fixed_scale)
-            scale = moments.scale
-            if not rules.estimates_first:
-                correlation.update(moments)
-            if equations.score_size < np.inf and is_rounding(equations, beta):
-                equations = equations._replace(step=0 * beta)
-            converged = moments.settled(beta, equations, before, correlation.alpha, tol)
-            if converged and is_pseudo:
-                converged = correlation.is_settled(before[1], earlier, tol)
-            is_last = is_pseudo and not anchored and iterations == maxiter >= _AMPLE_ITERATIONS
-            if is_last and not correlation.is_settled(before[1], earlier, 1e-4):
-                return with_anchor()  # It circles a singular correlation.
-
-        if correlation.detours:
-            raise correlation.failure()
-        equations = equations_under(correlation.working, problem, evaluated, meat=True)
-        if is_pseudo and not scale_fix:
-            scale = equations.quadratic_form / clusters.n_rows
+    clusters, beta = problem.clusters, np.asarray(start, dtype=np.float64)
+    tol = ESTIMATORS[estimator].tolerance if tol is None else tol
+    if clusters.tie and structure.uses_visits:
+        raise DataError(clusters.tie)
+    structure.check(clusters)
+    if beta.shape != problem.x.shape[1:]:
+        raise ValueError("start does not have a value for each column")
+    rules = Rules(estimator, tol, maxiter, scale_fix, scale_value, alpha_start, keep)
+    if (stop := iterate_compiled(problem, structure, beta, rules)) is None:
+        with serial_blas() if len(beta) > 32 else nullcontext():
+            stop = iterate(problem, structure, beta, rules, anchored)
     return GeeSolution(
         problem,
         structure,
         estimator,
         tol,
         maxiter,
-        beta,
-        scale,
+        stop.beta,
+        stop.scale,
         scale_fix,
         scale_value,
-        correlation.alpha,
-        iterations,
-        converged,
-        evaluated,
-        correlation.working,
-        equations,
+        stop.alpha,
+        stop.iterations,
+        stop.converged,
+        stop.evaluated,
+        stop.working,
+        stop.equations,
         keep,
-        anchored,
+        stop.is_anchored,
     )
+
+
+def iterate(
+    problem: GeeProblem, structure: Structure, start: np.ndarray, rules: Rules, anchored: bool
+) -> Stop:
+    """Run the iteration for any data and structure. ``_ext/small_gee.pyx`` has its usual path."""
+    clusters, estimator, tol = problem.clusters, ESTIMATORS[rules.estimator], rules.tol
+    is_pseudo = rules.estimator == "pseudolikelihood"
+
+    def with_anchor() -> Stop:
+        afresh = rules._replace(alpha_start=None, keep=False)
+        return iterate(problem, structure, start, afresh, anchored=True)
+
+    beta, evaluated = start.copy(), np.empty((3, clusters.n_rows))
+    if not problem.evaluate(beta, evaluated):
+        raise FitError("The starting values give means that the family cannot have.")
+    fixed_scale = rules.scale_value if rules.scale_fix else None
+    moments = estimator(problem, evaluated[2], fixed_scale)
+    scale = moments.starting_scale()
+    if rules.scale_fix:
+        fixed_scale = scale
+    correlation = Correlation(structure, problem, rules.alpha_start, rules.keep)
+
+    iterations, converged, secants = 0, False, Secants()
+    maximiser, damping = Maximiser(len(beta), anchored), Damping(problem.family)
+    while iterations < rules.maxiter and not converged:
+        iterations += 1
+        before, earlier = (scale, correlation.alpha), correlation.working
+        if is_pseudo:
+            try:
+                correlation.update(moments, maximiser)
+            except Unbounded:
+                if anchored:
+                    raise correlation.failure() from None
+                return with_anchor()
+        elif estimator.estimates_first:
+            correlation.update(moments)
+        equations = equations_under(correlation.working, problem, evaluated)
+        if is_pseudo and len(correlation.alpha):
+            equations = equations._replace(step=secants.step(beta, equations, clusters.n_rows))
+        step = equations.step if is_pseudo else damping.step(equations)
+        if (moved := stepped(problem, beta, step, evaluated)) is None:
+            break
+        beta = moved
+        moments = estimator(problem, evaluated[2], fixed_scale)
+        scale = moments.scale
+        if not estimator.estimates_first:
+            correlation.update(moments)
+        if equations.score_size < np.inf and is_rounding(equations, beta):
+            equations = equations._replace(step=0 * beta)
+        converged = moments.settled(beta, equations, before, correlation.alpha, tol)
+        if converged and is_pseudo:
+            converged = correlation.is_settled(before[1], earlier, tol)
+        is_last = is_pseudo and not anchored and iterations == rules.maxiter >= _AMPLE_ITERATIONS
+        if is_last and not correlation.is_settled(before[1], earlier, 1e-4):
+            return with_anchor()  # It circles a singular correlation.
+
+    if correlation.detours:
+        raise correlation.failure()
+    alpha, working = correlation.alpha, correlation.working
+    equations = equations_under(working, problem, evaluated, meat=True)
+    if is_pseudo and not rules.scale_fix:
+        scale = equations.quadratic_form / clusters.n_rows
+    return Stop(beta, scale, alpha, iterations, converged, evaluated, working, equations, anchored)
 
 
 def equations_under(
@@ -308,79 +318,3 @@ def stepped(
         f"The GEE diverged to means that the {problem.family.name} family cannot have. "
         f"Try a simpler working correlation or fewer terms. {off_the_edge(problem.family)}"
     )
-
-
-class Correlation:
-    """The current alpha, which is positive definite unless it is to ``keep`` one that is not.
-
-    An early estimate may be indefinite where the final one is not, so the iteration may take a
-    few detours through a point between that estimate and the last good one.
-    """
-
-    def __init__(
-        self, structure: Structure, problem: GeeProblem, start: np.ndarray | None, keep: bool
-    ) -> None:
-        self.structure, self.clusters, self.keep = structure, problem.clusters, keep
-        self.alpha = self.estimate = (
-            np.zeros(structure.size(self.clusters)) if start is None else start
-        )
-        self.detours = 0
-        self.working: Whitening | Indefinite = INDEPENDENT
-        if start is not None or not len(self.alpha):
-            if (whitening := self._working(self.alpha)) is None:
-                raise self.failure()
-            self.working = whitening
-
-    def _working(self, alpha: np.ndarray) -> Whitening | Indefinite | None:
-        whitening = self.structure.whitening(alpha, self.clusters)
-        if whitening is None and self.keep and (np.isfinite(alpha).any() or not len(alpha)):
-            return Indefinite(self.structure, alpha)
-        return whitening
-
-    def update(self, moments: Moments, estimate: Callable[..., np.ndarray] | None = None) -> None:
-        if not len(self.alpha) or not self.clusters.n_pairs:
-            return
-        if not 0 < moments.squares < np.inf:
-            cause = "are all zero" if moments.squares == 0 else "overflowed"
-            raise FitError(
-                f"The residuals {cause}, so their correlation cannot be estimated. "
-                "Check the response, or use corstr='independence'."
-            )
-        estimate = estimate or type(self.structure).estimate
-        alpha = self.estimate = estimate(self.structure, moments, self.alpha)
-        for halvings in range(_MOST_HALVINGS):
-            if (whitening := self._working(alpha)) is not None:
-                self.alpha, self.working = alpha, whitening
-                self.detours = self.detours + 1 if halvings else 0
-                if self.detours <= _MOST_DETOURS:
-                    return
-                break
-            alpha = (alpha + self.alpha) / 2
-        raise self.failure()
-
-    def is_settled(self, alpha: np.ndarray, working: Whitening | Indefinite, tol: float) -> bool:
-        """Compare with earlier values. Near a singular matrix, a tiny change of alpha is large."""
-        assert isinstance(working, Whitening) and isinstance(self.working, Whitening)
-        if (np.abs(self.alpha - alpha) > max(tol, 1e-12)).any():
-            return False
-        now, then = (each.log_determinant(self.clusters) for each in (self.working, working))
-        return abs(now - then) < max(0.01, 1e-3 * self.clusters.count)
-
-    def failure(self) -> FitError:
-        name, estimate = self.structure.name, self.estimate
-        if not len(estimate):
-            return FitError("The fixed working correlation is not positive definite. Correct it.")
-        simpler = "'independence'" if len(estimate) == 1 else "'exchangeable' or 'ar1'"
-        if np.isnan(estimate).any() and name in ("ar1", "AR-M", "exchangeable"):
-            return FitError(
-                f"The {name} correlation cannot be estimated: no cluster has two visits at some "
-                "lag that it needs. If waves are times, use corstr='ar1' with spacing='distance'."
-            )
-        largest = estimate[np.nanargmax(np.abs(estimate))] if np.isfinite(estimate).any() else 0
-        value = "alpha =" if len(estimate) == 1 else "its largest correlation is"
-        return FitError(
-            f"The estimated {name} working correlation is not positive definite ({value} "
-            f"{largest:.4g}). Use estimator='pseudolikelihood', which always is; or "
-            f"indefinite='keep', to go on as R does; or a simpler structure, such as "
-            f"corstr={simpler}: the robust standard errors are valid under any."
-        )

@@ -12,7 +12,7 @@ from pygeesel._ext import gee as kernels
 from pygeesel.marginal.clusters import Clusters, offsets_of, ranges_of
 from pygeesel.runtime import chunk_bounds, run_chunks
 
-_SINGULAR = 1e-12
+SINGULAR = 1e-12
 
 
 class Whitening(NamedTuple):
@@ -50,12 +50,12 @@ INDEPENDENT = Whitening(kernels.INDEPENDENT)
 
 
 def exchangeable(alpha: float, clusters: Clusters) -> Whitening | None:
-    definite = min(1 - alpha, 1 + (clusters.largest - 1) * alpha) > _SINGULAR
+    definite = min(1 - alpha, 1 + (clusters.largest - 1) * alpha) > SINGULAR
     return Whitening(kernels.EXCHANGEABLE, alpha) if definite else None
 
 
 def autoregressive(alpha: float, clusters: Clusters) -> Whitening | None:
-    definite = 1 - abs(alpha) > _SINGULAR
+    definite = 1 - abs(alpha) > SINGULAR
     return Whitening(kernels.AUTOREGRESSIVE, alpha, clusters.gaps) if definite else None
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pygeesel as pg
 from pygeesel._ext import gee as kernels
+from pygeesel._ext.moments import square_sums
 from pygeesel.marginal.clusters import Clusters, offsets_of
 from pygeesel.marginal.problem import mirrored
 from pygeesel.marginal.solver import GeeProblem, solve
@@ -160,7 +161,7 @@ def test_sums_over_pairs_equal_those_over_a_list_of_the_pairs(seed, alpha):
     lag, products = at[k] - at[j], v[j] * v[k]
     assert_array_equal(clusters.pairs(), (j, k))
     mean_squares = (v**2 / clusters.sizes[owner]).sum()
-    assert_allclose(kernels.square_sums(v, clusters.starts), [v @ v, mean_squares, products.sum()])
+    assert_allclose(square_sums(v, clusters.starts), [v @ v, mean_squares, products.sum()])
     by_visit, by_lag, counts = np.zeros((6, 6)), *np.zeros((2, clusters.count, 5))
     np.add.at(by_visit, (at[j], at[k]), products)
     np.add.at(by_lag, (owner[j], lag - 1), products)

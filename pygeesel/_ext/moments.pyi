@@ -1,0 +1,9 @@
+import numpy as np
+
+def square_sums(values: np.ndarray, starts: np.ndarray) -> tuple[float, float, float]: ...
+def neighbour_sums(
+    values: np.ndarray, starts: np.ndarray, gaps: np.ndarray | None
+) -> tuple[float, float]: ...
+def decay_sums(
+    values: np.ndarray, starts: np.ndarray, alpha: float, by_size: np.ndarray
+) -> tuple[float, float, float]: ...

@@ -6,39 +6,160 @@ pseudo-inverse where the cluster has a leverage of 1 (Pustejovsky and Tipton 201
 """
 
 from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from pygeesel.algebra.leverage import FULL_LEVERAGE, equal_sized
-from pygeesel.arrays import Floats, Indices
+from pygeesel._ext import leverage as kernels
+from pygeesel.algebra.leverage import FULL_LEVERAGE, LIGHT_LEVERAGE, equal_sized
+from pygeesel.arrays import Floats, Indices, Mask
+from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas, vector_level
 
 # One correlation for all pairs, or a function from lines of rows to their matrices.
 Correlation = float | Callable[[Indices], Floats]
 
-_FEW_ROWS = 24
+_FEW_ROWS = 32  # Up to this size, the kernel takes several clusters at once.
+_FEW_COLUMNS = 32  # Beyond these, it is quicker to keep the adjusted blocks than to make them anew.
 
 
-def adjusted_design(
-    columns: Floats, sd: Floats, clusters: Indices, correlation: Correlation
-) -> tuple[Floats, Floats]:
-    """Return the whitened columns, and the adjusted blocks of all but the last.
+class Columns(NamedTuple):
+    """The design ``scale * (x @ root)`` and the residuals, with each row over its ``sd``."""
 
-    ``columns`` holds the design and then the residuals, each row over its ``sd``.
+    x: Floats
+    root: Floats | None
+    scale: Floats
+    residuals: Floats
+
+    def design(self, rows: Indices) -> Floats:
+        block = self.x[rows] if self.root is None else self.x[rows] @ self.root
+        return np.asarray(block * self.scale[rows][:, None])
+
+
+class Blocks(NamedTuple):
+    """Clusters of one size: their rows, whitened design and residuals, and adjusted design."""
+
+    rows: Indices
+    white: Floats
+    adjusted: Floats
+
+
+class Sums(NamedTuple):
+    """Sums over the clusters, where a is the adjusted block times a contrast, and f = Q'a.
+
+    Attributes
+    ----------
+    mean, spread, lost, grams
+        For each contrast: those of a'a - f'f, of a'a (a'a - 2 f'f), of (f'f)^2 and of ff'.
+    score, squares, meat
+        For the whitened residuals u: those of Q'u, of u'u and of the adjusted scores' squares.
     """
-    white, adjusted = np.empty_like(columns), np.empty_like(columns[:, :-1])
-    most = _FEW_ROWS if not callable(correlation) else len(columns)
-    for rows in equal_sized(clusters, lambda size: 8 * (columns.shape[1] + min(size, most))):
-        size, scale = rows.shape[1], (sd[rows] / sd[rows].mean(axis=1, keepdims=True))[..., None]
-        if callable(correlation):
-            white[rows], adjusted[rows] = _dense(columns[rows], scale, correlation(rows))
-        elif size <= _FEW_ROWS:
-            matrix = np.where(np.eye(size), 1.0, correlation)
-            white[rows], adjusted[rows] = _dense(columns[rows], scale, matrix)
+
+    mean: Floats
+    spread: Floats
+    lost: Floats
+    grams: Floats
+    score: Floats
+    squares: float
+    meat: Floats
+
+
+class Adjustment:
+    """The adjusted blocks of all clusters. Only those that are slow to make are kept."""
+
+    def __init__(
+        self, columns: Columns, sd: Floats, clusters: Indices, correlation: Correlation
+    ) -> None:
+        self.p = columns.x.shape[1]
+        if self.p > _FEW_COLUMNS and columns.root is not None:
+            with serial_blas():
+                columns = columns._replace(x=columns.x @ columns.root, root=None)
+        self._columns, self._sd, self._correlation = columns, sd, correlation
+        self.n_rows, most = len(sd), len(sd) if callable(correlation) else _FEW_ROWS
+        self._batches = list(equal_sized(clusters, lambda size: 2 * (self.p + min(size, most))))
+        self.count = sum(map(len, self._batches))
+        self._kept: dict[int, Blocks] = {}
+
+    def sums(self, units: Floats) -> Sums:
+        """Pass over the clusters once, for contrasts that are the rows of ``units``."""
+        q, p = units.shape
+        edges = chunk_bounds(len(self._batches), 1, most=16)
+        totals = np.zeros((len(edges) - 1, 3 * q + p + 1))
+        grams = np.zeros((len(totals), q + 1, p, p))
+
+        def add_up(chunk: int) -> None:
+            for batch in range(*edges[chunk : chunk + 2]):
+                self._add(batch, units, totals[chunk], grams[chunk])
+
+        with serial_blas():
+            run_chunks(add_up, len(totals))
+        total, lower = totals.sum(axis=0), grams.sum(axis=0)
+        gram = np.tril(lower) + np.tril(lower, -1).mT
+        mean, spread, lost = total[: 3 * q].reshape(3, q)
+        return Sums(mean, spread, lost, gram[:q], total[3 * q : -1], total[-1], gram[q])
+
+    def whole(self) -> tuple[Floats, Floats, Indices]:
+        """Return the whitened design, the adjusted one, and each row's cluster."""
+        basis, adjusted = np.empty((2, self.n_rows, self.p))
+        clusters, firsts = np.empty(self.n_rows, np.intp), np.cumsum([0, *map(len, self._batches)])
+
+        def fill(batch: int) -> None:
+            rows, kept = self._batches[batch], self._kept.get(batch)
+            blocks = kept if kept and len(kept.rows) == len(rows) else self._blocks(rows)
+            basis[rows], adjusted[rows] = blocks.white[..., :-1], blocks.adjusted
+            clusters[rows] = np.arange(*firsts[batch : batch + 2])[:, None]
+
+        with serial_blas():
+            run_chunks(fill, len(self._batches))
+        return basis, adjusted, clusters
+
+    def _add(self, batch: int, units: Floats, totals: Floats, grams: Floats) -> None:
+        rows = self._batches[batch]
+        if rows.shape[1] <= _FEW_ROWS and self.p <= _FEW_COLUMNS:
+            rows = rows[self._kernel(rows, len(units), units=units, totals=totals, grams=grams)]
+            if not len(rows):
+                return
+        if batch not in self._kept:
+            self._kept[batch] = self._blocks(rows)
+        _, white, adjusted = self._kept[batch]
+        columns, residuals = adjusted @ units.T, white[..., -1]
+        shared = np.moveaxis(columns.mT @ white[..., :-1], 0, 2).copy()
+        own, lost = np.square(columns).sum(axis=1).T, np.square(shared).sum(axis=1)
+        terms = np.sum([own - lost, own * (own - 2 * lost), lost**2], axis=2)
+        totals += np.append(terms, np.einsum("gi,gij->j", residuals, white))
+        scores = np.einsum("gi,gij->gj", residuals, adjusted)
+        grams[:-1] += shared @ shared.mT
+        grams[-1] += scores.T @ scores
+
+    def _blocks(self, rows: Indices) -> Blocks:
+        white, adjusted = np.empty((*rows.shape, self.p + 1)), np.empty((*rows.shape, self.p))
+        is_few, left = rows.shape[1] <= _FEW_ROWS, np.ones(len(rows), dtype=bool)
+        if is_few and not (left := self._kernel(rows, 0, white=white, adjusted=adjusted)).any():
+            return Blocks(rows, white, adjusted)
+        flat, sd, correlation = rows[left].ravel(), self._sd[rows[left]], self._correlation
+        block = np.column_stack([self._columns.design(flat), self._columns.residuals[flat]])
+        block, sd = block.reshape(*sd.shape, -1), (sd / sd.mean(axis=1, keepdims=True))[..., None]
+        if is_few or callable(correlation):
+            white[left], adjusted[left] = _dense(block, sd, self._matrices(rows[left]))
         else:
-            white[rows] = block = _power(columns[rows], correlation, -0.5)
-            adjusted[rows] = _exchangeable(block[..., :-1], scale, correlation)
-    return white, adjusted
+            white = _power(block, correlation, -0.5)
+            adjusted = _exchangeable(white[..., :-1], sd, correlation)
+        return Blocks(rows, white, adjusted)
+
+    def _kernel(self, rows: Indices, q: int, **outputs: Any) -> Mask:
+        """Adjust the clusters of light leverage, and mark the others."""
+        (count, size), traces = rows.shape, np.empty(len(rows))
+        matrices = np.broadcast_to(self._matrices(rows), (count, size, size))
+        lines, work = np.asarray(rows, np.int64), np.empty(kernels.work_size(size, self.p, q))
+        given = (lines, *self._columns, self._sd, matrices, LIGHT_LEVERAGE)
+        arguments: Any = (vector_level(), *given, traces, work)
+        kernels.adjust(*arguments, **outputs)
+        return traces > LIGHT_LEVERAGE
+
+    def _matrices(self, rows: Indices) -> Floats:
+        if callable(self._correlation):
+            return self._correlation(rows)
+        return np.where(np.eye(rows.shape[1]), 1.0, self._correlation)
 
 
 def _dense(columns: Floats, sd: Floats, correlation: Floats) -> tuple[Floats, Floats]:

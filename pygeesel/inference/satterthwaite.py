@@ -5,11 +5,12 @@ the clubSandwich package.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
-from pygeesel.algebra.bias_reduction import Correlation, adjusted_design
+from pygeesel.algebra.bias_reduction import Adjustment, Columns, Correlation, Sums
 from pygeesel.algebra.leverage import cluster_sums
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, FitError
@@ -17,24 +18,36 @@ from pygeesel.inference.covariance import Covariance, blind_spots
 from pygeesel.runtime import require_memory, serial_blas
 
 _HEAVY = 100.0
+_CELLS_IN_A_PASS = 2048  # Contrasts times coefficients.
 _LARGEST_DENSE = 2000  # The time grows as the cube, and is some seconds a cluster here.
 
 
 @dataclass(frozen=True, eq=False)
 class Satterthwaite:
-    """The degrees of freedom of a sandwich whose scores are ``adjusted`` times whitened residuals.
+    """The degrees of freedom of a sandwich whose scores are adjusted blocks times residuals.
 
     Under the model, the scores of a contrast have the covariance diag(own) - F F' over the
-    clusters, where F holds the clusters' sums of ``basis`` times the adjusted contrast.
+    clusters, where F holds the clusters' sums of the basis times the adjusted contrast. ``first``
+    has the sums for the contrasts ``known``, which came with the covariance.
     """
 
-    basis: Floats
-    adjusted: Floats
-    clusters: Indices
+    adjustment: Adjustment
+    known: Floats
+    first: Sums
     is_hotelling: ClassVar[bool] = True
 
     def each(self, rows: Floats) -> Floats:
-        return np.array([self._wishart(row[None]) for row in rows])
+        found = [np.empty(0)]
+        for at in range(0, len(rows), step := _at_once(rows)):
+            units = _units(rows[at : at + step])
+            sums = self.first if np.array_equal(units, self.known) else self.adjustment.sums(units)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                degrees = sums.mean**2 / (sums.spread + np.square(sums.grams).sum(axis=(1, 2)))
+            # A cluster of nearly full leverage swamps those sums, and needs a term of its own.
+            for row in np.flatnonzero(sums.lost > (_HEAVY * sums.mean) ** 2):
+                degrees[row] = self._wishart(units[row, None])
+            found.append(np.where(sums.mean > 1e-12, degrees, np.nan))
+        return np.concatenate(found)
 
     def joint(self, rows: Floats) -> float:
         """Return the residual degrees of freedom of Hotelling's test (HTZ)."""
@@ -45,10 +58,26 @@ class Satterthwaite:
             )
         return df
 
+    @cached_property
+    def _whole(self) -> tuple[Floats, Floats, Indices]:
+        return self.adjustment.whole()
+
     def _wishart(self, rows: Floats) -> float:
+        basis, adjusted, clusters = self._whole
         with serial_blas():
-            columns = self.adjusted @ (rows / np.linalg.norm(rows, axis=1, keepdims=True)).T
-        return wishart_degrees(self.basis, columns, self.clusters)
+            columns = adjusted @ _units(rows).T
+        return wishart_degrees(basis, columns, clusters)
+
+
+def _at_once(rows: Floats) -> int:
+    """Return how many contrasts share a pass. Each needs a matrix of the coefficients' order."""
+    p = max(rows.shape[1], 1)
+    return max(1, min(_CELLS_IN_A_PASS // p, 128 * _CELLS_IN_A_PASS // p**2))
+
+
+def _units(rows: Floats) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
 
 def wishart_degrees(basis: Floats, columns: Floats, clusters: Indices) -> float:
@@ -92,24 +121,27 @@ def _spread(blocks: Floats) -> Floats:
 
 def cr2(
     root: Floats,
-    columns: Floats,
+    columns: Floats | Columns,
     sd: Floats,
     clusters: Indices,
     correlation: Correlation = 0.0,
     name: str = "CR2",
 ) -> Covariance:
-    """Return the covariance. ``columns`` to ``correlation`` go to ``adjusted_design``."""
-    require_memory(32 * columns.size, "the CR2 covariance", "Use fewer terms.")
+    """Return the covariance. An array of ``columns`` is the design and then the residuals."""
+    if not isinstance(columns, Columns):
+        columns = Columns(columns[:, :-1], None, np.broadcast_to(1.0, len(sd)), columns[:, -1])
+    require_memory(32 * (columns.x.size + len(sd)), "the CR2 covariance", "Use fewer terms.")
     if callable(correlation) and (largest := np.bincount(clusters).max()) > _LARGEST_DENSE:
         raise DataError(
             f"Under this working correlation, CR2 takes clusters of at most {_LARGEST_DENSE:,} "
             f"rows, and one has {largest:,}. Use corstr='exchangeable', or 'kauermann-carroll'."
         )
+    adjustment, units = (
+        Adjustment(columns, sd, clusters, correlation),
+        _units(root[: _at_once(root)]),
+    )
+    sums = adjustment.sums(units)
     with serial_blas():
-        white, adjusted = adjusted_design(columns, sd, clusters, correlation)
-        basis, residuals = white[:, :-1], white[:, -1]
-        scores = cluster_sums(adjusted, residuals, clusters)
-        meat, spread = scores.T @ scores, float(np.mean(residuals**2))
-        floor, blind = blind_spots(meat, spread, residuals @ basis)
-    degrees = Satterthwaite(basis, adjusted, clusters)
-    return Covariance(name, root, meat, degrees, False, floor, blind, len(scores))
+        floor, blind = blind_spots(sums.meat, sums.squares / len(sd), sums.score)
+    degrees = Satterthwaite(adjustment, units, sums)
+    return Covariance(name, root, sums.meat, degrees, False, floor, blind, adjustment.count)

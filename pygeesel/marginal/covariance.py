@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pygeesel._ext import gee as kernels
-from pygeesel.algebra.bias_reduction import Correlation
+from pygeesel.algebra.bias_reduction import Columns, Correlation
 from pygeesel.algebra.leverage import effective_clusters
 from pygeesel.errors import DataError, FitError
 from pygeesel.inference.covariance import Covariance
@@ -140,6 +140,14 @@ def covariance_name(type: str) -> str:
     return sandwich_name(type, ("CR2", *SANDWICHES, *JACKKNIVES))
 
 
+def _matrices(solution: GeeSolution, rows: np.ndarray) -> np.ndarray:
+    """Return the working correlations of these lines of rows, or one if that serves for all."""
+    whitening, clusters = solution.whitening, solution.problem.clusters
+    is_shared = whitening.kind in (kernels.AUTOREGRESSIVE, kernels.FACTORED)
+    is_shared &= whitening.gaps is None and whitening.factor_starts is None
+    return solution.structure.matrices(solution.alpha, clusters, rows[:1] if is_shared else rows)
+
+
 def _cr2(solution: GeeSolution) -> Covariance:
     problem, root, (mu, slope, pearson) = (
         solution.problem,
@@ -154,8 +162,8 @@ def _cr2(solution: GeeSolution) -> Covariance:
         )
     correlation: Correlation = float(solution.whitening.alpha)
     if solution.whitening.kind not in (kernels.INDEPENDENT, kernels.EXCHANGEABLE):
-        correlation = partial(solution.structure.matrices, solution.alpha, problem.clusters)
-    columns = np.column_stack([problem.x @ root * slope[:, None], pearson])
+        correlation = partial(_matrices, solution)
+    columns = Columns(np.asarray(problem.x), root, slope, pearson)
     sd = np.sqrt(problem.family.variance(mu) / weights)
     return cr2(root, columns, sd, problem.clusters.owners, correlation)
 

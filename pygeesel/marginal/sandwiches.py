@@ -16,14 +16,22 @@ coefficients is held in those coordinates, so its square is the core of a covari
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from pygeesel.algebra.leverage import effective_clusters, without_own_pull
+from pygeesel.algebra.leverage import (
+    Series,
+    by_eigenvalues,
+    by_series,
+    effective_clusters,
+    lines_of,
+)
+from pygeesel.algebra.sparse_leverage import corrected_residuals, sparse_scores
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.inference.covariance import Covariance, blind_spots
-from pygeesel.runtime import serial_blas
+from pygeesel.runtime import require_memory, serial_blas
 
 _FAY_GRAUBARD_BOUND = 0.75
 _MOST_DISTORTION = 1.25
@@ -58,6 +66,10 @@ class Equation:
         The mean square of the whitened residuals, if that is not about ``scale``.
     inflation
         The sum of the variance inflations, if the meat was summed before it was rotated.
+    split
+        For a large factor: returns Q = L^-1 D T as a dense array and a CSR array of the columns
+        after those, and L^-1 r. Only Fay and Graubard's covariance, ``scores``, ``dfbeta``,
+        ``effective_clusters`` and an ``adjustment`` then call ``whitened``.
     """
 
     root: Floats
@@ -72,6 +84,7 @@ class Equation:
     naive: Floats | float | None = None
     spread: float | None = None
     inflation: float = 1.0
+    split: Callable[[], tuple[Floats, Any, Floats]] | None = None
 
 
 class Sandwiches:
@@ -107,12 +120,14 @@ class Sandwiches:
     @cached_property
     def meat(self) -> Floats:
         given = self.equation.meat
-        return self.crossed(self.scores(0.0)) if given is None else given
+        return self.squared(0.0)[0] if given is None else given
 
     def leverage(self) -> Floats:
         """Return the trace of each cluster's block of the hat matrix."""
-        basis = self.rotated[0]
-        return self._sums(np.einsum("ij,ij->i", basis, basis))
+        if self.equation.split is None:
+            return self._series(0.0, None).leverage
+        dense, sparse, residuals = self.equation.split()
+        return by_series(dense.__getitem__, residuals, self.equation.starts, 0.0, sparse).leverage
 
     def effective_clusters(self) -> Floats:
         """Return each coefficient's effective number of clusters."""
@@ -122,7 +137,14 @@ class Sandwiches:
     def cooks_distance(self, dispersion: float | None = None) -> Floats:
         """Return each cluster's, which is NaN if it alone decides a coefficient."""
         scale = self.equation.scale if dispersion is None else dispersion
-        return np.asarray(np.square(self.scores(-1.0)).mean(axis=1) / scale)
+        if self.equation.split is None:
+            scores = self.scores(-1.0)
+            sizes = np.einsum("ij,ij->i", scores, scores)
+        else:
+            sparse, alone = self._sparse_scores(-1.0)
+            sizes = np.ravel(sparse.multiply(sparse).sum(axis=1))
+            sizes[alone] = np.nan
+        return np.asarray(sizes / (self.equation.root.shape[1] * scale))
 
     def dfbeta(self) -> Floats:
         """Return the coefficients less their one-step values without each cluster, or NaN."""
@@ -132,25 +154,59 @@ class Sandwiches:
     def shifts(self, power: float) -> Floats:
         """Return ``scores``, and refuse a cluster that a coefficient cannot do without."""
         scores = self.scores(power)
-        if len(alone := np.flatnonzero(np.isnan(scores[:, :1]))):
+        self._refuse(np.flatnonzero(np.isnan(scores[:, :1])))
+        return scores
+
+    def squared(self, power: float) -> tuple[Floats, Floats]:
+        """Return the sum of squares of the adjusted ``shifts``, and their sum."""
+        if self.equation.split is None or self.equation.adjustment is not None:
+            shifts = self._adjusted(self.shifts(power))
+            return shifts.T @ shifts, shifts.sum(axis=0)
+        sparse, alone = self._sparse_scores(power)
+        self._refuse(alone)
+        p = sparse.shape[1]
+        require_memory(24 * p * p, "this covariance", "Use fewer terms.")
+        return (sparse.T @ sparse).toarray(), np.ravel(sparse.sum(axis=0))
+
+    def corrected_residuals(self, power: float) -> Floats:
+        """Return the whitened residuals of a ``split`` design, times (I - H)^power by cluster."""
+        assert self.equation.split is not None
+        freed, alone = corrected_residuals(*self.equation.split(), self.equation.starts, power)
+        self._refuse(alone)
+        return freed
+
+    def _sparse_scores(self, power: float) -> tuple[Any, Indices]:
+        assert self.equation.split is not None
+        (dense, sparse, residuals), starts = self.equation.split(), self.equation.starts
+        freed, alone = corrected_residuals(dense, sparse, residuals, starts, power)
+        return sparse_scores(dense, sparse, freed, starts), alone
+
+    def _refuse(self, alone: Indices) -> None:
+        if len(alone):
             raise FitError(
                 f"The cluster {self.name(int(alone[0]))} alone decides a coefficient (its leverage "
                 "is 1), so this covariance is undefined. Drop that term. If it is only a nuisance, "
                 f"{self.with_full_leverage!r} serves for the others."
             )
-        return scores
 
     def scores(self, power: float, residuals: Floats | None = None) -> Floats:
         """Return each cluster's score times (I - G)^power, or NaN where that does not exist."""
-        basis, own = self.rotated
+        starts, light = self.equation.starts, self._series(power, residuals)
+        if len(light.heavy):
+            basis = self.rotated[0]
+            batches = list(lines_of(starts, light.heavy, basis.shape[1]))
+            with serial_blas():
+                freed = by_eigenvalues(basis.__getitem__, light.residuals, batches, power)
+            for rows in batches:
+                totals = np.einsum("gij,gi->gj", basis[rows], freed.residuals[rows])
+                light.scores[starts.searchsorted(rows[:, 0])] = totals
+            light.scores[starts.searchsorted(freed.rows)] = np.nan
+        return light.scores
+
+    def _series(self, power: float, residuals: Floats | None) -> Series:
+        (design, own), root = self.equation.whitened(), self.equation.root
         residuals = own if residuals is None else residuals
-        if not power:
-            return self._sums(basis * residuals[:, None])
-        owner = self._owners
-        freed = without_own_pull(basis.__getitem__, residuals, owner, power)
-        scores = self._sums(basis * freed.residuals[:, None])
-        scores[owner[freed.rows]] = np.nan
-        return scores
+        return by_series(lambda rows: design[rows] @ root, residuals, self.equation.starts, power)
 
     @cached_property
     def rotated(self) -> tuple[Floats, Floats]:
@@ -186,9 +242,8 @@ class Sandwiches:
     def morel_core(self) -> Floats:
         """Return that of Morel, Bokossa and Neerchal (2003), which adds some of the naive one."""
         equation, count, spare = self.equation, self.n_clusters, self._spare_clusters()
-        scores, rows = self._adjusted(self.scores(0.0)), equation.n_rows or equation.starts[-1]
-        total, p = scores.sum(axis=0), scores.shape[1]
-        meat = scores.T @ scores - np.outer(total, total) / count
+        (squares, total), rows = self.squared(0.0), equation.n_rows or equation.starts[-1]
+        meat, p = squares - np.outer(total, total) / count, len(total)
         meat *= (rows - 1) / (rows - p) * count / (count - 1)
         added = min(0.5, p / spare) * max(equation.scale, meat.trace() / max(p, 1))
         return np.asarray(meat + added * np.eye(p))
@@ -225,8 +280,8 @@ def _naive(sandwiches: Sandwiches) -> Floats | float:
 SANDWICHES: dict[str, Callable[[Sandwiches], Floats | float]] = {
     "robust": lambda each: each.meat,
     "naive": _naive,
-    "mancl-derouen": lambda each: each.crossed(each.shifts(-1.0)),
-    "kauermann-carroll": lambda each: each.crossed(each.shifts(-0.5)),
+    "mancl-derouen": lambda each: each.squared(-1.0)[0],
+    "kauermann-carroll": lambda each: each.squared(-0.5)[0],
     "fay-graubard": lambda each: each.crossed(each.fay_graubard_shifts()),
     "morel": Sandwiches.morel_core,
 }

@@ -2,9 +2,15 @@
 
 R reads each end off a spline through a few points of the profile, and so do we, to give its digits.
 One more fit checks the end. If it is wrong or out of reach, as under separation, it is solved for.
+
+On large data the points come from a ``Tracer``, and from only two of them where the signed root of
+the statistic proves to be a quartic.
 """
 
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +22,16 @@ from pygeesel.errors import FitError, warn
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.separation import Separation
 from pygeesel.regression.solver import IrlsSolution
+from pygeesel.regression.tracing import Lost, Tracer
 
 _GRID_STEPS = 9
 _CLOSE_ENOUGH = 0.02  # In the signed root: a tenth of a point of coverage at the 95% level.
 _FARTHEST = 1e6  # First steps, beyond which an interval counts as unbounded.
+_FEW_CELLS = 20_000  # Up to this size, R's own fits cost little, and give its very digits.
+_SAME_ROOT = 1e-6
+
+# From values that lead away from the estimate, to the roots of the statistic for as many as it can.
+_Walk = Callable[[Floats], Iterator[float]]
 
 
 class _Point(NamedTuple):
@@ -39,8 +51,7 @@ class Profile:
         others = ~solution.aliased
         place = np.count_nonzero(others[:column])
         others[column] = False
-        self._rest = problem.with_columns(others)
-        self._position, self._column = column, problem.x[:, column]
+        self._problem, self._others, self._position = problem, others, column
         self._solution, self._dispersion, self._name = solution, dispersion, name
         self._best = _Point(solution.beta[column], solution.beta[others], 0.0)
         covariances = np.einsum("ij,j->i", solution.inverse_factor, solution.inverse_factor[place])
@@ -62,9 +73,67 @@ class Profile:
                 else self._solved(side, cutoff, stride)
                 for side in (-1, 1)
             ]
+        if separation is None and self._is_traceable():
+            with suppress(Lost):
+                return self._traced(cutoff, float(reach))
+        ends = self._interpolated(self._refitted, cutoff, float(reach))
+        return self._confirmed(
+            ends, cutoff, lambda end: self._at(end, self._best, self._drift, cutoff).root
+        )
+
+    @cached_property
+    def _rest(self) -> GlmProblem:
+        return self._problem.with_columns(self._others)
+
+    @cached_property
+    def _column(self) -> Floats:
+        return self._problem.x[:, self._position]
+
+    def _is_traceable(self) -> bool:
+        problem, solution = self._problem, self._solution
+        # With zeros under the variance mu^2, the estimates do not minimise the deviance.
+        is_least = problem.family.variance.name != "mu^2" or bool(problem.y.all())
+        is_regular = is_least and solution.converged and not solution.boundary
+        return is_regular and len(problem.y) * solution.rank > _FEW_CELLS
+
+    def _traced(self, cutoff: float, reach: float) -> list[float]:
+        tracer = Tracer(self._problem, self._solution, self._position, self._dispersion)
+
+        def root_at(value: float) -> float:
+            self._require_maximum(deviance := tracer.at(value).deviance)
+            return self._root(deviance)
+
+        rows, known = [], []
+        for side in (-1, 1):
+            value = self._grid(side, reach)[4]
+            if not (root := root_at(value)):
+                raise Lost
+            slope = tracer.at(value).slope * self._error / (2 * self._dispersion * root)
+            z, powers = (value - self._best.value) / self._error, np.arange(1, 5)
+            rows += [z**powers, powers * z ** (powers - 1)]
+            known += [side * root, side * slope]
+        quartic = np.polynomial.Polynomial([0, *np.linalg.solve(rows, known)])
+
+        def guess_at(value: float) -> float:
+            return abs(float(quartic((value - self._best.value) / self._error)))
+
+        ends = self._interpolated(lambda values: map(guess_at, values), cutoff, reach)
+        if not all(
+            abs(end) < np.inf and abs(root_at(end) - guess_at(end)) < _SAME_ROOT for end in ends
+        ):
+            ends = self._interpolated(lambda values: map(root_at, values), cutoff, reach)
+        return self._confirmed(ends, cutoff, root_at)
+
+    def _confirmed(
+        self, ends: list[float], cutoff: float, root_at: Callable[[float], float]
+    ) -> list[float]:
+        holds = [
+            side * (end - self._best.value) > 0 and abs(root_at(end) - cutoff) < _CLOSE_ENOUGH
+            for end, side in zip(ends, (-1, 1), strict=True)
+        ]
         return [
-            end if self._confirms(end, side, cutoff) else self._solved(side, cutoff, self._error)
-            for end, side in zip(self._interpolated(cutoff, float(reach)), (-1, 1), strict=True)
+            end if is_right else self._solved(side, cutoff, self._error)
+            for end, side, is_right in zip(ends, (-1, 1), holds, strict=True)
         ]
 
     def _held_at(self, value: float) -> GlmProblem:
@@ -75,18 +144,25 @@ class Profile:
     def _root(self, deviance: float) -> float:
         return float(np.sqrt(max(deviance - self._solution.deviance, 0) / self._dispersion))
 
-    def _interpolated(self, cutoff: float, reach: float) -> list[float]:
+    def _grid(self, side: int, reach: float) -> Floats:
+        return self._best.value + side * np.arange(1, _GRID_STEPS + 1) * reach / 5 * self._error
+
+    def _refitted(self, values: Floats) -> Iterator[float]:
+        eta = self._solution.eta
+        for value in values:
+            try:
+                held = self._held_at(value).solve(eta_start=eta)
+            except FitError:
+                return
+            self._require_maximum(held.deviance)
+            eta = held.eta
+            yield self._root(held.deviance)
+
+    def _interpolated(self, walk: _Walk, cutoff: float, reach: float) -> list[float]:
         points = [(self._best.value, 0.0)]
         for side in (-1, 1):
-            eta = self._solution.eta
-            for step in range(1, _GRID_STEPS + 1):
-                value = self._best.value + side * step * reach / 5 * self._error
-                try:
-                    held = self._held_at(value).solve(eta_start=eta)
-                except FitError:
-                    break
-                self._require_maximum(held.deviance)
-                eta, root = held.eta, self._root(held.deviance)
+            grid = self._grid(side, reach)
+            for value, root in zip(grid, walk(grid), strict=False):
                 points.append((value, side * root))
                 if root >= reach:
                     break
@@ -105,11 +181,6 @@ class Profile:
                 f"Profiling '{self._name}' found a better fit, so the model had not converged. "
                 "Refit with a smaller epsilon or a larger maxit, or use type='wald'."
             )
-
-    def _confirms(self, guess: float, side: int, cutoff: float) -> bool:
-        if not side * (guess - self._best.value) > 0:
-            return False
-        return abs(self._at(guess, self._best, self._drift, cutoff).root - cutoff) < _CLOSE_ENOUGH
 
     def _at(self, value: float, near: _Point, drift: Floats, cutoff: float) -> _Point:
         """Fit by descent from a nearby point. A failure only ever makes the root too large."""

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import pygeesel as pg
+from pygeesel.regression.least_squares import WorkingProblem
+from pygeesel.regression.problem import GlmProblem
 
 CUTOFF = stats.chi2.ppf(0.95, 1)
 
@@ -108,3 +110,62 @@ def test_profiling_a_fit_that_had_not_converged_is_refused(epilepsy):
 
 def test_a_saturated_gaussian_model_has_no_intervals():
     assert pg.glm("y ~ x", data={"y": [1.0, 3], "x": [0, 1]}).confint().isna().all(axis=None)
+
+
+def large_sample(n=6000, seed=0):
+    """A common and a rare covariate, a year whose square nearly repeats it, and an alias."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=n), "year": rng.integers(2000, 2020, n) * 1.0})
+    data = data.assign(rare=1.0 * (np.arange(n) < 14), twice=2 * data.x, w=rng.integers(0, 3, n))
+    eta = 0.5 * data.x + 0.4 * data.rare - 0.3
+    return data.assign(
+        o=rng.uniform(0, 0.3, n),
+        binary=1.0 * (rng.logistic(size=n) < eta),
+        count=rng.poisson(np.exp(eta)),
+        positive=rng.gamma(2, np.exp(eta)),
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("binary ~ x + rare + year", "binomial"),
+        ("binary ~ x + twice + rare + year", "binomial(link = 'cloglog')"),
+        ("count ~ x + year + I(year^2) + offset(o)", "quasipoisson"),
+        ("positive ~ x + rare + year", "Gamma(link = 'log')"),
+    ],
+)
+def test_large_data_have_the_intervals_of_mass_without_a_refit(r, monkeypatch, formula, family):
+    data = large_sample()
+    fit = quiet_glm(formula, family, data, weights="w", epsilon=1e-13)
+    code = f"""f <- glm({formula}, {family}, d, weights = w, epsilon = 1e-13)
+               unname(suppressWarnings(suppressMessages(confint(f, level = 0.9))))"""
+    if "twice" in formula:  # R's profile cannot leave an aliased column out.
+        code = code.replace("twice + ", "")
+    monkeypatch.delattr(GlmProblem, "solve")
+    ours = fit.confint(0.9).dropna().to_numpy()
+    assert_allclose((ours - r(code, d=data)) / np.diff(ours), 0, atol=1e-6)
+
+
+def test_a_regular_profile_takes_few_passes(monkeypatch):
+    fit, passes = pg.glm("binary ~ x + year", "binomial", large_sample(40_000)), []
+    evaluate = WorkingProblem.evaluate
+    monkeypatch.setattr(
+        WorkingProblem, "evaluate", lambda *given: passes.append(1) or evaluate(*given)
+    )
+    fit.confint()
+    assert len(passes) <= 3 * 6
+
+
+def test_large_data_keep_the_guards():
+    data = large_sample(12_000)
+    with pytest.raises(pg.FitError, match="had not converged"):
+        quiet_glm("count ~ x + rare", "poisson", data, epsilon=0.5).confint()
+
+    counts = data.assign(y=np.where(data.rare, 0, data["count"]))
+    fit = quiet_glm("y ~ 0 + factor(rare)", "poisson", counts, epsilon=1e-11)
+    assert_allclose(fit.confint().iloc[1], [-np.inf, np.log(CUTOFF / 28)], rtol=1e-6)
+
+    counts.loc[0, "y"] = 1  # The grid then leaves the range of the means.
+    ends = pg.glm("y ~ 0 + factor(rare)", "poisson('identity')", counts).confint().iloc[1]
+    assert_allclose(np.sqrt(2 * special.kl_div(1, 14 * ends)), np.sqrt(CUTOFF), atol=0.02)

@@ -5,9 +5,9 @@ lists its neighbours in rising order, itself included. A pair is thus met from b
 chunk of sites writes to nothing but its own groups and its own list.
 """
 
-from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t
 
+from cells cimport Cells, Margin, inverse_cells
 from vector cimport PG_BLOCK, pg_dots, pg_log, pg_sum
 
 cdef extern from *:
@@ -113,18 +113,14 @@ cdef inline void gather(const Job* job, Block* b) noexcept nogil:
 
 
 cdef inline void invert_cells(Block* b, double p, double q) noexcept nogil:
-    """Give each cell its own root of Mardia's (1967) quadratic: none is a difference of others."""
     cdef Py_ssize_t j
-    cdef double excess, gap, root, over_p = 1.0 / p, over_q = 1.0 / q
+    cdef Margin own = Margin(p, q, 1.0 / p, 1.0 / q)
+    cdef Cells cells
     for j in range(b.padded):
-        excess = b.psi[j] - 1.0
-        gap = (p * b.complement[j] - q * b.prob[j]) * excess
-        root = 1.0 + sqrt(1.0 + 2.0 * excess * (p * b.complement[j] + q * b.prob[j]) + gap * gap)
-        b.r11[j] = (root + (p + b.prob[j]) * excess) * b.half_over_psi[j] * over_p * b.over_prob[j]
-        b.r00[j] = ((root + (q + b.complement[j]) * excess) * b.half_over_psi[j]
-                    * over_q * b.over_complement[j])
-        b.r10[j] = 0.5 * (root - gap) * over_p * b.over_complement[j]
-        b.r01[j] = 0.5 * (root + gap) * over_q * b.over_prob[j]
+        cells = inverse_cells(
+            own, Margin(b.prob[j], b.complement[j], b.over_prob[j], b.over_complement[j]),
+            b.psi[j], b.half_over_psi[j])
+        b.r11[j], b.r10[j], b.r01[j], b.r00[j] = cells.r11, cells.r10, cells.r01, cells.r00
 
 
 cdef inline void add_covariances(Job* job, Block* b, Py_ssize_t g) noexcept nogil:

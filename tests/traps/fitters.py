@@ -51,6 +51,11 @@ def _select(formula, data, family, id="id", corstr="exchangeable", **options):
     return pg.select_corstr(formula, id, data, family, [corstr], **options).fit
 
 
+def _alr(formula, data, family, id="id", corstr="exchangeable", **options):
+    logor = "toeplitz" if corstr == "ar1" else "exchangeable"  # Only the first uses the visits.
+    return pg.alr(formula, id, data, logor=logor, tol=1e-6, **options)
+
+
 def _spatial(method):
     def call(formula, data, family, id="id", **options):
         settings = {"model": "exponential", "dmax": 25, "se": "hac", "method": method}
@@ -70,6 +75,7 @@ FITTERS = {
         _gee(pg.geeglm, corstr="exchangeable", estimator="pseudolikelihood"), {}, GEE_TESTS
     ),
     "geese": Fitter(_gee(pg.geese, corstr="exchangeable"), {}, GEE_TESTS, "b"),
+    "alr": Fitter(_alr, {}, GEE_TESTS, None),
     "select_corstr": Fitter(_select, {}, GEE_TESTS),
     "pairwise": Fitter(_spatial("pairwise"), {}, ("lr", "score", "wald"), None, False),
     "hybrid": Fitter(_spatial("hybrid"), {}, ("score", "wald"), None, False),

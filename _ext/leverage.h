@@ -17,6 +17,7 @@ typedef double pg_pack;
 
 #define PG_HELD 128 /* Clusters whose scores wait to be squared together. */
 #define PG_HELD_STRIDE (PG_HELD + 8)
+#define PG_MOST_ROWS 32
 #define PG_MOST_SWEEPS 30
 #define PG_ORTHOGONAL 1e-15 /* A squared cosine, which is the error of a first-order correction. */
 
@@ -89,21 +90,36 @@ PG_INLINE void pg_factor(ptrdiff_t m, pg_packs a) {
     }
 }
 
-/* Make two rows orthogonal by a plane rotation. */
-PG_INLINE void pg_rotate(ptrdiff_t m, pg_pack *a, pg_pack *b) {
-    pg_pack gap = {0}, both = {0};
-    for (ptrdiff_t k = 0; k < m; k++) gap += (b[k] - a[k]) * (b[k] + a[k]), both += a[k] * b[k];
-    both += both;
-    pg_pack side = gap * gap + both * both + 1e-300;
-    PG_ACROSS(l) PG_LANE(side, l) = copysign(sqrt(PG_LANE(side, l)), PG_LANE(gap, l));
-    side += gap;
-    pg_pack length = side * side + both * both;
-    pg_take_root(&length);
-    length = 1.0 / length;
-    pg_pack cosine = side * length, sine = both * length;
-    for (ptrdiff_t k = 0; k < m; k++) {
-        pg_pack first = a[k], second = b[k];
-        a[k] = cosine * first - sine * second, b[k] = sine * first + cosine * second;
+/* Turn each row i < j with j = sum - i (mod m) until the two are orthogonal. Such pairs share no
+ * row, and taking them stage by stage lets the processor overlap their roots and divisions. */
+PG_INLINE void pg_rotate(ptrdiff_t m, pg_packs a, ptrdiff_t sum, pg_pack *angles) {
+    pg_pack *firsts[PG_MOST_ROWS / 2], *seconds[PG_MOST_ROWS / 2];
+    ptrdiff_t count = 0;
+    for (ptrdiff_t i = 0; i < m; i++) {
+        ptrdiff_t j = sum >= i ? sum - i : sum - i + m;
+        if (i < j) firsts[count] = &PG_AT(a, i, 0), seconds[count++] = &PG_AT(a, j, 0);
+    }
+    for (ptrdiff_t r = 0; r < count; r++) {
+        pg_pack *x = firsts[r], *y = seconds[r], gap = {0}, both = {0};
+        for (ptrdiff_t k = 0; k < m; k++) gap += (y[k] - x[k]) * (y[k] + x[k]), both += x[k] * y[k];
+        angles[2 * r] = gap, angles[2 * r + 1] = both + both;
+    }
+    for (ptrdiff_t r = 0; r < count; r++) {
+        pg_pack gap = angles[2 * r], both = angles[2 * r + 1];
+        pg_pack side = gap * gap + both * both + 1e-300;
+        PG_ACROSS(l) PG_LANE(side, l) = copysign(sqrt(PG_LANE(side, l)), PG_LANE(gap, l));
+        side += gap;
+        pg_pack square = side * side + both * both, length = square;
+        pg_take_root(&length);
+        length *= 1.0 / square; /* The root and the division do not wait for each other. */
+        angles[2 * r] = side * length, angles[2 * r + 1] = both * length;
+    }
+    for (ptrdiff_t r = 0; r < count; r++) {
+        pg_pack *x = firsts[r], *y = seconds[r], cosine = angles[2 * r], sine = angles[2 * r + 1];
+        for (ptrdiff_t k = 0; k < m; k++) {
+            pg_pack first = x[k], second = y[k];
+            x[k] = cosine * first - sine * second, y[k] = sine * first + cosine * second;
+        }
     }
 }
 
@@ -119,12 +135,7 @@ PG_INLINE void pg_orthogonalise(ptrdiff_t m, pg_packs a, pg_packs gram) {
                 PG_ACROSS(l) is_oblique |= PG_LANE(excess, l) > 0;
             }
         if (!is_oblique) return;
-        /* Pairs with one sum share no row, so the processor overlaps their rotations. */
-        for (ptrdiff_t sum = 0; sum < m; sum++)
-            for (ptrdiff_t i = 0; i < m; i++) {
-                ptrdiff_t j = sum >= i ? sum - i : sum - i + m;
-                if (i < j) pg_rotate(m, &PG_AT(a, i, 0), &PG_AT(a, j, 0));
-            }
+        for (ptrdiff_t sum = 0; sum < m; sum++) pg_rotate(m, a, sum, gram.at);
     }
 }
 
@@ -210,7 +221,8 @@ PG_INLINE void pg_whiten(const pg_batch *job, ptrdiff_t first, pg_packs white, p
         pg_pack inverse = 1.0 / PG_AT(factor, i, i), share = sd.at[i] / total;
         for (ptrdiff_t k = 0; k < i; k++) {
             pg_pack entry = PG_AT(factor, i, k);
-            for (ptrdiff_t j = 0; j <= job->p; j++) PG_AT(white, i, j) -= entry * PG_AT(white, k, j);
+            for (ptrdiff_t j = 0; j <= job->p; j++)
+                PG_AT(white, i, j) -= entry * PG_AT(white, k, j);
         }
         for (ptrdiff_t j = 0; j <= job->p; j++) PG_AT(white, i, j) *= inverse;
         for (ptrdiff_t k = 0; k <= i; k++) PG_AT(factor, i, k) *= share;

@@ -6,7 +6,7 @@ from libc.stdint cimport int64_t
 from vector cimport pg_dot, pg_dots, pg_predict
 
 cdef extern from "leverage.h" nogil:
-    enum: PG_WIDTH, PG_HELD_STRIDE
+    enum: PG_WIDTH, PG_HELD_STRIDE, PG_MOST_ROWS
     ctypedef struct pg_strided:
         double* at
         Py_ssize_t down, across
@@ -156,12 +156,14 @@ def adjust(int level, const int64_t[:, ::1] rows, const double[:, :] x, const do
            const double[:, :, :] correlations, double most, double[::1] traces, double[::1] work,
            double[:, :, ::1] white=None, double[:, :, ::1] adjusted=None,
            const double[:, :] units=None, double[::1] totals=None, double[:, :, ::1] grams=None):
-    """Adjust clusters of one size, each a line of ``rows``, but for those with a trace above ``most``.
+    """Adjust the clusters of one size, each a line of ``rows``, whose trace is at most ``most``.
 
     The design is ``x``, times any ``root``, with each row times its ``scale``. Either write the
     blocks of ``white`` and ``adjusted``, or add to ``totals`` and the lower triangles of ``grams``
     as ``bias_reduction.Sums`` describes.
     """
+    if rows.shape[1] > PG_MOST_ROWS:
+        raise ValueError("These clusters have too many rows for the kernel.")
     cdef pg_batch job
     job.count, job.m, job.p, job.rows = rows.shape[0], rows.shape[1], x.shape[1], &rows[0, 0]
     job.x, job.root, job.units = matrix(x), matrix(root), matrix(units)

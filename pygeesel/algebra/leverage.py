@@ -57,7 +57,7 @@ def lines_of(starts: Indices, chosen: Indices, width: int) -> Iterator[Indices]:
 def _batches(
     starts: Indices, sizes: Indices, cells_a_row: Callable[[int], int]
 ) -> Iterator[Indices]:
-    for size in np.unique(sizes[sizes > 0]).tolist():
+    for size in (np.flatnonzero(np.bincount(sizes)[1:]) + 1).tolist():
         firsts, batch = starts[sizes == size], max(1, _CELLS_AT_ONCE // (size * cells_a_row(size)))
         for at in range(0, len(firsts), batch):
             yield firsts[at : at + batch, None] + np.arange(size)

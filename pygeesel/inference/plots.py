@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.arrays import Floats
+from pygeesel.inference.categories.model import CategoryModel
 from pygeesel.inference.model import Model
 from pygeesel.report import figures
 from pygeesel.report.figures import Axes, Figure
@@ -89,7 +90,24 @@ def _coefficient_labels(model: Model) -> Callable[[str], str]:
     return label_of
 
 
+def _category_lines(model: CategoryModel) -> Iterator[_Line]:
+    """List the slopes: once if they are shared, and else under each equation's name."""
+    (columns, equations, count), lines = model.layout, list(_lines(model.base))
+    if len(model.base.kept) == 1:
+        yield from (_Line(label, j) for j, label in enumerate(model.equation_labels))
+        return
+    for equation in np.unique(equations[columns > 0]):
+        own = np.flatnonzero(equations == equation)
+        places = dict(zip(columns[own].tolist(), own.tolist(), strict=True))
+        if equation < count:
+            yield _Line(f"{model.levels[equation]} against {model.levels[-1]}:")
+        yield from (line._replace(column=places.get(line.column)) for line in lines)
+
+
 def _lines(model: Model) -> Iterator[_Line]:
+    if isinstance(model, CategoryModel):
+        yield from _category_lines(model)
+        return
     names, done = model.design.names, 0
     factors = model.design.spec.recipe.indicator_terms()
     label_of = _coefficient_labels(model)
@@ -136,6 +154,11 @@ def _spelled(numbers: Floats) -> str:
 def measure(model: Model, exponentiate: bool) -> str:
     """Say what a coefficient, or its exponential, is."""
     link = model.family.link.name
+    if isinstance(model, CategoryModel):
+        towards = " for lower categories" * model.family.is_ordinal
+        if not exponentiate:
+            return f"Coefficient on the {link} scale{towards}"
+        return _RATIOS.get((link, "mu(1-mu)"), "Exponentiated coefficient") + towards
     if not exponentiate:
         return "Coefficient" if link == "identity" else f"Coefficient on the {link} scale"
     other = "Ratio of means" if link == "log" else "Exponentiated coefficient"

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pygeesel.arrays import Floats
+from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, warn
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.estimates import Estimates
+from pygeesel.inference.model import Model
 
 _ESTIMABLE = 1e-6  # The relative gap from the training columns' linear relation; R's tolerance.
 
@@ -26,15 +27,7 @@ def predict(
 ) -> Any:
     """Return labelled predictions and, given ``estimates``, errors by the delta method."""
     design = analysis.model.design
-    if newdata is None:
-        if offset is not None:
-            raise DataError("offset goes with newdata. The fitted rows keep their own.")
-        x, shift, rows = design.x, design.offset, np.arange(len(design.x))
-        index = design.index.view()  # Renaming the result's index must not rename the fit's.
-    else:
-        new = design.spec.apply(newdata, offset=offset)
-        x, shift, rows, index = new.x, new.offset, new.rows, new.index
-        warn_if_not_estimable(x, analysis.model.not_estimable(), index[rows])
+    x, shift, rows, index = rows_to_predict(analysis.model, newdata, offset)
 
     def labelled(values: Floats) -> Any:
         full = np.full((len(index), *values.shape[1:]), np.nan)
@@ -57,6 +50,21 @@ def predict(
     if estimates is None:
         return result
     return Prediction(result, labelled(errors), float(np.sqrt(analysis.dispersion)))
+
+
+def rows_to_predict(
+    model: Model, newdata: Any, offset: Any
+) -> tuple[Floats, Floats | None, Indices, pd.Index]:
+    """Return the design and offset of the complete rows, their places, and all rows' labels."""
+    design = model.design
+    if newdata is None:
+        if offset is not None:
+            raise DataError("offset goes with newdata. The fitted rows keep their own.")
+        index = design.index.view()  # Renaming the result's index must not rename the fit's.
+        return design.x, design.offset, np.arange(len(design.x)), index
+    new = design.spec.apply(newdata, offset=offset)
+    warn_if_not_estimable(new.x, model.not_estimable(), new.index[new.rows])
+    return new.x, new.offset, new.rows, new.index
 
 
 def _means(analysis: Analysis, eta: Floats) -> tuple[Floats, Floats]:

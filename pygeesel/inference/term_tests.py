@@ -15,6 +15,7 @@ from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.formula import Design
 from pygeesel.formula.terms import expand
 from pygeesel.inference.analysis import Analysis
+from pygeesel.inference.categories.model import row_model
 from pygeesel.inference.cautions import announce, on_edge, unconverged
 from pygeesel.inference.model import Model
 from pygeesel.report.printout import AnovaTable, Block, Table
@@ -165,8 +166,8 @@ def wrapped(formula: str) -> str:
 
 def require_same_data(models: Sequence[Model]) -> None:
     """Refuse models that differ in their rows, response or weights."""
-    first = models[0]
-    for number, other in enumerate(models[1:], start=2):
+    first, *others = map(row_model, models)
+    for number, other in enumerate(others, start=2):
         ours, theirs = first.design, other.design
         same_rows = np.array_equal(ours.rows, theirs.rows) or ours.index.equals(theirs.index)
         same_response = np.array_equal(first.outcome.y, other.outcome.y)

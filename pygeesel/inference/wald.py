@@ -12,6 +12,7 @@ from pygeesel.arguments import by_label, numeric_array
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, choose
 from pygeesel.formula import Design, parse_linear_hypothesis
+from pygeesel.inference.categories.model import CategoryModel
 from pygeesel.inference.model import Model
 from pygeesel.report import tables
 from pygeesel.report.printout import Block, Printout, Table, Text
@@ -76,9 +77,15 @@ def read_hypothesis(
         for row, to in zip(rows, targets, strict=True)
     )
     # In the columns' own units, rows such as (1, year, year^2) would look alike.
-    units = np.abs(model.x).max(axis=0) if len(rows) > 1 else 1
+    units = _units(model) if len(rows) > 1 else 1
     chosen = independent_rows(rows[:, kept] / units, targets)
     return rows[chosen][:, kept], targets[chosen], text
+
+
+def _units(model: Model) -> Floats:
+    if isinstance(model, CategoryModel):
+        return _units(model.base)[model.kept_layout.columns]
+    return np.asarray(np.abs(model.x).max(axis=0))
 
 
 def restrictions(

@@ -32,6 +32,7 @@ def avg_predictions(
     Parameters
     ----------
     fit : Fit
+        An ordinal or nominal one gives the averages of each category, in the column ``group``.
     variables : str, list or dict, optional
         Columns that are set to each of their values in turn, in every row. A dict gives the
         values, or for a number ``"sd"``, ``"2sd"``, ``"iqr"``, ``"minmax"``, ``"threenum"`` or

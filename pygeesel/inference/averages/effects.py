@@ -18,9 +18,11 @@ from pygeesel.formula.inputs import Inputs
 from pygeesel.formula.recipe import issue
 from pygeesel.formula.vector import Vector
 from pygeesel.inference.analysis import Analysis
+from pygeesel.inference.averages.categories import average_groups, group_labels
 from pygeesel.inference.averages.population import Population, as_column, distinct, population
 from pygeesel.inference.averages.sums import Job, Means, average, require_room
 from pygeesel.inference.averages.variables import Contrast, Value, read_variables
+from pygeesel.inference.categories.model import row_model
 
 
 class Comparison(NamedTuple):
@@ -96,17 +98,26 @@ class Effects(NamedTuple):
 
 def effects(analysis: Analysis, request: Request) -> Effects:
     """Return the estimates, NaN and with a warning where there is none."""
-    design = analysis.model.design
+    design = row_model(analysis.model).design
     fitted = Inputs(design)
     inputs = fitted if request.newdata is None else Inputs(design, request.newdata)
-    work = _Work(analysis, request, fitted, inputs)
+    work, parts = _Work(analysis, request, fitted, inputs), []
     with np.errstate(all="ignore"):
-        found = work.predictions() if request.kind == "predictions" else work.contrasts()
+        for group in range(len(work.groups) or 1):
+            work.group = group
+            parts.append(work.predictions() if request.kind == "predictions" else work.contrasts())
     work.report()
-    return found
+    if not work.groups:
+        return parts[0]
+    labels, values, gradients = zip(*parts, strict=True)
+    frame = pd.concat(labels, ignore_index=True).rename(columns={"group": "group.1"})
+    frame.insert(0, "group", np.repeat(np.array(work.groups, object), len(labels[0])))
+    return Effects(frame, np.concatenate(values), np.vstack(gradients))
 
 
 class _Work:
+    """A response with categories has the same averages for each of its ``groups``, in turn."""
+
     def __init__(
         self, analysis: Analysis, request: Request, fitted: Inputs, inputs: Inputs
     ) -> None:
@@ -114,6 +125,9 @@ class _Work:
         self.link = LINKS["identity"] if request.type == "link" else analysis.model.family.link
         self.faults: dict[str, list[str]] = {fault: [] for fault in _FAULTS}
         self.cautions: list[str] = []
+        self.groups, self.group = group_labels(analysis.model, request.type), 0
+        self._changes: dict[str, Change] = {}
+        self._by_group: list[list[Means]] = []
 
     def predictions(self) -> Effects:
         given, used = self.request.variables, self.analysis.model.used
@@ -159,7 +173,10 @@ class _Work:
         n_groups, jobs, plans = len(rows.bounds) - 1, [], []
         for variable, spec in variables:
             name = variable.name
-            change = Change(self.inputs, [name], self.fitted)
+            # A change learns whether it has a slope as it is averaged, which only one group does.
+            change = self._changes[name] = self._changes.get(name) or Change(
+                self.inputs, [name], self.fitted
+            )
             if request.kind == "slopes" and not (variable.has_levels or variable.is_binary):
                 if spec is not None:
                     raise DataError(f"A slope takes no values of {name}. Use avg_comparisons.")
@@ -196,7 +213,14 @@ class _Work:
         return population(self.analysis, self.inputs, by, self.request.wts)
 
     def _average(self, rows: Population, jobs: list[Job]) -> list[Means]:
-        found, family = average(self.analysis, self.link, rows, jobs), self.analysis.model.family
+        family = self.analysis.model.family
+        if self.groups and not self._by_group:
+            self._by_group = average_groups(self.analysis, self.request.type, rows, jobs)
+        found = (
+            self._by_group[self.group]
+            if self.groups
+            else average(self.analysis, self.link, rows, jobs)
+        )
         self.cautions += (text for job in jobs for text in sorted(job.change.cautions))
         if any(means.outside.any() for means in found):
             self.cautions.append(
@@ -234,7 +258,7 @@ class _Work:
 
     def _is_open(self, doubtful: Floats, gap: Floats, slack: Floats, is_linear: bool) -> Mask:
         """Mark what cannot be estimated. In a linear average, the rows' gaps may cancel."""
-        if is_linear and self.link.name == "identity":
+        if is_linear and self.link.name == "identity" and not self.groups:
             return (doubtful > 0) & (np.abs(gap) > slack).any(axis=-1)
         return doubtful > 0
 

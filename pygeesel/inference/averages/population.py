@@ -51,7 +51,6 @@ class Population:
     """
 
     inputs: Inputs
-    eta: Floats
     order: Indices | None
     weights: Floats | None
     bounds: Indices
@@ -87,8 +86,7 @@ def population(analysis: Analysis, inputs: Inputs, by: list[Any], wts: Any) -> P
         keys = {name: vector.take(moves[bounds[:-1]]) for name, vector in columns.items()}
         order = moves if order is None else order[moves]
         weights = None if weights is None else weights[moves]
-    eta = analysis.predictor(inputs.x, inputs.offset) if inputs.is_new else analysis.eta
-    return Population(inputs, eta, order, weights, bounds, keys)
+    return Population(inputs, order, weights, bounds, keys)
 
 
 def _weights(analysis: Analysis, inputs: Inputs, wts: Any, order: Indices | None) -> Floats | None:

@@ -15,6 +15,7 @@ from pygeesel.formula.counterfactual import Change, Remade, Setting
 from pygeesel.formula.inputs import At
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.averages.population import Population
+from pygeesel.inference.model import Model
 from pygeesel.runtime import require_memory, run_chunks, serial_blas, serial_kernels
 
 _BLOCK_ROWS = 32_768
@@ -61,18 +62,19 @@ class Means:
 def average(analysis: Analysis, link: Link, rows: Population, jobs: Sequence[Job]) -> list[Means]:
     """Return the means of each job, on the scale that ``link`` leads to."""
     width, n_groups, n_rows = len(analysis.beta), len(rows.bounds) - 1, rows.bounds[-1]
-    null = _open_directions(analysis)
+    null, inputs = open_directions(analysis.model), rows.inputs
+    eta = analysis.predictor(inputs.x, inputs.offset) if inputs.is_new else analysis.eta
     size = min(_BLOCK_ROWS, max(_BLOCK_CELLS // max(width, 1), 256))
     starts, depth = range(0, n_rows, size), 3 + width + 2 * null.shape[1]
     require_room(sum(job.size for job in jobs) * (n_groups + len(starts)), depth)
     found: dict[int, tuple[slice, list[Floats]]] = {}
 
     def work(i: int) -> None:
-        block = _Block(analysis, link, null, rows, slice(starts[i], min(starts[i] + size, n_rows)))
+        span = slice(starts[i], min(starts[i] + size, n_rows))
+        block = _Block(analysis, link, null, rows, eta, span)
         with np.errstate(all="ignore"):
             found[i] = block.groups, block.run(jobs, depth)
 
-    inputs = rows.inputs
     runs_users_code = inputs.is_native or any(map(callable, inputs.memory.env.values()))
     with serial_blas(), serial_kernels() if runs_users_code else nullcontext():
         run_chunks(work, len(starts))
@@ -91,11 +93,11 @@ def require_room(count: float, width: int) -> None:
     require_memory(count * (40 * width + 400), f"these {count:,.0f} averages", way_out)
 
 
-def _open_directions(analysis: Analysis) -> Floats:
+def open_directions(model: Model) -> Floats:
     """Return the changes of the coefficients that change no fitted mean, cleared of rounding."""
-    null = analysis.model.not_estimable()
+    null = model.not_estimable()
     if null.size:
-        x = analysis.model.design.x
+        x = model.design.x
         shares = np.abs(null) * np.sqrt(np.einsum("ij,ij->j", x, x))[:, None]
         null[shares < 1e-9 * shares.max(axis=0)] = 0
     return null
@@ -140,7 +142,13 @@ class _Block:
     """A stretch of the population's rows."""
 
     def __init__(
-        self, analysis: Analysis, link: Link, null: Floats, rows: Population, span: slice
+        self,
+        analysis: Analysis,
+        link: Link,
+        null: Floats,
+        rows: Population,
+        eta: Floats,
+        span: slice,
     ) -> None:
         self.link, self.null, self.beta = link, null, np.nan_to_num(analysis.beta)
         family = analysis.model.family
@@ -148,7 +156,7 @@ class _Block:
         self.at: At = span if rows.order is None else rows.order[span]
         x = rows.inputs.x
         self.x = x[span] if rows.order is None else x.T.take(rows.order[span], axis=1).T
-        self.curve, self.is_new = _Curve(link, rows.eta[self.at]), rows.inputs.is_new
+        self.curve, self.is_new = _Curve(link, eta[self.at]), rows.inputs.is_new
         self.width, self._batch = len(self.beta), np.empty((_BATCH, len(self.x)))
         self._waiting: list[tuple[Means, Indices]] = []
         self.weights = None if rows.weights is None else rows.weights[span]

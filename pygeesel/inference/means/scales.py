@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from pygeesel.arrays import Floats
+from pygeesel.families import Family
 from pygeesel.families.links import UNIT_INTERVAL_LINKS, Link
 from pygeesel.formula import Design
 from pygeesel.formula.evaluate import Evaluator
@@ -91,6 +92,7 @@ def _logarithm(name: str, base: float, heading: str = "ratio") -> Scale:
 
 
 _LOG, _ODDS = _logarithm("log", math.e), _logarithm("log odds ratio", math.e, "odds.ratio").ratio
+LOG_ODDS = Scale("log odds", _LOG.back, "odds", _ODDS)
 _FUNCTIONS = {
     "log": _LOG,
     "log2": _logarithm("log2", 2),
@@ -102,21 +104,28 @@ _FUNCTIONS = {
 }
 
 
-def scale_of(model: Model) -> Scale | None:
-    """Return the scale of the linear predictor, or None if it is the response's."""
-    link, variance = model.family.link, model.family.variance.name
-    written = None if variance == "mu(1-mu)" else _written_scale(model.design)
-    if link.name == "identity":
-        return written
+def link_scale(family: Family) -> Scale:
+    """Return the scale of a family's link."""
+    link = family.link
     ratio = {"log": _LOG.ratio, "logit": _ODDS}.get(link.name)
     headings = {"binomial": "prob", "poisson": "rate"}
-    heading = headings.get(model.family.name.removeprefix("quasi"), "response")
+    heading = headings.get(family.name.removeprefix("quasi"), "response")
     scale = Scale(link.name, partial(_of_link, link), heading, ratio)
     if link.name not in ("log", *UNIT_INTERVAL_LINKS):
         is_reciprocal = link.name in ("inverse", "1/mu^2") or link.power < 0
         scale = replace(
             scale, least=0 if link.positive_eta else -np.inf, pole=0 if is_reciprocal else np.nan
         )
+    return scale
+
+
+def scale_of(model: Model) -> Scale | None:
+    """Return the scale of the linear predictor, or None if it is the response's."""
+    link, variance = model.family.link, model.family.variance.name
+    written = None if variance == "mu(1-mu)" else _written_scale(model.design)
+    if link.name == "identity":
+        return written
+    scale = link_scale(model.family)
     if written is None:
         return scale
     back = partial(_then, scale.back, written.back)

@@ -13,6 +13,7 @@ from pygeesel.errors import DataError, PygeeselError, listed, warn
 from pygeesel.formula.table import to_pandas
 from pygeesel.habits import explained, missing_member
 from pygeesel.inference import wald
+from pygeesel.inference.categories.model import CategoryModel, row_model
 from pygeesel.inference.combinations import Combinations
 from pygeesel.inference.contrasts import Contrasts, read_contrasts
 from pygeesel.inference.covariance import CovarianceChoice, critical_value, two_sided_p
@@ -66,7 +67,7 @@ def pool(
     for number, fit in enumerate(fits[1:], start=2):
         if difference := _difference(fits[0], fit):
             raise DataError(f"Fits 1 and {number} cannot be pooled: {difference}")
-    for name in ("corstr", "weights", "offset", "subset", "id", "waves"):
+    for name in ("corstr", "weights", "offset", "subset", "id", "waves", "repeated"):
         given = [call_of(fit).arguments.get(name) for fit in fits]
         given = [getattr(fit, name, None) for fit in fits] if name == "corstr" else given
         if len({value if isinstance(value, str | None) else "an array" for value in given}) > 1:
@@ -104,7 +105,7 @@ def _difference(first: Fit[Any], other: Fit[Any]) -> str | None:
     return None
 
 
-_WHAT = ("responses", "events", "families", "links", "offsets")
+_WHAT = ("responses", "events", "categories", "families", "links", "offsets")
 
 
 def _identity(fit: Fit[Any]) -> tuple[object, ...]:
@@ -115,12 +116,13 @@ def _identity(fit: Fit[Any]) -> tuple[object, ...]:
     terms = getattr(design.spec.recipe, "terms", None)
     offsets = [terms.variables[i].text for i in terms.offsets] if terms else []
     offset = " + ".join(offsets) or ("none" if design.offset is None else "an argument")
-    return design.response.name, model.outcome.event, name, family.link.name, offset
+    levels = listed(model.levels, 50) if isinstance(model, CategoryModel) else None
+    return design.response.name, model.outcome.event, levels, name, family.link.name, offset
 
 
 def _same_columns(ours: Model, theirs: Model) -> bool:
     """Tell whether both fits would code some rows of the first alike."""
-    design = ours.design
+    design = row_model(ours).design
     probes = np.linspace(0, len(design.x) - 1, 12).astype(np.intp)
     recipe: Any = design.spec.recipe
     try:

@@ -1,0 +1,1 @@
+"""A response with several categories, which gives each row several linear predictors."""

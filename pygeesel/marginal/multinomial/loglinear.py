@@ -1,0 +1,238 @@
+"""Goodman's (1979) association models for square tables, by Poisson maximum likelihood.
+
+The log of a cell's mean is a row effect, a column effect and ``g``. Tables come in groups, which
+share ``g`` and are all fitted at once: an array is groups x tables x J x J.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pygeesel.arrays import Floats, Mask
+
+_MOST_ITERATIONS = 100
+_MOST_HALVINGS = 30
+_SETTLED = 1e-9  # Of a log odds ratio. Newton's next step is then below rounding.
+_LARGEST_LOG_RATIO = 20.0
+_RIDGE = 1e-12
+
+
+class Form(NamedTuple):
+    """``g`` as a function of each group's parameters, and sets of those to start from.
+
+    ``slopes`` is its derivative, and ``bend`` the second derivative of its sum with some weights.
+    """
+
+    g: Callable[[Floats, int], Floats]
+    slopes: Callable[[Floats, int], Floats]
+    bend: Callable[[Floats], Floats | float]
+    starts: Callable[[Floats], list[Floats]]
+
+
+def _products(count: int) -> Floats:
+    scores = np.arange(count) - (count - 1) / 2
+    return np.outer(scores, scores)
+
+
+def _scores(theta: Floats) -> Floats:
+    """The margins absorb a shift of the scores, so the last is 0."""
+    return np.column_stack([theta, np.zeros(len(theta))])
+
+
+def _outer(u: Floats, v: Floats) -> Floats:
+    return _scores(u)[:, :, None] * _scores(v)[:, None, :]
+
+
+def _by_row_score(v: Floats, count: int) -> Floats:
+    return np.eye(count, count - 1)[:, None, :] * _scores(v)[:, None, :, None]
+
+
+def _both_slopes(u: Floats, v: Floats, count: int) -> list[Floats]:
+    return [_by_row_score(v, count), _by_row_score(u, count).swapaxes(1, 2)]
+
+
+def _halves(theta: Floats) -> tuple[Floats, Floats]:
+    return theta[:, : theta.shape[1] // 2], theta[:, theta.shape[1] // 2 :]
+
+
+def _crossed_bend(weights: Floats) -> Floats:
+    inner = weights[:, :-1, :-1]
+    return np.block([[0 * inner, inner], [inner.mT, 0 * inner]])
+
+
+def residual_tables(counts: Floats, is_symmetric: bool) -> tuple[Floats, Floats, Floats]:
+    """Return each group's standardised residuals from independence, and its margins' roots."""
+    total = np.maximum(counts.sum(axis=(1, 2, 3)), 1e-300)[:, None, None]
+    gaps, pooled = (counts - _independent(counts)).sum(axis=1) / total, counts.sum(axis=1) / total
+    if is_symmetric:
+        gaps, pooled = (gaps + gaps.mT) / 2, (pooled + pooled.mT) / 2
+    rows, columns = (np.sqrt(np.maximum(pooled.sum(axis=axis), 1e-6)) for axis in (2, 1))
+    return gaps / (rows[:, :, None] * columns[:, None, :]), rows, columns
+
+
+def _start(vectors: Floats, margins: Floats, sizes: Floats) -> Floats:
+    scores = np.clip(vectors / margins, -3, 3) * np.sqrt(np.clip(sizes, 0.01, 1))[:, None]
+    return np.asarray(scores[:, :-1] - scores[:, -1:])
+
+
+def _rivals(values: Floats) -> list[int]:
+    """The likelihood can have a peak for each strong axis of a correspondence analysis."""
+    others = range(1, min(3, values.shape[1] - 1))
+    return [0, *(k for k in others if (values[:, k] > values[:, 0] / 3).any())]
+
+
+def _symmetric_starts(counts: Floats) -> list[Floats]:
+    gaps, margins, _ = residual_tables(counts, True)
+    values, vectors = np.linalg.eigh(gaps - 2 * margins[:, :, None] * margins[:, None, :])
+    values, vectors = values[:, ::-1], vectors[:, :, ::-1]
+    return [_start(vectors[:, :, k], margins, values[:, k]) for k in _rivals(values)]
+
+
+def _free_starts(counts: Floats) -> list[Floats]:
+    gaps, rows, columns = residual_tables(counts, False)
+    left, values, right = np.linalg.svd(gaps)
+    sides = (left.mT, rows), (right, columns)
+    return [
+        np.hstack([_start(vectors[:, k], margins, values[:, k]) for vectors, margins in sides])
+        for k in _rivals(values)
+    ]
+
+
+LINEAR = Form(
+    lambda theta, count: theta[:, :, None] * _products(count),
+    lambda theta, count: _products(count)[None, :, :, None],
+    lambda weights: 0.0,
+    lambda counts: [np.zeros((len(counts), 1))],
+)
+HOMOGENEOUS = Form(
+    lambda theta, count: _outer(theta, theta),
+    lambda theta, count: np.add(*_both_slopes(theta, theta, count)),
+    lambda weights: (weights + weights.mT)[:, :-1, :-1],
+    _symmetric_starts,
+)
+HETEROGENEOUS = Form(
+    lambda theta, count: _outer(*_halves(theta)),
+    lambda theta, count: np.concatenate(_both_slopes(*_halves(theta), count), axis=-1),
+    _crossed_bend,
+    _free_starts,
+)
+
+
+def log_local_ratios(g: Floats) -> Floats:
+    """Return the log odds ratios of the neighbouring rows and columns."""
+    return np.diff(np.diff(g, axis=-1), axis=-2)
+
+
+def centred(g: Floats) -> Floats:
+    """Take out the means of the rows and of the columns, which changes no odds ratio."""
+    g = g - g.mean(axis=-1, keepdims=True)
+    return np.asarray(g - g.mean(axis=-2, keepdims=True))
+
+
+def is_identified(counts: Floats, form: Form) -> Mask:
+    """Mark the groups whose margins leave room to estimate every parameter."""
+    rows, columns = counts.any(axis=3), counts.any(axis=2)
+    varies = ((rows.sum(axis=2) > 1) & (columns.sum(axis=2) > 1))[..., None]
+    rows, columns = (rows & varies).any(axis=1), (columns & varies).any(axis=1)
+    if form is LINEAR:
+        return np.asarray(rows.any(axis=1))
+    return np.asarray((rows | columns if form is HOMOGENEOUS else rows & columns).all(axis=1))
+
+
+def fit_tables(counts: Floats, form: Form) -> Floats:
+    """Return each group's ``g``. It is NaN where the estimate is undetermined or infinite."""
+    found, known = np.full(counts[:, 0].shape, np.nan), is_identified(counts, form)
+    if known.any():
+        starts = form.starts(counts[known])
+        repeated = np.concatenate([counts[known]] * len(starts))
+        with np.errstate(all="ignore"):
+            g, loglik = _Newton(repeated, form).maximise(np.concatenate(starts))
+        # Several starts often reach one peak, and one that settled there should win.
+        loglik = (loglik - 1e-6 * np.isnan(g[:, 0, 0])).reshape(len(starts), -1)
+        found[known] = g[loglik.argmax(axis=0) * loglik.shape[1] + np.arange(loglik.shape[1])]
+    return found
+
+
+def _independent(counts: Floats) -> Floats:
+    rows, columns = counts.sum(axis=3, keepdims=True), counts.sum(axis=2, keepdims=True)
+    return np.asarray(rows * columns / np.maximum(rows.sum(axis=2, keepdims=True), 1e-300))
+
+
+class _Newton:
+    """Steps in ``g``'s parameters and the margins' effects together, with those eliminated."""
+
+    def __init__(self, counts: Floats, form: Form) -> None:
+        self.form, self.count = form, counts.shape[-1]
+        self.counts = counts.reshape(*counts.shape[:2], -1)
+        self.independent = _independent(counts).reshape(self.counts.shape)
+        eye, ones = np.eye(self.count), np.ones((self.count, 1))
+        self.margins = np.hstack([np.kron(eye, ones), np.kron(ones, eye)])
+
+    def maximise(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return ``g``, NaN unless it settled, and the log likelihood."""
+        form, count = self.form, self.count
+        effects, live = self._effects(theta), np.arange(len(theta))
+        means, loglik = self._means(theta, effects, live)
+        settled = np.zeros(len(theta), bool)
+        for _ in range(_MOST_ITERATIONS):
+            step, shift = self._step(theta[live], means[live], live)
+            before, after = (
+                log_local_ratios(form.g(each, count)) for each in (theta[live], theta[live] + step)
+            )
+            settled[live] = np.abs(after - before).max(axis=(1, 2)) < _SETTLED
+            trying = np.arange(len(live))
+            for _ in range(_MOST_HALVINGS):
+                own = live[trying]
+                moved = theta[own] + step[trying], effects[own] + shift[trying]
+                new, value = self._means(*moved, own)
+                rose = value >= loglik[own] - 1e-12 * (1 + np.abs(loglik[own]))
+                for whole, part in zip(
+                    (theta, effects, means, loglik), (*moved, new, value), strict=True
+                ):
+                    whole[own[rose]] = part[rose]
+                if not len(trying := trying[~rose]):
+                    break
+                step, shift = step / 2, shift / 2
+            is_finite = np.abs(before).max(axis=(1, 2)) < _LARGEST_LOG_RATIO
+            settled[live] &= is_finite
+            if not len(live := live[is_finite & ~settled[live]]):
+                break
+        return np.where(settled[:, None, None], form.g(theta, count), np.nan), loglik
+
+    def _effects(self, theta: Floats) -> Floats:
+        """Start with a few rounds of proportional fitting."""
+        shape = (*self.counts.shape[:2], self.count, self.count)
+        counts = self.counts.reshape(shape)
+        table = self.independent.reshape(shape) * np.exp(self.form.g(theta, self.count))[:, None]
+        factors = np.ones((2, *shape[:3]))
+        for side in (0, 1, 0, 1, 0, 1):
+            ratio = (counts.sum(axis=3 - side) + 1e-300) / (table.sum(axis=3 - side) + 1e-300)
+            factors[side] *= ratio
+            table = table * np.expand_dims(ratio, 3 - side)
+        return np.log(np.concatenate(factors, axis=-1))
+
+    def _means(self, theta: Floats, effects: Floats, groups: np.ndarray) -> tuple[Floats, Floats]:
+        logs = effects @ self.margins.T + self.form.g(theta, self.count).reshape(len(theta), 1, -1)
+        means = self.independent[groups] * np.exp(np.minimum(logs, 300))
+        return means, (self.counts[groups] * logs - means).sum(axis=(1, 2))
+
+    def _step(self, theta: Floats, means: Floats, groups: np.ndarray) -> tuple[Floats, Floats]:
+        count, margins, residuals = self.count, self.margins, self.counts[groups] - means
+        slopes = self.form.slopes(theta, count).reshape(-1, count**2, theta.shape[1])
+        weighted, total = margins.T * means[:, :, None, :], residuals.sum(axis=1)
+        inner, cross = weighted @ margins, weighted @ slopes[:, None]
+        # The effects are redundant, and those of an empty row are free.
+        inner += np.eye(2 * count) * (inner * _RIDGE + (inner == 0))
+        both = np.concatenate([cross, (residuals @ margins)[..., None]], axis=-1)
+        solved = np.linalg.solve(inner, both)
+        taken = (cross.mT @ solved).sum(axis=1)
+        raw = slopes.mT * means.sum(axis=1)[:, None] @ slopes
+        information = raw - taken[..., :-1] - self.form.bend(total.reshape(-1, count, count))
+        score = slopes.mT @ total[..., None] - taken[..., -1:]
+        # Absolute curvatures lead uphill from a saddle too. The ridge holds free scores' scale.
+        values, vectors = np.linalg.eigh(information)
+        values = np.abs(values) + _RIDGE * np.abs(values).max(axis=1, keepdims=True) + 1e-300
+        step = (vectors @ (vectors.mT @ score / values[..., None]))[..., 0]
+        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
+        return step, solved[..., -1] - (solved[..., :-1] @ step[:, None, :, None])[..., 0]

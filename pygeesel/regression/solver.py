@@ -5,16 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pygeesel.algebra.aliasing import ALIAS_TOLERANCE
+from pygeesel._ext import small_glm
+from pygeesel.algebra.aliasing import ALIAS_TOLERANCE, MOST_INFLATION
 from pygeesel.algebra.spans import deepest_point
 from pygeesel.arrays import Floats, Mask
 from pygeesel.errors import FitError
 from pygeesel.families import Family, gaussian
 from pygeesel.families.family import kernel_codes, off_the_edge, predictor_range, starting_means
-from pygeesel.regression.least_squares import WorkingProblem
-from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas
+from pygeesel.regression.least_squares import STILL, WorkingProblem
+from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas, vector_level
 
 _START_ROWS = 15_000
+_FEW_CELLS, _FEW_COLUMNS = 20_000, 16
 _MOST_HALVINGS = 100
 _DEFAULT_MAXIT = 25
 _DESCENT_MAXIT = 200
@@ -161,6 +163,35 @@ class _Scoring:
         self, beta: Floats | None, eta: Floats, maxit: int, descend: bool
     ) -> tuple[IrlsSolution, bool]:
         """Iterate from ``beta``, else from ``eta``. Tell too whether the iteration ran away."""
+        compiled = None if descend else self.iterate_compiled(beta, eta, maxit)
+        solution, least, promised = compiled or self.iterate(beta, eta, maxit, descend)
+        # Means held at their bounds make the deviance flat, though each step promises a great fall.
+        had_beta = beta is not None or solution.iterations > 1
+        stuck = had_beta and promised > 1e6 * (abs(solution.deviance) + 1)
+        risen = solution.deviance - least > max(1e-4, 100 * self.epsilon) * (abs(least) + 0.1)
+        return solution, stuck or (risen and self.can_descend()) or self._on_plateau(solution)
+
+    def iterate_compiled(
+        self, beta: Floats | None, eta: Floats, maxit: int
+    ) -> tuple[IrlsSolution, float, float] | None:
+        """Return what ``iterate`` would, to rounding; or None, unless the fit is small and easy."""
+        x, (n, p) = self.x, self.x.shape
+        is_small = isinstance(x, np.ndarray) and n * p <= _FEW_CELLS and p <= min(n, _FEW_COLUMNS)
+        if not (is_small and 0 < maxit < 2**31):
+            return None
+        model = (kernel_codes(self.family), x, self.y, self.weights, self.offset)
+        rules = (self.epsilon, maxit, STILL, MOST_INFLATION)
+        if (found := small_glm.iterate(vector_level(), *model, beta, eta, *rules)) is None:
+            return None
+        change, moving, least, promised = found[8:]
+        moved = moving if beta is not None or found[6] > 1 else None
+        solution = IrlsSolution(found[0], np.zeros(p, bool), *found[1:8], False, change, moved)
+        return solution, least, promised
+
+    def iterate(
+        self, beta: Floats | None, eta: Floats, maxit: int, descend: bool
+    ) -> tuple[IrlsSolution, float, float]:
+        """Return the solution, the least deviance met, and the fall that the last step promised."""
         problem = self._problem(eta)
         totals = problem.evaluate(beta)
         if not totals.valid:
@@ -210,10 +241,7 @@ class _Scoring:
             last_change=beta if previous is None else beta - previous,
             moving_rows=totals.moving_rows if previous is not None and beta is step.beta else None,
         )
-        # Means held at their bounds make the deviance flat, though each step promises a great fall.
-        stuck = previous is not None and step.expected_fall > 1e6 * (abs(totals.deviance) + 1)
-        risen = totals.deviance - least > max(1e-4, 100 * self.epsilon) * (abs(least) + 0.1)
-        return solution, stuck or (risen and self.can_descend()) or self._on_plateau(solution)
+        return solution, least, step.expected_fall
 
     def can_descend(self) -> bool:
         """False for zeros under the variance mu^2: the estimates do not minimise that deviance."""

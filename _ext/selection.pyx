@@ -4,8 +4,9 @@ A simulation study ranks millions of small fits, where a NumPy call costs more t
 """
 
 from family cimport pg_family, pg_variance, unpack_family
-from libc.math cimport exp, fabs, log, log1p, pow, sqrt
+from libc.math cimport INFINITY, exp, fabs, log, log1p, pow, sqrt
 from libc.stdlib cimport free, malloc
+from libc.string cimport memset
 from scipy.linalg.cython_lapack cimport dgesv, dgetrf, dsyev, dsygv
 from vector cimport PG_BLOCK, pg_dot, pg_gram, pg_log, pg_predict, pg_sum
 
@@ -15,9 +16,24 @@ cdef extern from * nogil:
     PG_MULTIVERSION(newton_steps)
     PG_MULTIVERSION(rotate_rows)
     PG_MULTIVERSION(sum_rows)
+    PG_MULTIVERSION(sum_visits)
+
+    /* The least of sign * a. Taken by lanes, it vectorises. */
+    PG_INLINE double pg_least(ptrdiff_t n, const double *a, double sign) {
+        double lanes[PG_LANES], least = INFINITY;
+        ptrdiff_t i = 0;
+        PG_EACH_LANE(l) lanes[l] = INFINITY;
+        for (; i + PG_LANES <= n; i += PG_LANES)
+            PG_EACH_LANE(l) lanes[l] = sign * a[i + l] < lanes[l] ? sign * a[i + l] : lanes[l];
+        for (; i < n; i++) least = sign * a[i] < least ? sign * a[i] : least;
+        for (int l = 0; l < PG_LANES; l++) least = lanes[l] < least ? lanes[l] : least;
+        return least;
+    }
     """
     void rotate_rows_at(int level, void* job)
     void sum_rows_at(int level, void* job)
+    void sum_visits_at(int level, void* job)
+    double pg_least(Py_ssize_t n, const double* a, double sign)
     void newton_steps_at(int level, void* job)
 
 cdef extern from "family.h":
@@ -31,6 +47,9 @@ cpdef enum:
     CONVERGED
     UNBOUNDED
     ILL_CONDITIONED
+
+cdef enum:
+    MOST_SMALL_STEPS = 30
 
 cdef struct Dual:
     Py_ssize_t n
@@ -52,6 +71,20 @@ cdef struct Rows:
     const double* weights
     double* sd
     double quasi_likelihood, log_variances
+
+cdef struct Visits:
+    Py_ssize_t count, visits, p
+    const Py_ssize_t* starts
+    const Py_ssize_t* positions
+    const double* pearson
+    const double* sd
+    const double* scores
+    const double* root
+    const double* lags
+    double scale
+    double* table
+    double* sums
+    double* functions
 
 cdef struct Rotation:
     Py_ssize_t n, p
@@ -104,10 +137,11 @@ cdef void sum_rows "sum_rows"(void* data) noexcept nogil:
                 terms[i] *= weights[i]
                 sd[i] /= weights[i]
         job.quasi_likelihood += pg_sum(n, terms)
-        for i in range(n):
-            terms[i] = pg_log(sd[i])
-            sd[i] = sqrt(sd[i])
-        job.log_variances += pg_sum(n, terms)
+        if job.weights or job.family.variance != PG_CONSTANT:
+            for i in range(n):
+                terms[i] = pg_log(sd[i])
+                sd[i] = sqrt(sd[i])
+            job.log_variances += pg_sum(n, terms)
         row += n
 
 
@@ -160,32 +194,40 @@ cdef double* scratch(Py_ssize_t size) except NULL:
     return memory
 
 
-def eigenvalues(const double[:, :] a, const double[:, :] b, double scale, double negligible):
-    """Return those of ``a @ b / scale`` in rising order, or None if ``b`` is not definite.
-
-    Both are symmetric, and their lower triangles are read. ``b`` may be None. A value under
-    ``negligible``, absolutely or beside the largest, becomes zero.
-    """
-    cdef int p = a.shape[0], size = 34 * p, product = 2, info = 0
-    cdef Py_ssize_t i, j
-    cdef bint alone = b is None
-    if p == 0:
-        return []
-    cdef double* first = scratch(p * (2 * <Py_ssize_t>p + 1) + size)
-    cdef double* second = first + p * <Py_ssize_t>p
-    cdef double* values = second + p * <Py_ssize_t>p
+cdef list spectrum(int p, double* first, double* second, double negligible):
+    """Those of ``eigenvalues``, from column-major lower triangles, which are overwritten."""
+    cdef int size = 34 * p, product = 2, info = 0
+    cdef double* values = scratch(p + size)
     with nogil:
-        for j in range(p):
-            for i in range(j, p):
-                first[j * p + i] = a[i, j] / scale
-                second[j * p + i] = 0.0 if alone else b[i, j]
-        if alone:
+        if second == NULL:
             dsyev("N", "L", &p, first, &p, values, values + p, &size, &info)
         else:
             dsygv(&product, "N", "L", &p, first, &p, second, &p, values, values + p, &size, &info)
     negligible *= max(1.0, values[p - 1])
     try:
         return None if info else [0.0 if values[i] < negligible else values[i] for i in range(p)]
+    finally:
+        free(values)
+
+
+def eigenvalues(const double[:, :] a, const double[:, :] b, double scale, double negligible):
+    """Return those of ``a @ b / scale`` in rising order, or None if ``b`` is not definite.
+
+    Both are symmetric, and their lower triangles are read. ``b`` may be None. A value under
+    ``negligible``, absolutely or beside the largest, becomes zero.
+    """
+    cdef Py_ssize_t i, j, p = a.shape[0]
+    cdef bint alone = b is None
+    if p == 0:
+        return []
+    cdef double* first = scratch(2 * p * p)
+    cdef double* second = first + p * p
+    for j in range(p):
+        for i in range(j, p):
+            first[j * p + i] = a[i, j] / scale
+            second[j * p + i] = 0.0 if alone else b[i, j]
+    try:
+        return spectrum(p, first, NULL if alone else second, negligible)
     finally:
         free(first)
 
@@ -209,28 +251,27 @@ def add_visit_moments(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] positi
                     cell[2] += 1.0
 
 
-def covariance_ratio(const double[:, :, ::1] sums, const double[:, :] working, double scale):
-    """Summarise M = (mean V)^-1 (mean SS'), over the visits that occur in those moments.
-
-    Return how it went, tr (M - I)^2 and det M.
-    """
-    cdef Py_ssize_t visits = sums.shape[0], i, j, a, b
+cdef tuple summarise_ratio(Py_ssize_t visits, const double* sums, const double* working,
+                           double scale):
+    cdef Py_ssize_t i, j, a, b
     cdef int n = 0, info = 0
     cdef double gap = 0.0, determinant = 1.0, power = 0.0
     cdef double* model = scratch(visits * (2 * visits + 1))
     cdef double* ratio = model + visits * visits
     cdef int* pivots = <int*>(ratio + visits * visits)
+    cdef const double* cell
     cdef bint paired = True
     with nogil:
         for a in range(visits):  # The pivots hold the visits' numbers until LAPACK needs them.
             pivots[n] = a
-            n += sums[a, a, 2] > 0
+            n += sums[3 * a * (visits + 1) + 2] > 0
         for i in range(n):
             for j in range(i + 1):
                 a, b = pivots[i], pivots[j]
-                paired = paired and sums[a, b, 2] > 0
-                ratio[i * n + j] = ratio[j * n + i] = sums[a, b, 0] / sums[a, b, 2]
-                model[i * n + j] = scale * working[a, b] * sums[a, b, 1] / sums[a, b, 2]
+                cell = sums + 3 * (a * visits + b)
+                paired = paired and cell[2] > 0
+                ratio[i * n + j] = ratio[j * n + i] = cell[0] / cell[2]
+                model[i * n + j] = scale * working[a * visits + b] * cell[1] / cell[2]
                 model[j * n + i] = model[i * n + j]
         if paired:
             dgesv(&n, &n, model, &n, pivots, ratio, &n, &info)
@@ -247,6 +288,16 @@ def covariance_ratio(const double[:, :, ::1] sums, const double[:, :] working, d
             determinant *= exp(power)
     free(model)
     return <int>(UNPAIRED if not paired else SINGULAR if info else DEFINED), gap, determinant
+
+
+def covariance_ratio(const double[:, :, ::1] sums, const double[:, ::1] working, double scale):
+    """Summarise M = (mean V)^-1 (mean SS'), over the visits that occur in those moments.
+
+    Return how it went, tr (M - I)^2 and det M.
+    """
+    if working.shape[0] != sums.shape[0] or working.shape[1] != sums.shape[0]:
+        raise ValueError("working needs a row and a column for each visit.")
+    return summarise_ratio(sums.shape[0], &sums[0, 0, 0], &working[0, 0], scale)
 
 
 def fill_functions(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] positions,
@@ -324,16 +375,14 @@ cdef void newton_steps "newton_steps"(void* data) noexcept nogil:
     cdef double* u = job.u
     cdef double* tilt = job.tilt
     cdef double* change = job.change
-    cdef double decrement, lowest, highest, length
+    cdef double decrement, lowest, length
     for _ in range(job.steps):
         decrement = newton_direction(job)
         if decrement < 0:
             job.ending = ILL_CONDITIONED
             return
         pg_predict(n, d, u, n, job.step, NULL, change)
-        lowest = 0.0
-        for i in range(n):
-            lowest = min(lowest, change[i])
+        lowest = min(0.0, pg_least(n, change, 1.0))
         # The objective is self-concordant: a decrement under 1 proves that it has a maximum, and
         # under 1/4 the full step is safe (Nesterov 2004, section 4.1).
         if decrement > 0.5 and lowest == 0.0:
@@ -354,12 +403,9 @@ cdef void newton_steps "newton_steps"(void* data) noexcept nogil:
                 change[i] = pg_log(tilt[i])
             job.ending, job.maximum = CONVERGED, pg_sum(n, change)
             return
-        lowest, highest = tilt[0], tilt[0]
-        for i in range(n):
-            lowest, highest = min(lowest, tilt[i]), max(highest, tilt[i])
         # Either a plane through zero has every point on one side, or zero is on the hull's
         # surface to within rounding.
-        if decrement > 0.5 and (lowest >= 1.0 or highest > 1e13):
+        if decrement > 0.5 and (pg_least(n, tilt, 1.0) >= 1.0 or pg_least(n, tilt, -1.0) < -1e13):
             job.ending = UNBOUNDED
             return
 
@@ -377,3 +423,110 @@ def maximise_dual(int level, double[:, ::1] u, double[::1] tilt, double[::1] wor
     with nogil:
         newton_steps_at(level, &job)
     return job.ending, job.maximum
+
+
+cdef void sum_visits "sum_visits"(void* data) noexcept nogil:
+    """Do what ``add_visit_moments`` and ``fill_functions`` do, for all the clusters at once.
+
+    The rows go to a table of visits by clusters, with zeros for missed visits, which vectorises.
+    """
+    cdef Visits* job = <Visits*>data
+    cdef Py_ssize_t count = job.count, size = job.visits * count, i, j, k, at, earlier
+    cdef double* pearson = job.table
+    cdef double* raw = pearson + size
+    cdef double* sd = raw + size
+    cdef double* seen = sd + size
+    cdef double* out
+    cdef double expected
+    if job.starts[count] < size:
+        memset(job.table, 0, 4 * size * sizeof(double))
+    for k in range(count):
+        for i in range(job.starts[k], job.starts[k + 1]):
+            at = job.positions[i] * count + k
+            pearson[at], sd[at], seen[at] = job.pearson[i], job.sd[i], 1.0
+    for at in range(size):
+        raw[at] = pearson[at] * sd[at]
+    for i in range(job.visits):
+        for j in range(i + 1):
+            for k in range(3):
+                out = raw + k * size
+                job.sums[3 * (i * job.visits + j) + k] = pg_dot(count, out + i * count,
+                                                                out + j * count)
+    for j in range(job.p):
+        pg_predict(count, job.p, job.scores, count, job.root + j * job.p, NULL,
+                   job.functions + j * count)
+    for at in range(1, job.visits):
+        out, expected = job.functions + (job.p + at - 1) * count, job.scale * job.lags[at - 1]
+        for k in range(count):
+            out[k] = expected * job.p / count
+        for earlier in range(job.visits - at):
+            i, j = (earlier + at) * count, earlier * count
+            for k in range(count):
+                out[k] += pearson[i + k] * pearson[j + k] - expected * seen[i + k] * seen[j + k]
+
+
+def small_evidence(int level, tuple kernel, const double[::1, :] x, const double[::1] y,
+                   const double[::1] weights, const double[:, ::1] evaluated,
+                   const Py_ssize_t[::1] starts, const Py_ssize_t[::1] positions,
+                   const double[::1, :] root, const double[:, ::1] meat,
+                   const double[::1, :] scores, const double[::1] lags, double scale,
+                   double pearson_scale, double lag_scale, double negligible):
+    """Run all the kernels on one small fit, whose correlation depends on the lag alone.
+
+    Return one list: the two ``row_sums``, the two of ``covariance_ratio``, -2 log R, and the
+    ``eigenvalues`` of the meat alone, then with the information under independence. Return None
+    if any is undefined or needs care.
+    """
+    cdef Py_ssize_t n = x.shape[0], p = x.shape[1], count = scores.shape[0], i, j
+    cdef Py_ssize_t visits = lags.shape[0] + 1, d = p + visits - 1
+    cdef double* memory = scratch(n + p * (PG_BLOCK + 4 * p) + 4 * visits * (visits + count)
+                                  + (d + 2) * (count + d))
+    cdef double* alone = memory + n + p * PG_BLOCK
+    cdef double* paired = alone + p * p
+    cdef double* omega = paired + p * p
+    cdef double* working = omega + 2 * p * p
+    cdef double* sums = working + visits * visits
+    cdef double* table = sums + 3 * visits * visits
+    cdef double* u = table + 4 * visits * count
+    cdef bint all_occur = True
+    cdef Rows rows
+    cdef Rotation rotation = Rotation(n, p, &x[0, 0], &evaluated[1, 0], &root[0, 0], memory + n,
+                                      omega + p * p)
+    cdef Visits by_visit = Visits(count, visits, p, &starts[0], &positions[0], &evaluated[2, 0],
+                                  memory, &scores[0, 0], &root[0, 0], &lags[0], lag_scale, table,
+                                  sums, u)
+    cdef Dual dual = Dual(count, d, u, u + d * count, u + (d + 1) * count, u + (d + 2) * count,
+                          u + (d + 2) * count + d * d, MOST_SMALL_STEPS, UNFINISHED, 0.0)
+    try:
+        memset(&rows, 0, sizeof(rows))
+        rows.family, rows.last = unpack_family(kernel), n
+        rows.y, rows.mu, rows.sd = &y[0], &evaluated[0, 0], memory
+        if weights is not None:
+            rows.weights = &weights[0]
+        with nogil:
+            sum_rows_at(level, &rows)
+            memset(rotation.gram, 0, p * p * sizeof(double))
+            rotate_rows_at(level, &rotation)
+            for j in range(p):
+                for i in range(j, p):
+                    alone[j * p + i] = meat[i, j] / scale
+                    paired[j * p + i] = meat[i, j] / pearson_scale
+                    omega[j * p + i] = rotation.gram[i * p + j]
+            sum_visits_at(level, &by_visit)
+            for i in range(visits):
+                for j in range(i + 1):
+                    working[i * visits + j] = 1.0 if i == j else lags[i - j - 1]
+                    all_occur = all_occur and sums[3 * (i * visits + j) + 2] > 0
+            for i in range(count):
+                dual.tilt[i] = 1.0
+            newton_steps_at(level, &dual)
+        if not all_occur or dual.ending not in (CONVERGED, UNBOUNDED):
+            return None
+        psi, values = spectrum(p, alone, NULL, negligible), spectrum(p, paired, omega, negligible)
+        ending, gap, determinant = summarise_ratio(visits, sums, working, scale)
+        if psi is None or not psi[0] > 0 or values is None or ending != <int>DEFINED:
+            return None
+        deviance = max(0.0, 2 * dual.maximum) if dual.ending == CONVERGED else INFINITY
+        return [rows.quasi_likelihood, rows.log_variances, gap, determinant, deviance, *psi, *values]
+    finally:
+        free(memory)

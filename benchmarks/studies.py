@@ -72,7 +72,7 @@ def cases(slow: bool) -> Iterator[Row]:
             seconds = min(seconds, best_time(lambda: study(1000), 1)[0] / 1000)
         ratios = ours / np.array(theirs["value"])
         require_agreement("Selection replicate", ratios, np.ones_like(ratios), 1e-6)
-        yield Row(work.format("Gaussian"), seconds, "Patarini's R code", peer_seconds, at_least=100)
+        yield Row(work.format("Gaussian"), seconds, "Patarini's R code", peer_seconds, at_least=250)
     for family in ("poisson", "binomial"):
         yield Row(work.format(family), best_time(lambda f=family: study(500, f), 2)[0] / 500)
 

@@ -52,3 +52,21 @@ def fill_functions(
 def maximise_dual(
     level: int, u: np.ndarray, tilt: np.ndarray, work: np.ndarray, steps: int
 ) -> tuple[int, float]: ...
+def small_evidence(
+    level: int,
+    kernel: tuple[int, int, float, float],
+    x: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray | None,
+    evaluated: np.ndarray,
+    starts: np.ndarray,
+    positions: np.ndarray,
+    root: np.ndarray,
+    meat: np.ndarray,
+    scores: np.ndarray,
+    lags: np.ndarray,
+    scale: float,
+    pearson_scale: float,
+    lag_scale: float,
+    negligible: float,
+) -> list[float] | None: ...

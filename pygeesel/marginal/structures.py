@@ -117,7 +117,7 @@ class Exchangeable(Structure):
         return np.array([moments.all_pairs()])
 
     def lags(self, alpha: np.ndarray, most: int) -> np.ndarray:
-        return np.full(most, alpha[0])
+        return alpha[:1].repeat(most)
 
     def whitening(self, alpha: np.ndarray, clusters: Clusters) -> Whitening | None:
         return whitening.exchangeable(alpha[0], clusters)
@@ -136,7 +136,7 @@ class Ar1(Structure):
         return np.array([moments.autoregressive(alpha[0])])
 
     def lags(self, alpha: np.ndarray, most: int) -> np.ndarray:
-        return alpha[0] ** np.arange(1, most + 1)
+        return alpha[0] ** np.arange(1.0, most + 1)
 
     def matrix(self, alpha: np.ndarray, clusters: Clusters, visits: int) -> np.ndarray:
         if clusters.times is None:

@@ -10,7 +10,7 @@ import numpy as np
 from pygeesel.errors import DataError, FitError
 from pygeesel.marginal.solver import GeeProblem, GeeSolution, solve
 from pygeesel.marginal.structures import Structure
-from pygeesel.selection.definitions import NAMES, value_of
+from pygeesel.selection.definitions import NAMES, evaluate_all
 from pygeesel.selection.evidence import Evidence
 
 # At gee's own 0.001, where the iteration stops can decide between close candidates.
@@ -107,9 +107,7 @@ def assess(
         except (FitError, DataError) as error:
             result.failures[place] = str(error)
     fitted = {i: Evidence(s, constant) for i, s in enumerate(result.solutions) if s is not None}
-    # Criterion by criterion: on small fits, code that stays in the cache runs twice as fast.
-    result.values[:, list(fitted)] = [
-        [value_of(name, evidence, result.undefined[i]) for i, evidence in fitted.items()]
-        for name in names
-    ]
+    result.values[:, list(fitted)], reasons = evaluate_all(list(fitted.values()), names)
+    for place, own in zip(fitted, reasons, strict=True):
+        result.undefined[place] = own
     return result

@@ -3,20 +3,25 @@
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from pygeesel.errors import choose
 from pygeesel.selection.evidence import Evidence, Undefined
+from pygeesel.selection.quantities import Quantities, Stack, Value
 
 
-def _rotnitzky_jewell(e: Evidence) -> float:
+def _rotnitzky_jewell(e: Quantities) -> Value:
     values = e.psi_eigenvalues
-    return math.hypot(1 - sum(values) / e.p, 1 - sum([value * value for value in values]) / e.p)
+    return np.hypot(1 - sum(values) / e.p, 1 - sum([value * value for value in values]) / e.p)
 
 
-def _log_distance(e: Evidence) -> float:
-    return sum([math.log(value) ** 2 if value else math.inf for value in e.psi_eigenvalues])
+def _log_distance(e: Quantities) -> Value:
+    with np.errstate(divide="ignore"):  # A zero is infinitely far from 1.
+        return sum(np.log(e.psi_eigenvalues) ** 2)
 
 
-CRITERIA: dict[str, Callable[[Evidence], float]] = {
+# Each serves one fit and a stack of them alike.
+CRITERIA: dict[str, Callable[[Quantities], Value]] = {
     # Pan (2001); Hin & Wang (2009)
     "QIC": lambda e: -2 * e.quasi_likelihood + 2 * sum(e.omega_eigenvalues),
     "QICu": lambda e: -2 * e.quasi_likelihood + 2 * e.p,
@@ -39,7 +44,7 @@ CRITERIA: dict[str, Callable[[Evidence], float]] = {
     # Jang (2011)
     "PT": lambda e: sum(e.kappa),
     "WR": lambda e: math.prod(e.kappa),
-    "RMR": lambda e: max(e.kappa),
+    "RMR": lambda e: np.max(e.kappa, axis=0),
     # Pardo & Alonso (2019)
     "PAC": lambda e: abs(e.covariance_ratio.determinant - 1),
 }
@@ -61,6 +66,27 @@ def evaluate(
     return [value_of(name, evidence, reasons) for name in names], reasons
 
 
+def evaluate_all(
+    fits: Sequence[Evidence], names: Sequence[str]
+) -> tuple[np.ndarray, list[dict[str, str]]]:
+    """Return what ``evaluate`` does, with a column for each fit. Small fits go together."""
+    values = np.empty((len(names), len(fits)))
+    reasons: list[dict[str, str]] = [{} for _ in fits]
+    stacks: dict[tuple[int, ...], dict[int, list[float]]] = {}
+    for place, e in enumerate(fits):
+        if (line := e.at_once()) is None:
+            values[:, place], reasons[place] = evaluate(e, names)
+        else:
+            alike = (e.p, e.clusters.count, e.constant)
+            stacks.setdefault(alike, {})[place] = line
+    for lines in stacks.values():
+        places = list(lines)
+        stack = Stack(fits[places[0]], list(lines.values()))
+        with np.errstate(all="ignore"):  # As Python's floats, which overflow in silence.
+            values[:, places] = [CRITERIA[name](stack) for name in names]
+    return values, reasons
+
+
 def value_of(name: str, evidence: Evidence, reasons: dict[str, str]) -> float:
     """Return one criterion, or NaN with an entry in ``reasons``."""
     try:
@@ -70,7 +96,7 @@ def value_of(name: str, evidence: Evidence, reasons: dict[str, str]) -> float:
             raise Undefined("the model fits exactly")
         if evidence.solution.equations.bread is not None and name not in _OF_THE_SANDWICH_ALONE:
             raise Undefined("the working correlation is not positive definite")
-        return CRITERIA[name](evidence)
+        return float(CRITERIA[name](evidence))
     except Undefined as reason:
         reasons[name] = str(reason)
         return math.nan

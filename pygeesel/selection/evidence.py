@@ -1,8 +1,7 @@
 """The quantities of a solved GEE that the criteria are made of, each computed on first use."""
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,11 +13,13 @@ from pygeesel.marginal.solver import GeeSolution
 from pygeesel.runtime import chunk_bounds, run_chunks, vector_level
 from pygeesel.runtime.caching import computed_once
 from pygeesel.selection.empirical import log_ratio
+from pygeesel.selection.quantities import CovarianceRatio, Quantities
 
 MOST_VISITS = 1000
 _MOST_LIKELIHOOD_WORK = 5e9  # Multiplications in one Newton step.
 _ROWS_PER_CHUNK = 32_768
 _ZERO_EIGENVALUE = 1e-13
+_FEW_VISITS = 30
 _T = TypeVar("_T")
 
 
@@ -26,15 +27,8 @@ class Undefined(Exception):
     """A criterion has no value for this fit; the message says why."""
 
 
-class CovarianceRatio(NamedTuple):
-    """Of M = (mean V)^-1 (mean SS'): tr (M - I)^2, and det M."""
-
-    squared_gap: float
-    determinant: float
-
-
-class Evidence:
-    """The notation is Patarini's (2024): V = scale A^1/2 R A^1/2, and S = y - mu."""
+class Evidence(Quantities):
+    """The quantities of any one fit."""
 
     def __init__(self, solution: GeeSolution, constant: bool = False) -> None:
         self.solution = solution
@@ -45,8 +39,44 @@ class Evidence:
             # That scale moves with the structure, which would swamp the criteria that it divides.
             self.pearson_scale = float(np.square(solution.pearson_residuals).mean())
         self.constant = constant
-        self.p = len(solution.beta)
+        self.p, self.n_rows = len(solution.beta), self.clusters.n_rows
         self.dimension = self.p + solution.n_correlation_parameters
+
+    def at_once(self) -> list[float] | None:
+        """Return a line of a ``Stack``, from one kernel call.
+
+        None unless the fit is small, and every quantity is defined and needs no care.
+        """
+        solution, problem, clusters = self.solution, self.problem, self.clusters
+        equations, meat = solution.equations, solution.equations.rotated_meat
+        if not (problem.is_small and self.p and self.scale > 0):
+            return None
+        if meat is None or equations.scores is None or equations.bread is not None:
+            return None
+        if not 1 < clusters.n_visits <= _FEW_VISITS or (lags := solution.lag_correlations) is None:
+            return None
+        found = kernels.small_evidence(
+            vector_level(),
+            kernel_codes(problem.family),
+            problem.x,
+            problem.y,
+            problem.weights,
+            solution.evaluated,
+            clusters.starts,
+            clusters.positions,
+            equations.root,
+            meat,
+            equations.scores,
+            lags,
+            self.scale,
+            self.pearson_scale,
+            self._lag_scale(),
+            _ZERO_EIGENVALUE,
+        )
+        if found is None:
+            return None
+        own = (self.scale, self.pearson_scale, self.dimension, self.n_rows)
+        return [*own, solution.quadratic_form, solution.log_determinant, *found]
 
     @computed_once
     def _row_terms(self) -> tuple[float, float, np.ndarray]:
@@ -65,21 +95,16 @@ class Evidence:
         return quasi_likelihood, log_variances, sd
 
     @property
-    def quasi_likelihood(self) -> float:
-        """Q: the quasi-likelihood under independence, over the scale."""
-        return self._row_terms[0] / self.pearson_scale if self.scale else math.nan
+    def row_sums(self) -> tuple[float, float]:
+        return self._row_terms[:2]
 
     @property
-    def weighted_squares(self) -> float:
-        """The sum of S'V^-1 S."""
-        return self.solution.quadratic_form / self.pearson_scale
+    def quadratic_form(self) -> float:
+        return self.solution.quadratic_form
 
-    @computed_once
-    def gaussian_deviance(self) -> float:
-        """Minus twice the Gaussian pseudo-likelihood."""
-        per_row = math.log(self.scale * (2 * math.pi if self.constant else 1))
-        log_det = self.solution.log_determinant + self._row_terms[1]
-        return self.solution.quadratic_form / self.scale + log_det + self.clusters.n_rows * per_row
+    @property
+    def log_determinant(self) -> float:
+        return self.solution.log_determinant
 
     @computed_once
     def psi_eigenvalues(self) -> list[float]:
@@ -100,11 +125,6 @@ class Evidence:
         return self._eigenvalues(rotated)
 
     @computed_once
-    def kappa(self) -> list[float]:
-        """The eigenvalues of W (W + Omega^-1)^-1."""
-        return [value / (1 + value) for value in self.omega_eigenvalues]
-
-    @computed_once
     def covariance_ratio(self) -> CovarianceRatio:
         """Each cell of the two means is averaged over the clusters that have it."""
         solution, clusters, visits = self.solution, self.clusters, self._visits()
@@ -119,7 +139,7 @@ class Evidence:
 
         first, *rest = self._by_clusters(moments, most=max(1, min(64, 10**6 // visits**2)))
         ending, *ratio = kernels.covariance_ratio(
-            sum(rest, first), solution.working_correlation, self.scale
+            sum(rest, first), np.ascontiguousarray(solution.working_correlation), self.scale
         )
         if ending == kernels.UNPAIRED:
             raise Undefined("some two visits never occur in the same cluster")
@@ -136,10 +156,7 @@ class Evidence:
         size = p + self._visits() - 1
         if clusters.count * size**2 > _MOST_LIKELIHOOD_WORK:
             raise Undefined(f"{size:,} estimating functions are too many for so many clusters")
-        # The correlations were estimated against the estimated scale, even where it is fixed.
-        pearson, scale = solution.pearson_residuals, self.scale
-        if solution.scale_is_fixed:
-            scale = np.square(pearson).sum() / (clusters.n_rows - p)
+        pearson, scale = solution.pearson_residuals, self._lag_scale()
         if (scores := solution.equations.scores) is None:
             scores = self.problem.scores(solution.evaluated, solution.whitening)
         rows = (clusters.starts, clusters.positions, pearson, scores, solution.equations.root)
@@ -156,6 +173,12 @@ class Evidence:
             return log_ratio(functions)[0]
         except (FitError, np.linalg.LinAlgError):
             raise Undefined("the empirical likelihood did not converge") from None
+
+    def _lag_scale(self) -> float:
+        """The correlations were estimated against the estimated scale, even where it is fixed."""
+        if not self.solution.scale_is_fixed:
+            return self.scale
+        return np.square(self.solution.pearson_residuals).sum() / (self.clusters.n_rows - self.p)
 
     def _eigenvalues(self, factor: np.ndarray | None) -> list[float]:
         """A sandwich from few clusters is singular: its zeros must not become rounding noise."""

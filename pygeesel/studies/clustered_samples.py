@@ -34,6 +34,7 @@ _NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _TERM = re.compile(rf"([-+]) ?(?:(?:({_NUMBER}) ?\* ?)?([A-Za-z_]\w*)|({_NUMBER})) ?")
 _LARGEST_SHIFT = 0.005  # Of a correlation; below what a study could notice.
 _MOST_VISITS_TABULATED = 30
+_MOST_PATTERNS_FACTORED = 4096
 
 
 def read_predictor(text: object) -> Terms:
@@ -141,24 +142,36 @@ class ClusteredSamples:
         latent, attainable = margins.to_latent(first, second, np.where(asked < 1, asked, 0.0))
         latent[np.abs(attainable - asked) > 1e-9] = np.nan
         latent[asked == 1] = 1.0
-        return _Table(margins, edges, latent.reshape(eta.size, eta.size))
+        latent, (visits, levels) = latent.reshape(eta.size, eta.size), eta.shape
+        if levels**visits > _MOST_PATTERNS_FACTORED:
+            return _Table(margins, edges, latent)
+        places = levels ** np.arange(visits)
+        patterns = np.arange(levels**visits)[:, None] // places % levels
+        roots = _roots(latent, patterns + levels * np.arange(visits))
+        return _Table(margins, edges, latent, roots, places)
 
     def _from_table(self, eta: Floats, rng: np.random.Generator) -> Floats | None:
         """None where some cluster's latent correlations need a repair."""
         assert self._table is not None
-        margins, edges, latent = self._table
-        cells = (eta > edges).sum(axis=0) + (len(edges) + 1) * np.arange(eta.shape[1])
+        margins, edges, latent, all_roots, places = self._table
+        levels = (eta > edges).sum(axis=0)
+        cells = levels + (len(edges) + 1) * np.arange(eta.shape[1])
         z = rng.standard_normal(eta.shape)
         if latent is None:
             z = z @ self._root.T
         else:
-            try:
-                roots = np.linalg.cholesky(latent[cells[:, :, None], cells[:, None, :]])
-            except np.linalg.LinAlgError:
-                return None
-            if np.isnan(z := np.einsum("kij,kj->ki", roots, z)).any():
+            roots = _roots(latent, cells) if all_roots is None else all_roots[levels @ places]
+            if roots is None or np.isnan(z := np.einsum("kij,kj->ki", roots, z)).any():
                 return None
         return margins.responses(z.reshape(1, -1), cells.ravel())
+
+
+def _roots(latent: Floats, cells: np.ndarray) -> Floats | None:
+    """Factor the latent correlations of each line of cells; None if one has no factor."""
+    try:
+        return np.linalg.cholesky(latent[cells[:, :, None], cells[:, None, :]])
+    except np.linalg.LinAlgError:
+        return None
 
 
 def with_missed_visits(
@@ -183,3 +196,5 @@ class _Table(NamedTuple):
     margins: Margins
     edges: Floats
     latent: Floats | None  # For each pair of cells; NaN where the correlation is unattainable.
+    roots: Floats | None = None  # For each pattern of a cluster's means, where those are few.
+    places: np.ndarray | None = None  # A pattern's number has a digit for each visit.

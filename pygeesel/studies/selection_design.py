@@ -285,8 +285,7 @@ def with_start(problem: GeeProblem) -> tuple[GeeProblem, np.ndarray]:
     """A sample, and the GLM's coefficients from which its GEEs start."""
     x, y, family = problem.x, problem.y, problem.family
     if family.name == "gaussian":
-        _, solution, _, rank, *_ = lapack.dgelss(x, y, cond=1e-9)
-        beta = solution[: x.shape[1]]
+        beta, rank = _least_squares(x, y)
     else:
         glm = fit_irls(x, y, family)
         if find_separation(x, y, family, glm) is not None:
@@ -295,6 +294,16 @@ def with_start(problem: GeeProblem) -> tuple[GeeProblem, np.ndarray]:
     if rank < len(beta):
         raise FitError("The covariates drawn were collinear.")
     return problem, beta
+
+
+def _least_squares(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return the coefficients and the rank; by the normal equations, unless those are doubtful."""
+    gram = x.T.dot(x)
+    factor, beta, failed = lapack.dposv(gram, y.dot(x))
+    if not failed and min(factor.diagonal().tolist()) ** 2 > 1e-4 * max(gram.diagonal().tolist()):
+        return beta, len(beta)
+    _, solution, _, rank, *_ = lapack.dgelss(x, y, cond=1e-9)
+    return solution[: len(beta)], rank
 
 
 def _scenario(setting: dict[str, Any], analysis: dict[str, Any]) -> SelectionScenario:

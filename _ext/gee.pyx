@@ -37,9 +37,6 @@ cpdef enum:
     AUTOREGRESSIVE = KIND_AUTOREGRESSIVE
     FACTORED = KIND_FACTORED
 
-cdef enum:
-    SPARSE_BLOCK = 32  # Few rows hold few levels of a factor, and the others are skipped.
-
 
 cdef inline const double* address(const double[::1] values) noexcept:
     if values is None:
@@ -110,13 +107,11 @@ def evaluate(int level, tuple kernel, const double[::1, :] x, const double[::1] 
 cdef struct Accumulation:
     int level
     Working working
-    Py_ssize_t n, p, dense, n_clusters, largest, first, last, ld
+    Py_ssize_t n, p, n_clusters, largest, first, last, ld
     const int64_t* starts
     const double* x
-    const int64_t* row_starts
-    const int* columns
-    const double* values
-    const Py_ssize_t* order
+    const double* swapped
+    const Py_ssize_t* sources
     const double* slope
     const double* pearson
     double* work
@@ -132,49 +127,21 @@ cdef inline double decay_slope(double alpha, const double* gaps, Py_ssize_t row)
     return gaps[row] * pow(alpha, gaps[row] - 1.0)
 
 
-cdef inline Py_ssize_t spread_sparse(const Accumulation* job, Py_ssize_t base, Py_ssize_t n,
-                                     double own, double* z, Py_ssize_t* places,
-                                     Py_ssize_t* slots) noexcept nogil:
-    """Add the sparse columns that are not zero in these rows to the block; return its width."""
-    cdef Py_ssize_t t, entry, place, width = job.dense
-    for t in range(n):
-        for entry in range(job.row_starts[base + t], job.row_starts[base + t + 1]):
-            place = job.order[job.dense + job.columns[entry]]
-            if not (slots[place] < width and places[slots[place]] == place):
-                slots[place], places[width] = width, place
-                memset(z + width * job.ld, 0, n * sizeof(double))
-                width += 1
-            z[slots[place] * job.ld + t] = job.values[entry] * job.slope[base + t] * own
-    return width
-
-
 cdef inline void add_gram(const Accumulation* job, Py_ssize_t n, Py_ssize_t width, double* z,
-                          Py_ssize_t ld, const double* coming, const Py_ssize_t* places,
-                          double* local, double* out, Py_ssize_t size) noexcept nogil:
-    """Add a block's cross products to ``out``; those of a sparse design go by ``local``."""
-    cdef Py_ssize_t j, k, row = 0
+                          Py_ssize_t ld, const double* coming, double* out) noexcept nogil:
+    cdef Py_ssize_t j, row = 0
     for j in range(width):
         memset(z + j * ld + n, 0, PG_LANES * sizeof(double))
-    if local:
-        memset(local, 0, width * width * sizeof(double))
     while row < n:
         pg_block_gram(job.level, min(<Py_ssize_t>PG_BLOCK, n - row), width, z + row, ld,
-                      coming if coming else z, job.n if coming else 0,
-                      local if local else out, width if local else size)
+                      coming if coming else z, job.n if coming else 0, out, width)
         row += PG_BLOCK
-    if local:
-        for j in range(width):
-            for k in range(j + 1):
-                row = max(places[j], places[k])
-                out[row * size + places[j] + places[k] - row] += local[j * width + k]
 
 
 cdef void accumulate_clusters "accumulate_clusters"(void* data) noexcept nogil:
     cdef Accumulation* job = <Accumulation*>data
     cdef const int64_t* starts = job.starts
-    cdef Py_ssize_t j, t, n, base, last, first = job.first, p = job.p, ld = job.ld
-    cdef Py_ssize_t width = job.dense, count = 0
-    cdef Py_ssize_t block = SPARSE_BLOCK if job.row_starts else PG_BLOCK
+    cdef Py_ssize_t j, t, n, base, last, first = job.first, p = job.p, ld = job.ld, count = 0
     cdef bint banded = job.working.kind == AUTOREGRESSIVE or job.working.kind == FACTORED
     # Where all clusters are alike, what was laid out for the first block serves the rest.
     cdef bint alike = (job.n == job.n_clusters * job.largest
@@ -184,98 +151,81 @@ cdef void accumulate_clusters "accumulate_clusters"(void* data) noexcept nogil:
     cdef double* sums = z + (p + 1 + PG_SPARE_COLUMNS) * ld
     cdef double* spare = sums + (p + PG_SPARE_COLUMNS) * STRIDE + PG_LANES
     cdef double* bands = spare + ld
-    cdef Py_ssize_t* places = <Py_ssize_t*>(bands + most_bands(job.working.kind, job.largest) * ld)
-    cdef Py_ssize_t* slots = places + p + 1
-    cdef double* local = <double*>(slots + p + 1) if job.row_starts else NULL
     cdef double* column
     cdef const double* x
     cdef const double* by
-    for j in range(job.dense):
-        places[j] = job.order[j] if job.order else j
     while first < job.last:
         base, last = starts[first], first + 1
-        while last < job.last and starts[last + 1] - base <= block:
+        while last < job.last and starts[last + 1] - base <= PG_BLOCK:
             last += 1
-        n = starts[last] - base
+        n, by = starts[last] - base, job.slope + base
         if first == job.first or not alike:
             count = lay_out(&job.working, first, last, bands)
-        if job.row_starts:
-            width = spread_sparse(job, base, n, own, z, places, slots)
-        places[width], by = p, job.slope + base
-        for j in range(width + 1):
+        for j in range(p + 1):
             column = spare if banded else z + j * ld
-            if j < job.dense:
+            if j < p:
                 x = job.x + j * job.n + base
+                if job.sources and job.sources[j] >= 0:
+                    x = job.swapped + job.sources[j] * job.n + base
                 for t in range(n):
                     column[t] = x[t] * by[t] * own
-            elif j == width:
+            else:
                 x = job.pearson + base
                 for t in range(n):
                     column[t] = x[t] * own
-            elif banded:
-                memcpy(column, z + j * ld, n * sizeof(double))
             if banded:
                 apply_bands(n, count, bands, ld, column, z + j * ld)
         if job.working.kind == EXCHANGEABLE:
-            sum_clusters(starts + first, last - first, z, width + 1, ld, bands, NULL)
+            sum_clusters(starts + first, last - first, z, p + 1, ld, bands, NULL)
         if job.whitened:
-            for j in range(width + 1):
-                memcpy(job.whitened + places[j] * job.n + base, z + j * ld, n * sizeof(double))
+            for j in range(p + 1):
+                memcpy(job.whitened + j * job.n + base, z + j * ld, n * sizeof(double))
         if job.gram:
-            x = NULL
-            if not job.row_starts:
-                x = job.x + base + n
-            add_gram(job, n, width + 1, z, ld, x, places, local, job.gram, p + 1)
+            add_gram(job, n, p + 1, z, ld, job.x + base + n, job.gram)
         if job.meat or job.scores:
-            by = z + width * ld
-            for j in range(width):
+            by = z + p * ld
+            for j in range(p):
                 column = z + j * ld
                 for t in range(n):
                     column[t] *= by[t]
-            sum_clusters(starts + first, last - first, z, width, ld, NULL, sums)
+            sum_clusters(starts + first, last - first, z, p, ld, NULL, sums)
         if job.meat:
-            add_gram(job, last - first, width, sums, STRIDE, NULL, places, local, job.meat, p)
+            add_gram(job, last - first, p, sums, STRIDE, NULL, job.meat)
         if job.scores:
-            for j in range(width):
-                column = job.scores + places[j] * job.n_clusters + first
+            for j in range(p):
+                column = job.scores + j * job.n_clusters + first
                 memcpy(column, sums + j * STRIDE, (last - first) * sizeof(double))
         first = last
 
 
-def work_size(int kind, Py_ssize_t p, Py_ssize_t largest, bint is_sparse):
+def work_size(int kind, Py_ssize_t p, Py_ssize_t largest):
     """Return how many zeros ``accumulate`` needs as scratch."""
     cdef Py_ssize_t columns = p + 2 + PG_SPARE_COLUMNS + most_bands(kind, largest)
-    return (columns * column_stride(largest) + (p + PG_SPARE_COLUMNS) * STRIDE + 2 * PG_LANES
-            + (p + 1) * (2 + (p + 1) * is_sparse))
+    return columns * column_stride(largest) + (p + PG_SPARE_COLUMNS) * STRIDE + 2 * PG_LANES
 
 
 def accumulate(int level, int kind, double alpha, const double[::1] gaps,
                const double[::1] factors, const int64_t[::1] factor_starts,
-               const double[::1, :] x, tuple sparse, const Py_ssize_t[::1] order,
+               const double[::1, :] x, const double[::1, :] swapped, const Py_ssize_t[::1] sources,
                const double[:, ::1] evaluated, const int64_t[::1] starts, Py_ssize_t largest,
                Py_ssize_t first, Py_ssize_t last, double[::1] work, double[:, ::1] gram,
                double[:, ::1] meat, double[::1, :] scores, double[::1, :] whitened):
     """Whiten [D, e] for some clusters, and fill those of the four outputs that are given.
 
     They start as zeros. The lower triangles of ``gram``, its Gram matrix, and of ``meat``, that
-    of the cluster ``scores``, are added to. A design may be split into dense columns ``x`` and
-    ``sparse`` ones, compressed by rows; ``order`` then has their places.
+    of the cluster ``scores``, are added to. ``swapped`` may hold columns to use instead of some
+    in ``x``; ``sources`` then has each column's place in it, or -1.
     """
     cdef Accumulation job
-    cdef const int64_t[::1] row_starts
-    cdef const int[::1] columns
-    cdef const double[::1] values
     memset(&job, 0, sizeof(job))
     job.level, job.first, job.last = level, first, last
     job.working = working_of(kind, alpha, gaps, factors, factor_starts, starts, largest)
-    job.n, job.dense, job.p, job.ld = x.shape[0], x.shape[1], x.shape[1], column_stride(largest)
+    job.n, job.p, job.ld = x.shape[0], x.shape[1], column_stride(largest)
     job.x, job.slope, job.pearson = &x[0, 0], &evaluated[1, 0], &evaluated[2, 0]
     job.starts, job.n_clusters, job.largest = &starts[0], starts.shape[0] - 1, largest
     job.work = &work[0]
-    if sparse is not None:
-        row_starts, columns, values = sparse[:3]
-        job.row_starts, job.columns, job.values = &row_starts[0], &columns[0], &values[0]
-        job.order, job.p = &order[0], order.shape[0]
+    if swapped is not None:
+        job.swapped, job.sources = &swapped[0, 0], &sources[0]
     job.gram = NULL if gram is None else &gram[0, 0]
     job.meat = NULL if meat is None else &meat[0, 0]
     job.scores = NULL if scores is None else &scores[0, 0]

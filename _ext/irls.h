@@ -14,6 +14,7 @@ PG_INLINE void pg_predict_closely(ptrdiff_t n, ptrdiff_t p, const double *x, ptr
     for (ptrdiff_t i = 0; i < n; i++) eta[i] = offset ? offset[i] : 0.0;
     for (ptrdiff_t j = 0; j < p; j++) {
         const double *column = x + j * ldx, b = beta[j];
+        if (b == 0.0) continue;
         for (ptrdiff_t i = 0; i < n; i++) {
             double term = b * column[i];
             double sum = eta[i] + term;

@@ -13,10 +13,12 @@ from scipy.linalg.cython_lapack cimport dpotrf, dtpqrt, dtrtri
 from family cimport (
     pg_count_invalid, pg_family, pg_mean, pg_unit_deviance, pg_variance, unpack_family,
 )
+from sparse_rows cimport Sums, add_row, sums_at
 from vector cimport PG_BLOCK, pg_predict, pg_sum
 
 cdef extern from "irls.h" nogil:
     enum: PG_LANES, PG_SPARE_COLUMNS
+    void keep_scalar "PG_KEEP_SCALAR"()
     void pg_predict_closely(Py_ssize_t n, Py_ssize_t p, const double* x, Py_ssize_t ldx,
                             const double* beta, const double* offset, double* eta)
     void pg_block_gram(int level, Py_ssize_t n, Py_ssize_t width, const double* block,
@@ -27,7 +29,9 @@ cdef extern from * nogil:
     """
     #include "vector.h"
     PG_MULTIVERSION(sweep_rows)
+    PG_MULTIVERSION(combine_columns)
     """
+    void combine_columns_at(int level, void* job)
     void sweep_rows_at(int level, void* job)
 
 cpdef enum Reduction:
@@ -46,9 +50,11 @@ cdef struct Job:
     pg_family family
     Reduction reduction
     int level
-    Py_ssize_t first, last, n, dense, size
+    Py_ssize_t first, last, n, dense, spare, sparse, corner, band
     double still
     const double* x
+    const double* swapped
+    const Py_ssize_t* sources
     const int64_t* row_starts
     const int* columns
     const double* values
@@ -61,6 +67,7 @@ cdef struct Job:
     double* root
     double* block
     double* sums
+    Sums matrix
 
 
 cdef inline int64_t predict(const Job* job, Py_ssize_t at, Py_ssize_t m,
@@ -68,50 +75,42 @@ cdef inline int64_t predict(const Job* job, Py_ssize_t at, Py_ssize_t m,
     """Set the block's linear predictor; return how many of its rows moved."""
     cdef const double* before = job.eta + at
     cdef const double* offset = job.offset + at if job.offset else NULL
-    cdef double still = job.still
+    cdef const double* swapped
+    cdef double factor, still = job.still
     cdef int64_t e, moving = 0
     cdef Py_ssize_t i
     if job.reduction == TRIANGLE:
         pg_predict_closely(m, job.dense, job.x + at, job.n, job.beta, offset, eta)
     else:
         pg_predict(m, job.dense, job.x + at, job.n, job.beta, offset, eta)
+    for e in range(job.spare):
+        swapped, factor = job.swapped + e * job.n + at, job.beta[job.dense + e]
+        for i in range(m):
+            eta[i] += factor * swapped[i]
     if job.row_starts:
         for i in range(m):
             for e in range(job.row_starts[at + i], job.row_starts[at + i + 1]):
                 eta[i] += job.values[e] * job.beta[job.dense + job.columns[e]]
+                keep_scalar()
     for i in range(m):
         moving += fabs(eta[i] - before[i]) > still
     memcpy(job.eta + at, eta, m * sizeof(double))
     return moving
 
 
-cdef inline void add_sparse_products(const Job* job, Py_ssize_t at, Py_ssize_t m,
-                                     const double* root) noexcept nogil:
-    cdef Py_ssize_t i, k, leading = job.dense + 1
-    cdef int64_t e, other
-    cdef double value
-    cdef double* row
-    for i in range(m):
-        for e in range(job.row_starts[at + i], job.row_starts[at + i + 1]):
-            value = job.values[e] * root[i]
-            row = job.sums + TOTALS + (leading + job.columns[e]) * job.size
-            for k in range(leading):
-                row[k] += value * job.block[k * STRIDE + i]
-            for other in range(job.row_starts[at + i], e + 1):
-                row[leading + job.columns[other]] += value * job.values[other] * root[i]
-
-
 cdef inline void reduce_block(const Job* job, Py_ssize_t at, Py_ssize_t m,
                               const double* root) noexcept nogil:
-    cdef Py_ssize_t i, j
+    cdef Py_ssize_t i, j, e
     cdef const double* column
     cdef double* weighted
     cdef double* matrix = job.sums + TOTALS
     cdef double* spare = job.block + (job.dense + 1) * STRIDE
-    cdef int rows = m, width = job.dense + 1, size = job.size, stride = STRIDE
+    cdef int rows = m, width = job.dense + 1, size = job.matrix.width, stride = STRIDE
     cdef int panel = min(width, <int>PANEL), zero = 0, info
     for j in range(job.dense):
         column, weighted = job.x + j * job.n + at, job.block + j * STRIDE
+        if job.spare and job.sources[j] >= 0:
+            column = job.swapped + job.sources[j] * job.n + at
         for i in range(m):
             weighted[i] = column[i] * root[i]
     if job.reduction == TRIANGLE:
@@ -123,7 +122,10 @@ cdef inline void reduce_block(const Job* job, Py_ssize_t at, Py_ssize_t m,
             memset(job.block + j * STRIDE + m, 0, PG_LANES * sizeof(double))
     pg_block_gram(job.level, m, width, job.block, STRIDE, job.x + at + m, job.n, matrix, size)
     if job.row_starts:
-        add_sparse_products(job, at, m, root)
+        for i in range(m):
+            e = job.row_starts[at + i]
+            add_row(&job.matrix, 1.0, job.block + i, STRIDE, job.row_starts[at + i + 1] - e,
+                    job.columns + e, job.values + e, root[i])
 
 
 cdef void sweep_rows "sweep_rows"(void* data) noexcept nogil:
@@ -186,32 +188,39 @@ cdef class Sweep:
     """A design and a response, bound to the buffers of their linear predictor and mean.
 
     ``x`` holds the dense columns. The others, if any, are compressed by rows in ``sparse``:
-    ``(row_starts, columns, values, number of columns)``, with each row's columns ascending.
+    ``(row_starts, columns, values, number of columns, corner, band)``; see sparse_rows.pxd. Or
+    else ``swaps`` may hold columns to use instead, and for each of ``x`` its place in them, or -1.
     """
 
     cdef Job job
     cdef tuple arrays  # Keeps alive what the job points to.
 
-    def __init__(self, int level, tuple kernel, const double[::1, :] x, tuple sparse,
+    def __init__(self, int level, tuple kernel, const double[::1, :] x, tuple sparse, tuple swaps,
                  const double[::1] y, const double[::1] prior, const double[::1] offset,
                  double[::1] eta, double[::1] mu, double still):
         cdef const int64_t[::1] row_starts = None
         cdef const int[::1] columns = None
         cdef const double[::1] values = None
-        cdef Py_ssize_t n = x.shape[0], n_sparse = 0
+        cdef const double[::1, :] swapped = None
+        cdef const Py_ssize_t[::1] sources = None
+        cdef Py_ssize_t n = x.shape[0]
         if (y.shape[0] != n or eta.shape[0] != n or mu.shape[0] != n
                 or (prior is not None and prior.shape[0] != n)
                 or (offset is not None and offset.shape[0] != n)):
             raise ValueError("Every vector needs one value for each row of x.")
         if sparse is not None:
-            row_starts, columns, values, n_sparse = sparse
+            row_starts, columns, values = sparse[:3]
+            self.job.sparse, self.job.corner, self.job.band = sparse[3:]
             self.job.row_starts, self.job.columns = &row_starts[0], &columns[0]
             self.job.values = &values[0]
+        if swaps is not None:
+            swapped, sources = swaps
+            self.job.swapped, self.job.sources = &swapped[0, 0], &sources[0]
+            self.job.spare = swapped.shape[1]
         self.job.level = level
-        self.arrays = (x, row_starts, columns, values, y, prior, offset, eta, mu)
+        self.arrays = (x, sparse, swaps, y, prior, offset, eta, mu)
         self.job.family = unpack_family(kernel)
         self.job.x, self.job.n, self.job.dense = &x[0, 0], n, x.shape[1]
-        self.job.size = x.shape[1] + 1 + n_sparse
         self.job.y, self.job.prior, self.job.offset = &y[0], first_of(prior), first_of(offset)
         self.job.eta, self.job.mu, self.job.still = &eta[0], &mu[0], still
 
@@ -219,12 +228,10 @@ cdef class Sweep:
             double[::1] root, double[::1] sums):
         """Evaluate rows ``first:last`` at ``beta``, or at the stored eta if it is None.
 
-        ``root`` gets the square roots of the working weights. ``sums`` gets the totals, then the
-        lower triangle of a row-major matrix over the dense columns, the working residual and the
-        sparse columns, in that order. ``beta`` has the dense coefficients first.
+        ``root`` gets the square roots of the working weights. ``sums`` gets the totals, and then
+        the cross products. ``beta`` has the coefficients of ``x``, then those of the other columns.
         """
         cdef Job job = self.job
-        cdef Py_ssize_t cells = 0 if reduction == NOTHING else job.size * job.size
         cdef Py_ssize_t width = job.dense + 1 + PG_SPARE_COLUMNS
         cdef void* memory = calloc(width * (STRIDE + 2 * PANEL) + 8, sizeof(double))
         if memory == NULL:
@@ -232,10 +239,29 @@ cdef class Sweep:
         job.block = <double*>((<uintptr_t>memory + 63) & ~(<uintptr_t>63))
         job.first, job.last, job.reduction = first, last, reduction
         job.beta, job.root, job.sums = first_of(beta), &root[0], &sums[0]
+        job.matrix = sums_at(job.sums + TOTALS, job.dense + 1, job.sparse, job.corner, job.band)
         with nogil:
-            memset(job.sums, 0, (TOTALS + cells) * sizeof(double))
+            memset(job.sums, 0, sums.shape[0] * sizeof(double))
             sweep_rows_at(job.level, &job)
             free(memory)
+
+
+cdef void combine_columns "combine_columns"(void* data) noexcept nogil:
+    cdef Job* job = <Job*>data
+    cdef Py_ssize_t at = job.first
+    while at < job.last:
+        pg_predict_closely(min(<Py_ssize_t>PG_BLOCK, job.last - at), job.dense, job.x + at, job.n,
+                           job.beta, NULL, job.eta + at)
+        at += PG_BLOCK
+
+
+def combine(int level, const double[::1, :] x, const double[::1] factors, double[::1] out):
+    """Write ``x @ factors``, as if in twice the precision."""
+    cdef Job job
+    job.first, job.last, job.n, job.dense = 0, x.shape[0], x.shape[0], x.shape[1]
+    job.x, job.beta, job.eta = &x[0, 0], &factors[0], &out[0]
+    with nogil:
+        combine_columns_at(level, &job)
 
 
 def solve_normal_equations(const double[:, ::1] gram, const Py_ssize_t[::1] places,

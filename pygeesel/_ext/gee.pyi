@@ -17,7 +17,7 @@ def evaluate(
     last: int,
     out: np.ndarray,
 ) -> int: ...
-def work_size(kind: int, p: int, largest: int, is_sparse: bool) -> int: ...
+def work_size(kind: int, p: int, largest: int) -> int: ...
 def accumulate(
     level: int,
     kind: int,
@@ -26,8 +26,8 @@ def accumulate(
     factors: np.ndarray | None,
     factor_starts: np.ndarray | None,
     x: np.ndarray,
-    sparse: tuple | None,
-    order: np.ndarray | None,
+    swapped: np.ndarray | None,
+    sources: np.ndarray | None,
     evaluated: np.ndarray,
     starts: np.ndarray,
     largest: int,

@@ -18,7 +18,8 @@ class Sweep:
         level: int,
         kernel: tuple[int, int, float, float],
         x: _Floats,
-        sparse: tuple[NDArray[np.int64], NDArray[np.intc], _Floats, int] | None,
+        sparse: tuple[NDArray[np.int64], NDArray[np.intc], _Floats, int, int, int] | None,
+        swaps: tuple[_Floats, NDArray[np.intp]] | None,
         y: _Floats,
         prior: _Floats | None,
         offset: _Floats | None,
@@ -36,6 +37,7 @@ class Sweep:
         sums: _Floats,
     ) -> None: ...
 
+def combine(level: int, x: _Floats, factors: _Floats, out: _Floats) -> None: ...
 def solve_normal_equations(
     gram: _Floats, places: NDArray[np.intp], residual: int, inverse: _Floats, step: _Floats
 ) -> tuple[float, float]: ...

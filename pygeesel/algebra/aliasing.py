@@ -6,35 +6,7 @@ from pygeesel.arrays import Floats, Indices
 
 ALIAS_TOLERANCE = 1e-11  # R's, at glm's default epsilon.
 MOST_INFLATION = 1e6  # Up to this variance inflation, normal equations keep nine digits.
-_MOST_CANCELLATION = 1e13  # Beyond it, what a column adds to the others is their rounding error.
-_SUSPECT = 1e-9  # Of a column's sum of squares. A Gram matrix cannot tell a smaller share from 0.
-
-
-def suspected_relations(gram: Floats) -> dict[int, Floats]:
-    """Map each column that those kept on its left seem to span to a d with d[j] = 1 and X d = 0.
-
-    ``gram`` is the whole symmetric X'WX. Only the rows can prove a relation.
-    """
-    from scipy.linalg import solve_triangular
-
-    p = len(gram)
-    factor = np.zeros((p, p), order="F")  # Cholesky's, with a column for each one kept.
-    kept: list[int] = []
-    suspects: list[int] = []
-    for j in range(p):
-        rank = len(kept)
-        rest = gram[j:, j] - factor[j:, :rank] @ factor[j, :rank]
-        if rest[0] > _SUSPECT * gram[j, j]:
-            factor[j:, rank] = rest / np.sqrt(rest[0])
-            kept.append(j)
-        else:
-            suspects.append(j)
-    directions = np.zeros((p, len(suspects)))
-    directions[suspects, np.arange(len(suspects))] = 1.0
-    if kept and suspects:
-        factor = factor[:, : len(kept)]
-        directions[kept] = -solve_triangular(factor[kept].T, factor[suspects].T)
-    return dict(zip(suspects, directions.T, strict=True))
+MOST_CANCELLATION = 1e13  # Beyond it, what a column adds to the others is their rounding error.
 
 
 def reduce_triangle(
@@ -52,7 +24,7 @@ def reduce_triangle(
         kept = _skip_aliased(triangle, least, most)
         factor = np.triu(triangle[: len(kept), kept])
         inverse = lapack.dtrtri(factor)[0] if len(kept) else factor
-        noise = np.abs(norms[kept, None] * inverse).max(axis=0, initial=0) > _MOST_CANCELLATION
+        noise = np.abs(norms[kept, None] * inverse).max(axis=0, initial=0) > MOST_CANCELLATION
         if not noise.any():
             return triangle, kept, inverse
         least[kept[noise.argmax()]] = np.inf

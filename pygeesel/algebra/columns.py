@@ -1,11 +1,11 @@
-"""Columns of a design: some of them, or the mostly-zero ones set apart at one cell a row."""
+"""Columns of a design: some of them, sorted, or with the mostly-zero ones compressed."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pygeesel.arrays import Floats, Indices, Integers, Mask
+from pygeesel.algebra.compressed import NO_LEVEL, Compressed
+from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.runtime import require_memory, run_chunks
 
 _FEWEST_COLUMNS = 16
@@ -16,25 +16,15 @@ _SAMPLED_ROWS = 500
 _GOLDEN_RATIO = 0.6180339887498949  # Its multiples cannot fall in step with a periodic design.
 
 
-class SplitDesign(NamedTuple):
-    """The dense columns, the others compressed by rows, and the columns' positions in turn."""
-
-    dense: Floats
-    sparse: tuple[Integers, NDArray[np.intc], Floats, int]
-    order: NDArray[np.intp]
-
-    def times(self, beta: Floats) -> Floats:
-        """Multiply the design by coefficients in its own order of columns."""
-        from scipy.sparse import csr_array
-
-        starts, columns, values, width = self.sparse
-        sparse = csr_array((values, columns, starts), shape=(len(self.dense), width))
-        ordered = beta[self.order]
-        return self.dense @ ordered[:-width] + sparse @ ordered[-width:]
+def times(x: Any, vector: Floats) -> Floats:
+    """Multiply without BLAS, whose sums vary with its threads."""
+    return np.asarray(np.einsum("ij,j->i", x, vector) if isinstance(x, np.ndarray) else x @ vector)
 
 
 def take_columns(x: Floats, wanted: Mask) -> Floats:
     """Keep the columns that a mask marks, in column-major order. Leading ones are not copied."""
+    if isinstance(x, Compressed):
+        return x[:, wanted]
     count = np.count_nonzero(wanted)
     return x[:, :count] if wanted[:count].all() else x.T[wanted].T
 
@@ -43,6 +33,8 @@ def sorted_columns(x: Floats, kept: Mask, order: Indices | None) -> Floats:
     """Return the kept columns in the sorted rows, copied only if that changes them."""
     if order is None and kept.all():
         return x
+    if isinstance(x, Compressed):
+        return x[:, kept][slice(None) if order is None else order]
     columns = np.flatnonzero(kept)
     require_memory(
         8 * len(x) * len(columns),
@@ -59,14 +51,39 @@ def sorted_columns(x: Floats, kept: Mask, order: Indices | None) -> Floats:
     return out
 
 
-def split_sparse_columns(x: Floats) -> SplitDesign | None:
-    """Split a column-major design, or return None where that would not pay."""
+def mean_squares(x: Any, centre: Floats) -> Floats:
+    """Return each column's about its centre."""
+    if not isinstance(x, Compressed):
+        return np.asarray(np.square(x - centre).mean(axis=0))
+    out = np.maximum(np.square(x).mean(axis=0) - centre * (2 * x.mean(axis=0) - centre), 0)
+    out[x.dense_places] = mean_squares(x.dense, centre[x.dense_places])
+    return np.asarray(out)
+
+
+def same_columns(ours: Any, here: Indices, theirs: Any, there: Indices) -> bool:
+    """Tell whether those columns of two designs are equal, pair by pair."""
+    if ours is theirs and np.array_equal(here, there):
+        return True
+    if isinstance(ours, Compressed) and isinstance(theirs, Compressed):
+        return not (ours[:, here].tocsr() != theirs[:, there].tocsr()).nnz
+    pairs = zip(here.tolist(), there.tolist(), strict=True)
+    return all((ours[:, i] == theirs[:, j]).all() for i, j in pairs)
+
+
+def sample_rows(n: int) -> Indices:
+    """Return a few hundred rows, spread over all of them."""
+    return (np.arange(_SAMPLED_ROWS) * _GOLDEN_RATIO % 1 * n).astype(np.intp)
+
+
+def compress(x: Any) -> Compressed | None:
+    """Compress a column-major design, or return None where that would not pay."""
+    if isinstance(x, Compressed):
+        return x
     n, p = x.shape
     if p < _FEWEST_COLUMNS or n < _FEWEST_ROWS:
         return None
-    sample = (np.arange(_SAMPLED_ROWS) * _GOLDEN_RATIO % 1 * n).astype(np.intp)
+    sample = sample_rows(n)
     is_sparse = (x[sample] != 0).mean(axis=0) <= _MOST_DENSITY
-    is_sparse[0] = False  # The kernel needs one dense column.
     sparse, dense = np.flatnonzero(is_sparse), np.flatnonzero(~is_sparse)
     if len(sparse) < max(_FEWEST_COLUMNS, p // 3):
         return None
@@ -82,9 +99,6 @@ def split_sparse_columns(x: Floats) -> SplitDesign | None:
     values = np.concatenate([x[at, j] for at, j in zip(rows, sparse, strict=True)])
     starts = np.cumsum([0, *map(len, rows)])
     by_row = csc_array((values, np.concatenate(rows), starts), shape=(n, len(sparse))).tocsr()
-    by_row.sort_indices()
-    return SplitDesign(
-        x.T[dense].T,
-        (by_row.indptr.astype(np.int64), by_row.indices.astype(np.intc), by_row.data, len(sparse)),
-        np.concatenate([dense, sparse]),
+    return Compressed(
+        x.T[dense].T, by_row, np.append(dense, sparse), np.full(len(sparse), NO_LEVEL)
     )

@@ -1,8 +1,11 @@
 """What sets of columns span. It is all read from QR factors, so units and origins do not matter."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from pygeesel.algebra.compressed import Compressed
 from pygeesel.arrays import Floats
 
 _IN_SPAN = 1e-7
@@ -21,6 +24,18 @@ def whiten(x: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Split ``x`` into ``basis @ triangle``, with the basis orthonormal under the weights."""
     triangle = triangle_of(x * np.sqrt(weights)[:, None])
     return blas.dtrsm(1.0, triangle, x, side=1), triangle
+
+
+def through_root(root: Any, changes: Floats, transposed: bool = False) -> Floats:
+    """Solve ``root @ found = changes``. A root that is an array is upper triangular."""
+    if isinstance(root, np.ndarray):
+        return lapack.dtrtrs(root, changes, trans=transposed)[0] if len(root) else changes
+    if not isinstance(root, Compressed):
+        return np.linalg.solve(root.T if transposed else root, changes)
+    from scipy.sparse.linalg import splu
+
+    matrix = root.tocsr()
+    return np.asarray(splu((matrix.T if transposed else matrix).tocsc()).solve(changes))
 
 
 def span_of(x: Floats) -> Floats:

@@ -87,12 +87,3 @@ def _by_eigenvalues(basis: Any, residuals: Floats, power: float) -> tuple[Floats
     if not is_small:
         change = (basis @ change.ravel()).reshape(residuals.shape)
     return residuals + change, leverage[:, -1] > FULL_LEVERAGE
-
-
-def sparse_scores(dense: Floats, sparse: Any, residuals: Floats, starts: Indices) -> Any:
-    """Return each cluster's Q'u as a row of a CSR array, with the dense columns first."""
-    from scipy import sparse as sp
-
-    n = len(residuals)
-    sums = sp.csr_array((residuals, np.arange(n), starts), (len(starts) - 1, n))
-    return sp.hstack([sp.csr_array(sums @ dense), sums @ sparse], format="csr")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -150,9 +150,9 @@ class DesignSpec:
 class Design:
     """A model's arrays, in the user's row order, without the rows that were left out.
 
-    ``x`` is column-major. ``assign`` numbers the term of each column, 0 for the intercept.
-    ``index`` has the labels of the rows kept. ``n_missing`` counts the rows
-    dropped for missing values. ``data`` is a snapshot of the whole input.
+    ``x`` is column-major, or ``Compressed`` if it has large factors. ``assign`` numbers the term
+    of each column, 0 for the intercept. ``index`` has the labels of the rows kept. ``n_missing``
+    counts the rows dropped for missing values. ``data`` is a snapshot of the whole input.
     """
 
     x: Floats
@@ -175,6 +175,10 @@ class Design:
 
     def __repr__(self) -> str:
         return f"<Design {self.spec.formula}: {self.x.shape[0]:,} x {self.x.shape[1]:,}>"
+
+    def expanded(self) -> Design:
+        """Return it with a dense matrix, for a method that has no use for a compressed one."""
+        return self if isinstance(self.x, np.ndarray) else replace(self, x=np.asarray(self.x))
 
     def columns(self, spec: Any, role: str) -> tuple[Column, ...]:
         """Evaluate more names, expressions or arrays in the rows kept.

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pygeesel.arrays import Floats, Indices
-from pygeesel.errors import DataError
 from pygeesel.formula.layout import Block, Layout
 from pygeesel.formula.rows import PARALLEL_CELLS
+from pygeesel.formula.sparse_fill import compressed_matrix, too_large
 from pygeesel.runtime import run_chunks
 
 # Up to this many indicator columns, a pass for each beats one scattered write.
@@ -24,8 +24,11 @@ def fill_matrix(
     """Return the design matrix.
 
     ``values`` has, for a factor, its codes in the rows kept, and for a numeric variable its values
-    in all rows: these are gathered by ``rows`` as they are written.
+    in all rows: these are gathered by ``rows`` as they are written. The layout decides whether the
+    matrix is compressed.
     """
+    if layout.sparse:
+        return compressed_matrix(layout, values, rows, n_rows, fill_matrix)  # type: ignore[return-value]
     blocks = layout.blocks
     sparse = any(coding is not None for block in blocks for coding in block.codings)
     x = (np.zeros if sparse else np.empty)((n_rows, len(layout.names)), order="F")
@@ -42,10 +45,7 @@ def fill_matrix(
             with np.errstate(over="raise", under="ignore"):
                 _write_block(x, block, values, rows)
         except FloatingPointError:
-            raise DataError(
-                f"The products in {layout.names[block.start]} are too large to hold. "
-                "Rescale its variables."
-            ) from None
+            raise too_large(layout.names[block.start]) from None
 
     if x.size >= PARALLEL_CELLS:
         run_chunks(write, len(blocks) + 1)

@@ -7,11 +7,18 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
 from pygeesel.formula.contrasts import Coding, Contrast
-from pygeesel.formula.limits import require_matrix
+from pygeesel.formula.limits import MAX_COLUMNS, MAX_DENSE_COLUMNS, require_columns, require_matrix
 from pygeesel.formula.terms import Terms
+from pygeesel.runtime import require_memory
 
 _SMALL = 5000
+_MOST_DENSITY = 1 / 8
+_FEWEST_SPARSE = 16
+_FEWEST_CELLS = 1_000_000
+_FEWEST_ELIMINATED = 128  # Fewer columns are factored sooner with the rest.
 
 
 class Variable(NamedTuple):
@@ -32,15 +39,45 @@ class Block:
     codings: tuple[Coding | None, ...]
     widths: tuple[int, ...]
 
+    @property
+    def width(self) -> int:
+        return math.prod(self.widths)
+
+    @property
+    def density(self) -> float:
+        """The share of its cells that are not zero, if the levels are equally common."""
+        return math.prod(
+            1 / max(len(coding.suffixes), 1)
+            if coding.matrix is None
+            else np.count_nonzero(coding.matrix) / max(coding.matrix.size, 1)
+            for coding in self.codings
+            if coding is not None
+        )
+
+    def indicates(self, variable: int | None) -> bool:
+        """Tell whether each of its columns belongs to one level of that variable."""
+        pairs = zip(self.variables, self.codings, strict=True)
+        return any(i == variable and coding and coding.matrix is None for i, coding in pairs)
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Layout:
-    """The columns of a design."""
+    """The columns of a design.
+
+    The blocks in ``sparse`` are compressed. The solvers eliminate the levels of the variable
+    ``largest``, if there is one.
+    """
 
     has_intercept: bool
     blocks: tuple[Block, ...]
     names: tuple[str, ...]
     assign: tuple[int, ...]
+    sparse: tuple[Block, ...] = ()
+    largest: int | None = None
+
+    def require_room(self, n_rows: int, what: str, way_out: str) -> None:
+        """Refuse a design of so many rows, if it would not fit in memory."""
+        _require_room(len(self.names), self.sparse, self.largest, n_rows, what, way_out)
 
 
 def lay_out(terms: Terms, variables: Mapping[int, Variable], n_rows: int) -> Layout:
@@ -72,15 +109,18 @@ def _lay_out(terms: Terms, listed: tuple[tuple[int, Variable], ...], n_rows: int
         blocks.append(Block(width, term, tuple(codings), widths))
         pieces.append(suffixes)
         width += math.prod(widths)
-    if width * n_rows > 1_000_000 or width > 1000:
-        sizes = [math.prod(block.widths) for block in blocks] or [0]
+    sparse: tuple[Block, ...] = ()
+    largest = None
+    if width * n_rows > _FEWEST_CELLS or width > 1000:
+        sparse, largest = _compression(blocks)
+        sizes = [block.width for block in blocks] or [0]
         advice = "Use fewer terms or rows."
         if max(sizes) > 1:
             advice = (
                 f"The widest term is {terms.labels[sizes.index(max(sizes))][:200]}. "
                 "Is an id or a number being used as a factor? Merge levels, or drop the term."
             )
-        require_matrix(n_rows, width, "The design", advice)
+        _require_room(width, sparse, largest, n_rows, "The design", advice)
     names, assign = ["(Intercept)"] * terms.has_intercept, [0] * terms.has_intercept
     for number, (term, suffixes) in enumerate(zip(terms.terms, pieces, strict=True), 1):
         parts = [
@@ -93,7 +133,36 @@ def _lay_out(terms: Terms, listed: tuple[tuple[int, Variable], ...], n_rows: int
             else (":".join(row[::-1]) for row in itertools.product(*parts[::-1]))
         )
         assign += [number] * (len(names) - len(assign))
-    return Layout(terms.has_intercept, tuple(blocks), tuple(names), tuple(assign))
+    return Layout(terms.has_intercept, tuple(blocks), tuple(names), tuple(assign), sparse, largest)
+
+
+def _compression(blocks: list[Block]) -> tuple[tuple[Block, ...], int | None]:
+    """Choose the blocks to compress, and the factor to eliminate."""
+    sparse = tuple(block for block in blocks if block.density <= _MOST_DENSITY)
+    if sum(block.width for block in sparse) < _FEWEST_SPARSE:
+        return (), None
+    levels = {
+        i: width
+        for block in sparse
+        for i, width in zip(block.variables, block.widths, strict=True)
+        if block.indicates(i) and width * _MOST_DENSITY >= 1
+    }
+    largest = max(levels, key=levels.__getitem__, default=None)
+    eliminated = sum(block.width for block in sparse if block.indicates(largest))
+    return sparse, largest if eliminated >= _FEWEST_ELIMINATED else None
+
+
+def _require_room(
+    width: int, sparse: tuple[Block, ...], largest: int | None, n_rows: int, what: str, way_out: str
+) -> None:
+    if not sparse:
+        return require_matrix(n_rows, width, what, way_out)
+    require_columns(width, MAX_COLUMNS, what, way_out)
+    rest = width - sum(block.width for block in sparse if block.indicates(largest))
+    require_columns(rest, MAX_DENSE_COLUMNS, f"{what}, apart from its largest factor,", way_out)
+    # An entry takes a value and a column's number, and is held twice while it is put in place.
+    cells = width + sum(block.width * (3 * block.density - 1) for block in sparse)
+    require_memory(8 * (n_rows * cells + width * rest), f"{what} ({n_rows:,} x {width:,})", way_out)
 
 
 _lay_out_cached = lru_cache(maxsize=32)(_lay_out)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pygeesel.arrays import Indices
@@ -88,7 +89,7 @@ def model_matrix(
     )
     index = design.index
     return ModelMatrix(
-        matrix=pd.DataFrame(design.x, index, pd.Index(design.names), copy=False),
+        matrix=pd.DataFrame(np.asarray(design.x), index, pd.Index(design.names), copy=False),
         response=_response(design),
         offset=None if design.offset is None else pd.Series(design.offset, index, name="offset"),
         rows=design.rows,

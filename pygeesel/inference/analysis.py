@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from pygeesel.algebra.columns import times
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError
 from pygeesel.inference.covariance import Covariance, CovarianceChoice, given_covariance
@@ -106,7 +107,7 @@ class Analysis(ABC):
 
     def predictor(self, x: Floats, offset: Floats | None) -> Floats:
         """Return the linear predictor of those rows, with aliased coefficients left out."""
-        eta = np.einsum("ij,j->i", x, np.nan_to_num(self.beta))  # BLAS's sums vary with threads.
+        eta = times(x, np.nan_to_num(self.beta))
         return eta if offset is None else eta + offset
 
     def residuals(self, type: str) -> Floats:

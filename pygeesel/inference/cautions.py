@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from pygeesel.algebra.compressed import Deferred
 from pygeesel.errors import listed, warn, wording
 from pygeesel.families.family import off_the_edge, predictor_range
 from pygeesel.inference.analysis import Analysis, Caution
@@ -107,6 +108,9 @@ def _exact_fit(analysis: Analysis) -> Caution | None:
 
 
 def _degenerate_sandwich(analysis: Analysis) -> Caution | None:
+    root = analysis.iteration.root
+    if isinstance(root, Deferred):  # The check needs the dense root, so standard errors make it.
+        return None
     sandwich = analysis.sandwich
     if sandwich is None or sandwich.blind is None or sandwich.clusters <= analysis.model.rank:
         return None

@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from pygeesel.algebra.columns import mean_squares
 from pygeesel.arrays import Floats, Mask
 from pygeesel.inference.estimates import Estimates
 from pygeesel.inference.model import Model
@@ -150,7 +151,7 @@ def _doubts(model: Model, rows: Floats) -> tuple[Floats, Floats]:
             constant = (assign == term) * 1.0
             break
     centre = x.mean(axis=0) * (1 - constant) * constant.any()
-    units, sizes = np.sqrt(np.square(x - centre).mean(axis=0)), np.abs(centre)
+    units, sizes = np.sqrt(mean_squares(x, centre)), np.abs(centre)
     units = np.where(units > 1e-12 * sizes, units, np.where(sizes > 0, sizes, 1))
     rows, moved = rows - np.outer(rows @ constant, centre), null + np.outer(constant, centre @ null)
     null = np.where(np.abs(moved) > 1e-9 * np.outer(constant, sizes @ np.abs(null)), moved, 0)

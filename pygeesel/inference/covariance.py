@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
+from pygeesel.algebra.bordered import Bordered, forms_by_blocks, row_squares
 from pygeesel.algebra.extremes import t_point, t_tail
 from pygeesel.arguments import check_level, numeric_array
 from pygeesel.arrays import Floats, Mask
 from pygeesel.errors import DataError, FitError
-from pygeesel.runtime import serial_blas
+from pygeesel.runtime import require_memory, serial_blas
 
 CovarianceChoice = str | ArrayLike | None
 
@@ -39,7 +40,7 @@ class Covariance:
 
     The root takes up the units and the collinearity of the columns, so the core is well
     conditioned. A contrast is multiplied by the root first, which keeps the digits that the whole
-    matrix would lose.
+    matrix would lose. With a large factor the root is compressed, and a sandwich's core bordered.
 
     Attributes
     ----------
@@ -58,26 +59,43 @@ class Covariance:
     """
 
     name: str
-    root: Floats
-    core: Floats | float
+    root: Any
+    core: Any
     df: float | Degrees = np.inf
     normal_intervals: bool = False
     floor: float = 0.0
-    blind: Floats | None = None
+    blind: Any = None
     clusters: float = np.inf
     effective: Callable[[], Floats] | None = None
+    is_late: bool = False  # Made only on demand, so its fit could not warn of its blind spots.
 
     @property
     def matrix(self) -> Floats:
+        p = len(self.root)
+        require_memory(32 * p * p, "the whole covariance", "tidy() and wald_test() do without it.")
         with serial_blas():
-            matrix = np.dot(self.root, self.core) @ self.root.T
-        return (matrix + matrix.T) / 2
+            if np.ndim(self.core):
+                matrix = self.root @ (self.root @ np.asarray(self.core)).T
+            else:
+                matrix = self.root @ np.asarray(self.root).T
+                matrix *= self.core
+        matrix = matrix + matrix.T
+        matrix /= 2
+        return np.asarray(matrix)
 
-    def errors(self, rotated: Floats) -> Floats:
+    def weighed(self, axes: Floats) -> Floats:
+        """Return the core times those columns."""
+        return np.asarray(self.core @ axes if np.ndim(self.core) else self.core * axes)
+
+    def errors(self, rotated: Any) -> Floats:
         """Return standard errors; NaN for a negative variance, which multiway clusters can give."""
+        core, sizes = self.core, row_squares(rotated)
         with serial_blas():
-            variances = np.sum(np.dot(rotated, self.core) * rotated, axis=1)
-        negative = variances < -self.floor * np.square(rotated).sum(axis=1)
+            if isinstance(core, Bordered):
+                variances = core.forms(rotated)
+            else:
+                variances = forms_by_blocks(rotated, core) if np.ndim(core) else core * sizes
+        negative = variances < -self.floor * sizes
         return np.sqrt(np.where(negative, np.nan, np.maximum(variances, 0)))
 
     def degrees(self, rotated: Floats) -> Floats:
@@ -97,9 +115,9 @@ class Covariance:
 
     def unmeasured(self, rotated: Floats) -> Mask:
         """Mark the contrasts whose variance this covariance misses, in whole or in part."""
-        sizes = np.square(rotated).sum(axis=1)
+        sizes = row_squares(rotated)
         if self.blind is not None:
-            return np.square(rotated @ self.blind).sum(axis=1) > _UNSEEN_SHARE * sizes
+            return row_squares(rotated @ self.blind) > _UNSEEN_SHARE * sizes
         if self.name == "given":
             return ~(self.errors(rotated) ** 2 >= self.floor * sizes)
         return np.zeros(len(rotated), dtype=bool)
@@ -110,7 +128,7 @@ class Covariance:
         A singular ``L V L'``, for which R returns rounding noise, is refused.
         """
         axes, triangle = np.linalg.qr((rows @ self.root).T)
-        core = np.dot(axes.T, self.core) @ axes
+        core = axes.T @ self.weighed(axes)
         if triangle.diagonal().all() and np.isfinite(core).all():
             values, vectors = np.linalg.eigh(core)
             if values[0] > self.floor:
@@ -124,8 +142,8 @@ class Covariance:
 
 
 def blind_spots(
-    meat: Floats, dispersion: float, score: Floats, inflation: float = 1.0
-) -> tuple[float, Floats | None]:
+    meat: Any, dispersion: float, score: Floats, inflation: float = 1.0
+) -> tuple[float, Any]:
     """Return the ``floor`` and ``blind`` of a sandwich, from its meat and the sum of its scores.
 
     A direction that one cluster alone decides has the same score in that cluster as in all. That
@@ -137,6 +155,8 @@ def blind_spots(
     floor = rounding * level + min(2 * float(score @ score), 1e-4 * level)
     if not 0 < floor < np.inf or not len(meat):
         return 0.0, None
+    if isinstance(meat, Bordered):
+        return floor, meat.weak_directions(floor)
     shifted = meat.copy(order="F")
     shifted.flat[:: len(meat) + 1] -= floor
     if not lapack.dpotrf(shifted, overwrite_a=True, clean=False)[1]:

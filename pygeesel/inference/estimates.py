@@ -12,7 +12,7 @@ from pygeesel.errors import choose, listed, warn
 from pygeesel.inference.covariance import Covariance, two_sided_p
 from pygeesel.inference.wald import WaldTest, upper_tail
 
-_BLOCK_ROWS = 16_384
+_BLOCK_CELLS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +42,10 @@ class Estimates:
         """Return the covariance, with NaN where a coefficient is aliased."""
         self._warn()
         names = pd.Index(self.names)
-        full = np.full((len(names), len(names)), np.nan)
-        full[np.ix_(self.kept, self.kept)] = self.covariance.matrix
+        full = matrix = self.covariance.matrix
+        if not self.kept.all():
+            full = np.full((len(names), len(names)), np.nan)
+            full[np.ix_(self.kept, self.kept)] = matrix
         return pd.DataFrame(full, index=names, columns=names, copy=False)
 
     @cached_property
@@ -53,7 +55,7 @@ class Estimates:
 
     def tests(self, quiet: bool = False) -> pd.DataFrame:
         """Return the table of R's ``summary.glm``; ``quiet`` if the cautions are printed too."""
-        if not quiet:
+        if not quiet or self.covariance.is_late:
             self._warn()
         errors, df = self._errors, self.degrees
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -102,18 +104,17 @@ class Estimates:
         columns = np.ones_like(self.kept) if columns is None else columns
         covariance, errors, missed = self.covariance, np.empty(len(rows)), 0
         root = covariance.root[columns[self.kept]]
-        for first in range(0, len(rows), _BLOCK_ROWS):
-            rotated = rows[first : first + _BLOCK_ROWS, self.kept[columns]] @ root
-            errors[first : first + _BLOCK_ROWS] = covariance.errors(rotated)
+        step = _BLOCK_CELLS // max(getattr(root, "dense", root).shape[1], 64) + 1
+        for first in range(0, len(rows), step):
+            rotated = rows[first : first + step, self.kept[columns]] @ root
+            errors[first : first + step] = covariance.errors(rotated)
             missed += covariance.unmeasured(rotated).sum()
-        if missed:
-            warn(self._unmeasured(f"{missed:,} of the {what}"))
+        self._warn_of(missed, what)
         return errors
 
     def rotated_errors(self, rotated: Floats, what: str) -> Floats:
         """Return :meth:`errors` of rows that come multiplied by the covariance's root."""
-        if missed := self.covariance.unmeasured(rotated).sum():
-            warn(self._unmeasured(f"{missed:,} of the {what}"))
+        self._warn_of(self.covariance.unmeasured(rotated).sum(), what)
         return self.covariance.errors(rotated)
 
     def wald_test(
@@ -150,6 +151,10 @@ class Estimates:
     def _warn(self, columns: Indices | slice = slice(None)) -> None:
         if caution := self.caution(columns):
             warn(caution)
+
+    def _warn_of(self, missed: int, what: str) -> None:
+        if missed:
+            warn(self._unmeasured(f"{missed:,} of the {what}"))
 
     def _unmeasured(self, what: str) -> str:
         if self.covariance.blind is None:

@@ -140,7 +140,9 @@ class Fit(Printout, TableProtocol, Generic[_A]):
         """
         design = self._model.design
         if newdata is None:
-            return pd.DataFrame(design.x, design.index.view(), list(design.names), copy=True)
+            return pd.DataFrame(
+                np.asarray(design.x), design.index.view(), list(design.names), copy=True
+            )
         table = as_table(newdata)
         has_argument = design.spec.recipe.offset is not None  # type: ignore[attr-defined]
         new = design.spec.apply(table, np.zeros(len(table)) if has_argument else None)

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.algebra.aliasing import ALIAS_TOLERANCE, reduce_triangle
-from pygeesel.algebra.columns import take_columns
+from pygeesel.algebra.columns import same_columns, take_columns
+from pygeesel.algebra.compressed import Compressed
+from pygeesel.algebra.cross_products import relations
 from pygeesel.algebra.spans import confinement, triangle_of
 from pygeesel.arrays import Floats, Mask
 from pygeesel.families import Family
@@ -78,7 +80,18 @@ class Model:
 
     def not_estimable(self) -> Floats:
         """Return a column for each change of the coefficients that changes no fitted mean."""
-        basis = np.eye(len(self.kept))[:, ~self.kept]
+        return self._not_estimable.copy()
+
+    @cached_property
+    def _not_estimable(self) -> Floats:
+        x, dropped = self.design.x, np.flatnonzero(~self.kept)
+        basis = np.zeros((len(self.kept), len(dropped)))
+        basis[dropped, np.arange(len(dropped))] = 1.0
+        found = relations(x, self.used) if basis.size and isinstance(x, Compressed) else None
+        if found is not None and (found.kept == self.kept).all():
+            own = np.concatenate([each.columns for each in found.aliases])
+            sizes = np.sqrt(np.square(x[:, own][self.used]).mean(axis=0))
+            return np.asarray(found.null_space()) / np.where(sizes > 0, sizes, 1)
         if basis.size:
             q, r = np.linalg.qr(self._triangle[:, self.kept])
             basis[self.kept] = -np.linalg.solve(r, q.T @ self._triangle[:, ~self.kept])
@@ -93,7 +106,11 @@ class Model:
 
     def independent(self, wanted: Mask) -> Mask:
         """Mark those of the wanted columns that add to the ones on their left."""
-        triangle, kept = triangle_of(self._triangle * wanted), np.zeros_like(wanted)
+        kept = np.zeros_like(wanted)
+        if isinstance(self.design.x, Compressed):
+            kept[wanted] = relations(self.design.x[:, wanted], self.used).kept
+            return kept
+        triangle = triangle_of(self._triangle * wanted)
         norms = np.linalg.norm(triangle, axis=0)
         kept[reduce_triangle(triangle, norms, ALIAS_TOLERANCE, self.nobs)[1]] = True
         return kept
@@ -109,13 +126,11 @@ class Model:
             shift += 0 if design.offset is None else sign * design.offset
         own = {ours.names[j]: j for j in np.flatnonzero(self.kept)}
         twins = [(own.get(theirs.names[j]), j) for j in np.flatnonzero(smaller.kept)]
-        if not shift.any() and all(
-            i is not None
-            and ((ours is theirs and i == j) or (ours.x[:, i] == theirs.x[:, j]).all())
-            for i, j in twins
-        ):
-            lost = ~np.isin(np.flatnonzero(self.kept), np.array([i for i, _ in twins]))
-            return np.eye(self.rank)[lost], np.zeros(lost.sum())
+        if not shift.any() and all(i is not None for i, _ in twins):
+            here, there = np.array(twins, np.intp).reshape(-1, 2).T
+            if same_columns(ours.x, here, theirs.x, there):
+                lost = np.flatnonzero(~np.isin(np.flatnonzero(self.kept), here))
+                return 1.0 * (lost[:, None] == np.arange(self.rank)), np.zeros(len(lost))
         with serial_blas():
             return confinement(self.x[self.used], smaller.x[self.used], shift[self.used])
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
+from pygeesel.algebra.compressed import Deferred
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError
 from pygeesel.inference.analysis import Analysis, Caution, Iteration
@@ -93,5 +94,7 @@ class GeeAnalysis(Analysis):
         # A jackknife that is the fit's std_err keeps geepack's chi-squared tests.
         t_tests = type is not None or name not in JACKKNIVES
         if (name, t_tests) not in self._covariances or name == "fay-graubard":  # That may warn.
-            self._covariances[name, t_tests] = covariance(self.influence, name, t_tests=t_tests)
+            found = covariance(self.influence, name, t_tests=t_tests)
+            is_late = isinstance(self.solution.equations.root, Deferred)
+            self._covariances[name, t_tests] = replace(found, is_late=True) if is_late else found
         return self._covariances[name, t_tests]

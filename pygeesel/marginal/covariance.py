@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import lapack
 
 from pygeesel._ext import gee as kernels
 from pygeesel.algebra.bias_reduction import Columns, Correlation
+from pygeesel.algebra.bordered import row_squares
+from pygeesel.algebra.compressed import Compressed, resolved
 from pygeesel.algebra.leverage import effective_clusters
+from pygeesel.algebra.spans import through_root
 from pygeesel.errors import DataError, FitError
 from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.satterthwaite import cr2
@@ -25,32 +27,29 @@ from pygeesel.marginal.whitening import INDEPENDENT
 __all__ = ["JACKKNIVES", "LARGE_SAMPLE", "Influence", "covariance", "covariance_name"]
 
 
-def _rotated(root: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """Return changes of the coefficients in the coordinates of the root."""
-    if np.tril(root, -1).any():
-        return np.linalg.solve(root, changes)
-    return lapack.dtrtrs(root, changes)[0] if len(root) else changes
-
-
 def _whitened(solution: GeeSolution) -> tuple[np.ndarray, np.ndarray]:
     whitened = solution.problem.whitened(solution.evaluated, solution.whitening)
     return whitened[:, :-1], whitened[:, -1]
 
 
 def _equation(solution: GeeSolution) -> Equation:
-    problem, equations, root = solution.problem, solution.equations, solution.equations.root
+    problem, equations, split = solution.problem, solution.equations, None
+    root, size = resolved(equations.root), equations.score_size
+    if isinstance(root, Compressed):
+        split = partial(problem.split_basis, solution.evaluated, solution.whitening, root)
     return Equation(
         root,
-        equations.rotated_meat,
+        resolved(equations.rotated_meat),
         problem.clusters.starts,
         float(solution.calibrated.scale),
         partial(_whitened, solution),
-        score=_rotated(root, equations.step),
+        score=through_root(root, equations.step) if size == np.inf else np.array([size]),
         n_clusters=problem.n_weighted_clusters,
         n_rows=None if problem.weights is None else int(np.count_nonzero(problem.weights)),
         naive=equations.naive_core(solution.scale),
         spread=equations.quadratic_form / len(solution.mu),
-        inflation=np.square(root).sum(axis=1) @ equations.information.diagonal(),
+        inflation=row_squares(root) @ equations.information.diagonal(),
+        split=split,
     )
 
 
@@ -128,7 +127,7 @@ def _one_step_jackknife(influence: Influence) -> np.ndarray:
 
 def _full_jackknife(influence: Influence) -> np.ndarray:
     factor, root = influence.jackknife_factor(), influence.solution.equations.root
-    return factor * influence.crossed(_rotated(root, influence.full_refits[:, : len(root)].T).T)
+    return factor * influence.crossed(through_root(root, influence.full_refits[:, : len(root)].T).T)
 
 
 _JACKKNIVES = {"jack": _approximate_jackknife, "j1s": _one_step_jackknife, "fij": _full_jackknife}
@@ -151,7 +150,7 @@ def _matrices(solution: GeeSolution, rows: np.ndarray) -> np.ndarray:
 def _cr2(solution: GeeSolution) -> Covariance:
     problem, root, (mu, slope, pearson) = (
         solution.problem,
-        solution.equations.root,
+        np.asarray(solution.equations.root),
         solution.evaluated,
     )
     weights = np.ones(len(mu)) if problem.weights is None else problem.weights

@@ -1,8 +1,9 @@
 """The arrays of a GEE, and the two passes over them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack, qr
@@ -10,12 +11,17 @@ from scipy.linalg import lapack, qr
 from pygeesel._ext import gee as kernels
 from pygeesel._ext.irls import solve_normal_equations
 from pygeesel.algebra.aliasing import MOST_INFLATION
-from pygeesel.algebra.columns import SplitDesign, sorted_columns, split_sparse_columns
-from pygeesel.errors import FitError
+from pygeesel.algebra.bordered import Bordered
+from pygeesel.algebra.columns import compress, sorted_columns
+from pygeesel.algebra.compressed import Compressed
+from pygeesel.algebra.conditioning import Change, Swaps
+from pygeesel.algebra.normal import NormalEquations, Solved, first_change, is_in_range
 from pygeesel.families import Family
 from pygeesel.families.family import kernel_codes
 from pygeesel.inference.model import Model
 from pygeesel.marginal.clusters import Clusters
+from pygeesel.marginal.compressed import CompressedRows
+from pygeesel.marginal.equations import Equations, singular, solved_equations
 from pygeesel.marginal.grouping import Grouping
 from pygeesel.marginal.whitening import Whitening
 from pygeesel.runtime import chunk_bounds, require_memory, run_chunks, vector_level
@@ -25,31 +31,11 @@ _CELLS_PER_CHUNK = 300_000
 _FEW_CELLS, _FEW_COLUMNS = 20_000, 16
 
 
-class Equations(NamedTuple):
-    """The estimating equations at one beta, with the scale left out of V."""
-
-    root: np.ndarray  # T, with TT' the inverse of the information
-    step: np.ndarray
-    information: np.ndarray  # lower triangle only
-    quadratic_form: float
-    rotated_meat: np.ndarray | None  # T' meat T, which stays accurate where the meat does not
-    scores: np.ndarray | None = None  # Those of ``GeeProblem.scores``, where they came for free.
-    score_size: float = np.inf  # The length of T' score, where the columns nearly cancel.
-    # Under an indefinite correlation, T is that of independence and the inverse of the information
-    # is T bread T'. Each cluster's T shift is its pull on beta, and the meat their squares.
-    bread: np.ndarray | None = None
-    shifts: np.ndarray | None = None
-
-    def naive_core(self, scale: float) -> np.ndarray | float:
-        """Return the model-based covariance in the coordinates of the root."""
-        return scale if self.bread is None else scale * self.bread
-
-
 @dataclass(frozen=True, eq=False)
 class GeeProblem:
     """A design without aliased columns and a response, in rows sorted by cluster."""
 
-    x: np.ndarray
+    x: Any  # Column-major, or compressed.
     y: np.ndarray
     weights: np.ndarray | None
     offset: np.ndarray | None
@@ -62,9 +48,10 @@ class GeeProblem:
             if (values := getattr(self, name)) is not None:
                 if len(values) != self.clusters.n_rows:
                     raise ValueError(f"{name} does not have a row for each row of the clusters")
-                object.__setattr__(self, name, np.asfortranarray(values, dtype=np.float64))
+                if not isinstance(values, Compressed):
+                    object.__setattr__(self, name, np.asfortranarray(values, dtype=np.float64))
         small = self.x.size <= _FEW_CELLS and self.x.shape[1] <= _FEW_COLUMNS
-        object.__setattr__(self, "is_small", small)
+        object.__setattr__(self, "is_small", small and isinstance(self.x, np.ndarray))
 
     @classmethod
     def of(cls, model: Model, grouping: Grouping) -> "GeeProblem":
@@ -88,7 +75,7 @@ class GeeProblem:
         """Return the problem of these clusters, where a repeated one counts as a new one."""
         clusters, rows = self.clusters.take(chosen)
         weights, offset = (None if v is None else v[rows] for v in (self.weights, self.offset))
-        x = self.x.T.take(rows, axis=1).T
+        x = self.x[rows] if isinstance(self.x, Compressed) else self.x.T.take(rows, axis=1).T
         return GeeProblem(x, self.y[rows], weights, offset, self.family, clusters)
 
     def evaluate(self, beta: np.ndarray, out: np.ndarray) -> bool:
@@ -97,12 +84,11 @@ class GeeProblem:
         if self.is_small:
             rows = (x, self.y, offset, self.weights, beta, 0, len(x), out)
             return not kernels.evaluate(vector_level(), kernel_codes(self.family), *rows)
-        if self._split is not None:
-            from scipy.sparse import csr_array
-
-            x, (starts, columns, values, width), order = self._split
-            rest = csr_array((values, columns, starts), (len(x), width)) @ beta[order[-width:]]
-            beta, offset = beta[order[:-width]], rest if offset is None else rest + offset
+        if self._compressed is not None:
+            split = self._compressed.x
+            rest = split.sparse @ beta[split.sparse_places]
+            x, beta = split.dense, beta[split.dense_places]
+            offset = rest if offset is None else rest + offset
         model = (vector_level(), kernel_codes(self.family), x, self.y, offset, self.weights, beta)
         edges, invalid = self._row_edges, []
         run_chunks(
@@ -117,6 +103,9 @@ class GeeProblem:
         """Sum the estimating equations, and solve for the scoring step."""
         p = self.x.shape[1]
         middle, scores, size = None, None, np.inf
+        is_plain = self.is_small or (self._compressed is None and self._memory.change is None)
+        if not is_plain and (found := self._conditioned(evaluated, whitening, meat)):
+            return found
         if self.is_small:
             gram, scores = self._small_sums(evaluated, whitening, meat)
         else:
@@ -128,6 +117,8 @@ class GeeProblem:
             elif scores is not None:
                 rotated = scores.dot(root)
                 middle = rotated.T.dot(rotated)
+        elif self._may_condition(gram) and (found := self._conditioned(evaluated, whitening, meat)):
+            return found
         else:
             basis, root, residuals = self.orthogonalised(evaluated, whitening)
             basis *= residuals[:, None]
@@ -135,6 +126,58 @@ class GeeProblem:
             total, middle = rotated.sum(axis=0), rotated.T @ rotated if meat else None
             step, size = root @ total, float(np.linalg.norm(total))
         return Equations(root, step, gram[:p, :p], gram.item(-1), middle, scores, size)
+
+    def _may_condition(self, gram: np.ndarray) -> bool:
+        is_untried = self.x.size > _FEW_CELLS and self._memory.change is None
+        return is_untried and self._compressed is None and is_in_range(gram.diagonal()[:-1])
+
+    def _conditioned(
+        self, evaluated: np.ndarray, whitening: Whitening, meat: bool
+    ) -> Equations | None:
+        if self._compressed is not None and self._compressed.iterates:
+            return self._compressed.iterated(evaluated, whitening, meat, self._solved)
+        last: list[Bordered] = []
+
+        def sums(change: Change | None) -> Bordered:
+            last[:] = self.sums(evaluated, whitening, change, meat)
+            return last[0]
+
+        if (solved := self._solved(sums)) is not None:
+            return solved_equations(solved, last[1] if meat else None)
+        if isinstance(self.x, Compressed):
+            raise singular()
+        return None
+
+    def _solved(self, sums: Callable[[Change | None], Bordered]) -> Solved | None:
+        normal = NormalEquations(self.x.shape[1], 0.0, self._memory.change)
+        solved = normal.solve(sums)
+        if solved is None or not normal.kept.all():
+            return None
+        self._memory.change = normal.change
+        return solved
+
+    def sums(
+        self,
+        evaluated: np.ndarray,
+        whitening: Whitening,
+        change: Change | None = None,
+        meat: bool = False,
+        whole: bool = False,
+    ) -> list[Bordered]:
+        """Return the Gram matrix of the changed columns, then any meat. Both add over clusters.
+
+        Each has a last column for the residuals. If ``whole``, they have no blocks of levels.
+        """
+        if self._compressed is not None:
+            return self._compressed.sums(evaluated, whitening, change, meat, whole)
+        memory, swaps = self._memory, None
+        if change is not None:
+            if memory.swaps is None or memory.swaps[0] is not change:
+                memory.swaps = change, change.swaps(self.x)
+            swaps = memory.swaps[1]
+        gram, middle = self._accumulated(evaluated, whitening, meat, swaps)
+        parts = [gram] if middle is None else [gram, np.pad(middle, (0, 1))]
+        return [Bordered.whole(mirrored(part)) for part in parts]
 
     def orthogonalised(
         self, evaluated: np.ndarray, whitening: Whitening
@@ -145,12 +188,9 @@ class GeeProblem:
         basis, upper = qr(whitened[:, :-1], mode="economic", overwrite_a=True, check_finite=False)
         signs = np.copysign(1.0, upper.diagonal())  # Those of the normal equations' factor.
         basis *= signs
-        root, singular = lapack.dtrtri(upper * signs[:, None])
-        if singular or not np.isfinite(root).all():
-            raise FitError(
-                "The GEE's information matrix became singular: the estimates diverged, or some "
-                "columns are collinear. Try fewer terms or a simpler working correlation."
-            )
+        root, failed = lapack.dtrtri(upper * signs[:, None])
+        if failed or not np.isfinite(root).all():
+            raise singular()
         return basis, root, residuals
 
     def whitened(self, evaluated: np.ndarray, whitening: Whitening) -> np.ndarray:
@@ -161,8 +201,26 @@ class GeeProblem:
         self._run(evaluated, whitening, whitened=out)
         return out
 
+    def split_basis(
+        self, evaluated: np.ndarray, whitening: Whitening, root: Compressed
+    ) -> tuple[Compressed, np.ndarray]:
+        """Return the whitened design times a compressed root, and the whitened residuals."""
+        residuals = np.empty(len(self.y))
+
+        def whiten(columns: np.ndarray) -> np.ndarray:
+            plain = GeeProblem(columns, self.y, None, None, self.family, self.clusters)
+            whitened = plain.whitened(evaluated, whitening)
+            residuals[:] = whitened[:, -1]
+            return whitened[:, :-1]
+
+        assert self._compressed is not None
+        return self._compressed.rotated(root, whiten), residuals
+
     def scores(self, evaluated: np.ndarray, whitening: Whitening) -> np.ndarray:
         """Return D'V^-1 (y - mu) without the scale, with a row for each cluster."""
+        if self._compressed is not None:
+            scores = self._compressed.products(evaluated, whitening).scores()
+            return np.asarray(scores)
         out = np.zeros((self.clusters.count, self.x.shape[1]), order="F")
         self._run(evaluated, whitening, scores=out)
         return out
@@ -171,10 +229,18 @@ class GeeProblem:
         self, evaluated: np.ndarray, whitening: Whitening, *, meat: bool = False
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the lower triangles of the Gram matrix of ``whitened``, and of the meat."""
+        if self._compressed is None:
+            return self._accumulated(evaluated, whitening, meat, None)
+        gram, *meats = self.sums(evaluated, whitening, None, meat, whole=True)
+        return np.tril(gram.corner), np.tril(meats[0].corner[:-1, :-1]) if meat else None
+
+    def _accumulated(
+        self, evaluated: np.ndarray, whitening: Whitening, meat: bool, swaps: Swaps | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         p, chunks = self.x.shape[1], len(self._cluster_edges) - 1
         grams = np.zeros((chunks, p + 1, p + 1))
         meats = np.zeros((chunks, p, p)) if meat else None
-        self._run(evaluated, whitening, grams, meats)
+        self._run(evaluated, whitening, grams, meats, swaps=swaps)
         return _total(grams), None if meats is None else _total(meats)
 
     def _small_sums(
@@ -184,22 +250,25 @@ class GeeProblem:
         clusters, p = self.clusters, self.x.shape[1]
         gram = np.zeros((p + 1, p + 1))
         scores = np.zeros((clusters.count, p), order="F") if with_scores else None
-        work = np.zeros(kernels.work_size(whitening.kind, p, clusters.largest, False))
+        work = np.zeros(kernels.work_size(whitening.kind, p, clusters.largest))
         rows = (self.x, None, None, evaluated, clusters.starts, clusters.largest, 0, clusters.count)
         arguments: tuple[Any, ...] = (*whitening, *rows, work, gram, None, scores, None)
         kernels.accumulate(vector_level(), *arguments)
         return gram, scores
 
     @cached_property
-    def _split(self) -> SplitDesign | None:
-        return split_sparse_columns(self.x)
+    def _compressed(self) -> CompressedRows | None:
+        found = compress(self.x)
+        return None if found is None else CompressedRows(found, self.clusters)
+
+    @cached_property
+    def _memory(self) -> "_Memory":
+        return _Memory(first_change(self.x) if self.x.size > _FEW_CELLS else None)
 
     @cached_property
     def _row_edges(self) -> list[int]:
         """Chunks are long enough that their sums take little memory, and little time to add."""
-        n, p = self.x.shape
-        if self._split is not None:
-            return chunk_bounds(n, max(16_384, p * p // 8))
+        n, p = (self.x if self._compressed is None else self._compressed.x.dense).shape
         return chunk_bounds(n, max(_CELLS_PER_CHUNK // (p + 1), 16 * p))
 
     @cached_property
@@ -216,10 +285,11 @@ class GeeProblem:
         meats: np.ndarray | None = None,
         scores: np.ndarray | None = None,
         whitened: np.ndarray | None = None,
+        swaps: Swaps | None = None,
     ) -> None:
-        clusters, edges, split = self.clusters, self._cluster_edges, self._split
-        size = kernels.work_size(whitening.kind, self.x.shape[1], clusters.largest, bool(split))
-        design = split or (self.x, None, None)
+        clusters, edges = self.clusters, self._cluster_edges
+        size = kernels.work_size(whitening.kind, self.x.shape[1], clusters.largest)
+        design = (np.asarray(self.x), *(swaps or (None, None)))
         rows = (*design, evaluated, clusters.starts, clusters.largest)
         level = vector_level()
 
@@ -236,6 +306,14 @@ class GeeProblem:
             kernels.accumulate(level, *chunk)
 
         run_chunks(task, len(edges) - 1)
+
+
+@dataclass
+class _Memory:
+    """The conditioning that the last pass needed, and the dense columns that it gives."""
+
+    change: Change | None
+    swaps: tuple[Change, Swaps] | None = None
 
 
 def _total(parts: np.ndarray) -> np.ndarray:

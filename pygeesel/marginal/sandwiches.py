@@ -20,6 +20,9 @@ from typing import Any
 
 import numpy as np
 
+from pygeesel.algebra.bordered import row_squares
+from pygeesel.algebra.compressed import Compressed
+from pygeesel.algebra.cross_products import cross_product
 from pygeesel.algebra.leverage import (
     Series,
     by_eigenvalues,
@@ -27,11 +30,11 @@ from pygeesel.algebra.leverage import (
     effective_clusters,
     lines_of,
 )
-from pygeesel.algebra.sparse_leverage import corrected_residuals, sparse_scores
+from pygeesel.algebra.sparse_leverage import corrected_residuals
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.inference.covariance import Covariance, blind_spots
-from pygeesel.runtime import require_memory, serial_blas
+from pygeesel.runtime import serial_blas
 
 _FAY_GRAUBARD_BOUND = 0.75
 _MOST_DISTORTION = 1.25
@@ -54,7 +57,7 @@ class Equation:
     whitened
         Returns L^-1 D and L^-1 r. It is called only when they are needed.
     score
-        T' sum U, which is what the iteration left over. It sets the sandwich's level of noise.
+        T' sum U, which the iteration left over. Its length sets the sandwich's level of noise.
     adjustment
         For estimated weights: a K x p matrix, already times T, to subtract from the corrected
         scores, or a function of those. It enters the covariances, and not the diagnostics.
@@ -67,9 +70,9 @@ class Equation:
     inflation
         The sum of the variance inflations, if the meat was summed before it was rotated.
     split
-        For a large factor: returns Q = L^-1 D T as a dense array and a CSR array of the columns
-        after those, and L^-1 r. Only Fay and Graubard's covariance, ``scores``, ``dfbeta``,
-        ``effective_clusters`` and an ``adjustment`` then call ``whitened``.
+        For a large factor: returns Q = L^-1 D T compressed, and L^-1 r. Only Fay and Graubard's
+        covariance, ``scores``, ``dfbeta``, ``effective_clusters`` and an ``adjustment`` then call
+        ``whitened``.
     """
 
     root: Floats
@@ -84,7 +87,7 @@ class Equation:
     naive: Floats | float | None = None
     spread: float | None = None
     inflation: float = 1.0
-    split: Callable[[], tuple[Floats, Any, Floats]] | None = None
+    split: Callable[[], tuple[Compressed, Floats]] | None = None
 
 
 class Sandwiches:
@@ -126,8 +129,7 @@ class Sandwiches:
         """Return the trace of each cluster's block of the hat matrix."""
         if self.equation.split is None:
             return self._series(0.0, None).leverage
-        dense, sparse, residuals = self.equation.split()
-        return by_series(dense.__getitem__, residuals, self.equation.starts, 0.0, sparse).leverage
+        return self._sums(row_squares(self.equation.split()[0]))
 
     def effective_clusters(self) -> Floats:
         """Return each coefficient's effective number of clusters."""
@@ -142,7 +144,7 @@ class Sandwiches:
             sizes = np.einsum("ij,ij->i", scores, scores)
         else:
             sparse, alone = self._sparse_scores(-1.0)
-            sizes = np.ravel(sparse.multiply(sparse).sum(axis=1))
+            sizes = row_squares(sparse)
             sizes[alone] = np.nan
         return np.asarray(sizes / (self.equation.root.shape[1] * scale))
 
@@ -157,29 +159,20 @@ class Sandwiches:
         self._refuse(np.flatnonzero(np.isnan(scores[:, :1])))
         return scores
 
-    def squared(self, power: float) -> tuple[Floats, Floats]:
+    def squared(self, power: float) -> tuple[Any, Floats]:
         """Return the sum of squares of the adjusted ``shifts``, and their sum."""
         if self.equation.split is None or self.equation.adjustment is not None:
             shifts = self._adjusted(self.shifts(power))
             return shifts.T @ shifts, shifts.sum(axis=0)
         sparse, alone = self._sparse_scores(power)
         self._refuse(alone)
-        p = sparse.shape[1]
-        require_memory(24 * p * p, "this covariance", "Use fewer terms.")
-        return (sparse.T @ sparse).toarray(), np.ravel(sparse.sum(axis=0))
+        return cross_product(sparse), sparse.sum(axis=0)
 
-    def corrected_residuals(self, power: float) -> Floats:
-        """Return the whitened residuals of a ``split`` design, times (I - H)^power by cluster."""
+    def _sparse_scores(self, power: float) -> tuple[Compressed, Indices]:
         assert self.equation.split is not None
-        freed, alone = corrected_residuals(*self.equation.split(), self.equation.starts, power)
-        self._refuse(alone)
-        return freed
-
-    def _sparse_scores(self, power: float) -> tuple[Any, Indices]:
-        assert self.equation.split is not None
-        (dense, sparse, residuals), starts = self.equation.split(), self.equation.starts
-        freed, alone = corrected_residuals(dense, sparse, residuals, starts, power)
-        return sparse_scores(dense, sparse, freed, starts), alone
+        (basis, residuals), starts = self.equation.split(), self.equation.starts
+        freed, alone = corrected_residuals(basis.dense, basis.sparse, residuals, starts, power)
+        return (basis * freed[:, None]).summed(self._owners), alone
 
     def _refuse(self, alone: Indices) -> None:
         if len(alone):

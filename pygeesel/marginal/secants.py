@@ -5,8 +5,8 @@ correct that by the BFGS update (Nocedal and Wright 2006, section 7.2).
 """
 
 import numpy as np
-from scipy.linalg import lapack
 
+from pygeesel.algebra.spans import through_root
 from pygeesel.arrays import Floats
 from pygeesel.marginal.problem import Equations
 
@@ -35,8 +35,11 @@ class Secants:
             if not self._is_slow:
                 return equations.step
         # In these coordinates, scoring takes the curvature to be the identity.
-        root = equations.root * np.sqrt(equations.quadratic_form / n_rows)
-        places = np.array([lapack.dtrtrs(root, at - beta)[0] for at, _ in self._history])
+        unit = np.sqrt(equations.quadratic_form / n_rows)
+        root = equations.root * unit
+        places = np.array(
+            [through_root(equations.root, at - beta) / unit for at, _ in self._history]
+        )
         scores = np.array([_score(each, n_rows) for _, each in self._history]) @ root
         inverse, identity = np.eye(len(beta)), np.eye(len(beta))
         for move, fall in zip(np.diff(places, axis=0), -np.diff(scores, axis=0), strict=True):
@@ -50,9 +53,6 @@ class Secants:
 
 
 def _score(equations: Equations, n_rows: int) -> Floats:
-    rotated = lapack.dtrtrs(equations.root, equations.step)[0]
-    return (
-        np.asarray(lapack.dtrtrs(equations.root, rotated, trans=1)[0])
-        * n_rows
-        / equations.quadratic_form
-    )
+    rotated = through_root(equations.root, equations.step)
+    score = through_root(equations.root, rotated, transposed=True)
+    return np.asarray(score * n_rows / equations.quadratic_form)

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from pygeesel.algebra.cross_products import cross_product
 from pygeesel.errors import DataError, FitError, warn
 from pygeesel.inference.building.criteria import Criterion
 from pygeesel.marginal.analysis import GeeAnalysis
@@ -73,7 +74,10 @@ class Qic(QicU):
         solution = analysis.solution
         with serial_blas():
             rows = solution.problem.x @ solution.equations.root * solution.evaluated[1][:, None]
-            return float(np.sum(rows.T @ rows * solution.equations.rotated_meat) / self.scale)
+            return float(
+                np.sum(np.asarray(cross_product(rows)) * solution.equations.rotated_meat)
+                / self.scale
+            )
 
 
 @dataclass(frozen=True, eq=False)

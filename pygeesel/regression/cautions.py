@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pygeesel.algebra.bordered import row_squares
 from pygeesel.errors import FitError
 from pygeesel.inference.analysis import Caution
 from pygeesel.regression.problem import GlmProblem
@@ -42,7 +43,7 @@ def _stopped_early(problem: GlmProblem, solution: IrlsSolution) -> bool:
     except FitError:
         return False
     change = np.abs(further.beta - solution.beta)[~solution.aliased]
-    variances = np.square(solution.inverse_factor).sum(axis=1) * solution.deviance / len(problem.y)
+    variances = row_squares(solution.inverse_factor) * solution.deviance / len(problem.y)
     # In a perfect fit both the step and the standard errors are rounding noise.
     moved = np.abs(further.eta - solution.eta).max() > 1e-7 * np.abs(solution.eta).max()
     return bool(moved and np.any(change > 0.01 * np.sqrt(variances)))

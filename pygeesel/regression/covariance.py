@@ -4,13 +4,16 @@ See MacKinnon and White (1985) for HC0 to HC3, and Zeileis, Köll and Graham (20
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import combinations
+from operator import add
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pygeesel.algebra.compressed import Compressed
+from pygeesel.algebra.cross_products import cross_product
 from pygeesel.algebra.leverage import (
     FULL_LEVERAGE,
     cluster_sums,
@@ -56,10 +59,13 @@ def sandwich(
             meat, ways = whitened_cross_product(x, solution, scale), []
         else:
             # Inclusion and exclusion of the one-way sums (Cameron, Gelbach and Miller 2011).
-            meat, ways = np.zeros_like(root), groupings(model.design, cluster)
-            for count in range(1, len(ways) + 1):
-                for chosen in combinations(ways, count):
-                    meat += (-1) ** (count + 1) * _meat(model, solution, scores, chosen, kind)
+            ways = groupings(model.design, cluster)
+            meats = (
+                (-1.0) ** (count + 1) * _meat(model, solution, scores, chosen, kind)
+                for count in range(1, len(ways) + 1)
+                for chosen in combinations(ways, count)
+            )
+            meat = reduce(add, meats)
         floor, blind = blind_spots(meat, float(pearson @ pearson / n), scores @ x @ root)
         if len(ways) > 1:  # The other groupings hide a direction that one cluster alone decides.
             basis = whitened(x, solution, slice(None)) * roots[:, None]
@@ -68,7 +74,7 @@ def sandwich(
     if kind == "HC1":
         meat *= (n if cluster is None else n - 1) / (n - solution.rank)
     name = "clustered " * (cluster is not None) + kind
-    clusters = len(np.unique(ways[0][roots > 0])) if len(ways) == 1 else np.inf
+    clusters = int(np.count_nonzero(np.bincount(ways[0], roots > 0))) if len(ways) == 1 else np.inf
     is_plain = len(ways) == 1 and not power
     effective = partial(_effective_clusters, x, solution, ways[0]) if is_plain else None
     covariance = Covariance(
@@ -97,7 +103,7 @@ def bias_reduced(model: Model, solution: IrlsSolution, cluster: Any) -> Covarian
         raise DataError("CR2 takes one grouping. To cluster in several ways, use 'HC0' to 'HC3'.")
     if not (codes := _crossed([codes[used]])).any() or model.df_residual < 1:
         raise DataError("CR2 needs several clusters, and more rows than coefficients.")
-    mu, root = solution.mu[used], solution.inverse_factor
+    mu, root = solution.mu[used], np.asarray(solution.inverse_factor)
     sd = np.sqrt(model.family.variance(mu) / model.weights[used])
     with serial_blas():
         # As in clubSandwich, the bread has the last step's weights, and the rest the final ones.
@@ -155,8 +161,11 @@ def _meat(
         _refuse_alone(model, rows[freed.rows], kind, "cluster of the row")
         scores = np.zeros(len(x))
         scores[rows] = freed.residuals / roots
-    totals = cluster_sums(x, scores, codes) @ solution.inverse_factor
-    return totals.T @ totals * (1 if power else (last + 1) / last)
+    if isinstance(x, Compressed):
+        totals = (x * scores[:, None]).summed(codes)
+    else:
+        totals = cluster_sums(x, scores, codes)
+    return cross_product(totals @ solution.inverse_factor) * (1 if power else (last + 1) / last)
 
 
 def _refuse_alone(model: Model, rows: Indices, kind: str, unit: str) -> None:

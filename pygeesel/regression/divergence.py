@@ -3,6 +3,8 @@
 import numpy as np
 
 from pygeesel.algebra.aliasing import ALIAS_TOLERANCE, reduce_triangle
+from pygeesel.algebra.compressed import Compressed
+from pygeesel.algebra.cross_products import relations
 from pygeesel.algebra.spans import triangle_of
 from pygeesel.arrays import Floats, Mask
 from pygeesel.families import Family
@@ -59,6 +61,8 @@ def _used(problem: GlmProblem) -> Mask:
 
 
 def _independent(x: Floats) -> Mask:
+    if isinstance(x, Compressed):
+        return relations(x).kept
     with serial_blas():
         triangle, kept = triangle_of(x), np.zeros(x.shape[1], bool)
         norms = np.linalg.norm(triangle, axis=0)

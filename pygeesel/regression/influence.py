@@ -4,9 +4,15 @@ Working on those columns keeps the digits that a product with ``(X'WX)^-1`` woul
 """
 
 from collections.abc import Callable
+from functools import reduce
+from operator import add
+from typing import Any
 
 import numpy as np
 
+from pygeesel.algebra.bordered import row_squares
+from pygeesel.algebra.compressed import Compressed
+from pygeesel.algebra.cross_products import cross_product
 from pygeesel.algebra.leverage import FULL_LEVERAGE
 from pygeesel.arrays import Floats, Indices
 from pygeesel.regression.solver import IrlsSolution
@@ -19,7 +25,7 @@ def whitened(x: Floats, solution: IrlsSolution, rows: slice | Indices) -> Floats
     """Return those rows of ``A``, which spans the design and has ``A'WA = I``."""
     block = x[rows]
     if solution.rank < x.shape[1]:
-        block = block[..., ~solution.aliased]
+        block = block[:, ~solution.aliased]
     return block @ solution.inverse_factor
 
 
@@ -29,32 +35,35 @@ def leverages(x: Floats, solution: IrlsSolution) -> Floats:
 
     def fill(rows: slice) -> float:
         block = whitened(x, solution, rows) * solution.root_weights[rows, None]
-        hat[rows] = np.einsum("ij,ij->i", block, block)
+        hat[rows] = row_squares(block)
         return 0.0
 
-    _sum_over_blocks(fill, *x.shape)
+    _sum_over_blocks(fill, x, solution)
     hat[hat > FULL_LEVERAGE] = 1.0
     return hat
 
 
-def whitened_cross_product(x: Floats, solution: IrlsSolution, scale: Floats) -> Floats:
+def whitened_cross_product(x: Floats, solution: IrlsSolution, scale: Floats) -> Any:
     """Return ``A' diag(scale^2) A``."""
 
-    def product(rows: slice) -> Floats:
-        block = whitened(x, solution, rows) * scale[rows, None]
-        return block.T @ block
+    def product(rows: slice) -> Any:
+        return cross_product(whitened(x, solution, rows) * scale[rows, None])
 
-    return _sum_over_blocks(product, *x.shape)
+    return _sum_over_blocks(product, x, solution)
 
 
-def _sum_over_blocks(term: Callable[[slice], Floats | float], n: int, p: int) -> Floats:
+def _sum_over_blocks(term: Callable[[slice], Any], x: Floats, solution: IrlsSolution) -> Any:
+    (n, p), root = x.shape, solution.inverse_factor
+    step = _BLOCK_ROWS
+    if isinstance(root, Compressed):  # Each block then has sums for every level to clear and add.
+        step = max(_BLOCK_ROWS, min(4 * p, 1_000_000 // (root.dense.shape[1] + 1)))
     bounds = chunk_bounds(n, max(8 * _BLOCK_ROWS, 16 * p))
-    sums: list[Floats | float] = [0.0] * (len(bounds) - 1)
+    sums: list[Any] = [None] * (len(bounds) - 1)
 
     def add_up(chunk: int) -> None:
-        for first in range(bounds[chunk], bounds[chunk + 1], _BLOCK_ROWS):
-            sums[chunk] += term(slice(first, min(first + _BLOCK_ROWS, bounds[chunk + 1])))
+        firsts, end = range(bounds[chunk], bounds[chunk + 1], step), bounds[chunk + 1]
+        sums[chunk] = reduce(add, (term(slice(at, min(at + step, end))) for at in firsts))
 
     with serial_blas():
         run_chunks(add_up, len(sums))
-    return np.asarray(sum(sums))
+    return reduce(add, sums)

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pygeesel.algebra.columns import times
 from pygeesel.algebra.roots import find_limit
 from pygeesel.arrays import Floats
 from pygeesel.errors import FitError, warn
@@ -54,7 +55,7 @@ class Profile:
         self._problem, self._others, self._position = problem, others, column
         self._solution, self._dispersion, self._name = solution, dispersion, name
         self._best = _Point(solution.beta[column], solution.beta[others], 0.0)
-        covariances = np.einsum("ij,j->i", solution.inverse_factor, solution.inverse_factor[place])
+        covariances = times(solution.inverse_factor, solution.inverse_factor[place])
         self._error = float(np.sqrt(covariances[place] * dispersion))
         self._drift = np.delete(covariances, place) / covariances[place]
 

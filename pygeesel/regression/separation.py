@@ -4,17 +4,19 @@ Albert and Anderson (1984) describe it for binary data. Zero counts under a log 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pygeesel.algebra.compressed import Compressed
 from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.errors import listed
 from pygeesel.families import Family, as_family
 from pygeesel.families.family import kernel_codes
 from pygeesel.families.links import UNIT_INTERVAL_LINKS
-from pygeesel.regression.least_squares import STILL, WorkingProblem
+from pygeesel.regression.least_squares import WorkingProblem
 from pygeesel.regression.solver import IrlsSolution
+from pygeesel.regression.sweeps import STILL
 from pygeesel.runtime import serial_blas
 
 _NEGLIGIBLE = 1e-8  # On scales where the largest entry of a row or direction is 1.
@@ -30,8 +32,8 @@ class Separation(NamedTuple):
 
     columns: tuple[int, ...]
     positions: Indices
-    directions: Floats
-    pulls: Floats
+    directions: Any
+    pulls: Any
     at_reference: bool  # Those rows have none of the columns but the intercept.
 
     @property
@@ -43,7 +45,13 @@ class Separation(NamedTuple):
         """Whether that coefficient can fall (-1) or rise (1) for ever, at no cost in likelihood."""
         if not self.directions[column].any():
             return False
-        return bool(separable_rows(np.vstack([self.pulls, side * self.directions[column]]))[-1])
+        own = side * self.directions[column][None]
+        if isinstance(self.pulls, Compressed):
+            from scipy.sparse import csr_array, vstack
+
+            both = Compressed.of(vstack([self.pulls.tocsr(), csr_array(own)]))
+            return bool(separable_rows(both)[-1])
+        return bool(separable_rows(np.vstack([self.pulls, own]))[-1])
 
     def message(self, names: Sequence[str]) -> str:
         """Word the warning; ``names`` has one entry for each column of the design."""
@@ -66,7 +74,7 @@ class Separation(NamedTuple):
 
 
 def find_separation(
-    x: Floats, y: Floats, family: Family, solution: IrlsSolution, weights: Floats | None = None
+    x: Any, y: Floats, family: Family, solution: IrlsSolution, weights: Floats | None = None
 ) -> Separation | None:
     """Return what separates the data that gave ``solution``, or None if nothing does.
 
@@ -85,8 +93,9 @@ def find_separation(
     with serial_blas():
         if solution.moving_rows is not None:
             free &= np.abs(x @ solution.last_change) > (STILL if solution.converged else 1e-6)
-        x = np.asfortranarray(x if len(kept) == x.shape[1] else x[:, kept], dtype=np.float64)
-        scale = np.maximum(x.max(axis=0), -x.min(axis=0))
+        x = x if len(kept) == x.shape[1] else x[:, kept]
+        x = x if isinstance(x, Compressed) else np.asfortranarray(x, dtype=np.float64)
+        scale = np.abs(x).max(axis=0) if isinstance(x, Compressed) else _largest(x)
         basis = _unseen_directions(x, used & ~free, scale)
         if not basis.size or not free.any():
             return None
@@ -101,22 +110,25 @@ def find_separation(
         if not np.array_equal(separated, candidates):
             basis = _unseen_directions(x, rest, scale)
             pulls = x[separated] @ (basis / scale[:, None]) * sides[separated, None]
-    columns = np.flatnonzero(basis.any(axis=1))
-    constant = np.array([j for j in columns if np.ptp(x[:, j]) == 0], dtype=np.intp)
-    slopes = np.setdiff1d(columns, constant)
-    at_reference = len(constant) > 0 and not any(x[separated, j].any() for j in slopes)
+    columns = np.flatnonzero(np.abs(basis).sum(axis=1))
+    # Of a large factor's columns, none is constant, and none can do all the separating.
+    single = columns
+    if isinstance(x, Compressed) and len(columns) > 4 * _MOST_NAMES:
+        single = np.intersect1d(columns, x.dense_places)
+    constant = np.array([j for j in single if np.ptp(x[:, j]) == 0], dtype=np.intp)
+    slopes, single = np.setdiff1d(columns, constant), np.setdiff1d(single, constant)
+    at_reference = len(constant) > 0 and not np.abs(x[:, slopes][separated]).sum(axis=0).any()
     # Once a few columns separate nearly every row, the rest leave all the others undetermined too.
     if len(constant) and not rest.any() and np.ptp(sides[separated]) == 0:
         columns = constant  # The response never varies, which is no term's doing.
     elif len(slopes) > 1:
-        fewer = _threshold_column(x, slopes, sides, separated, rest) if len(constant) else None
+        fewer = _threshold_column(x, single, sides, separated, rest) if len(constant) else None
         if fewer is None and not rest.any():
-            sizes = np.array([np.abs(solution.beta[kept[j]]) * x[:, j].std() for j in slopes])
-            rows = x[separated] * (sides[separated, None] / scale)
-            fewer = _strongest_columns(rows, constant, slopes[np.argsort(-sizes)])
+            sizes = np.array([np.abs(solution.beta[kept[j]]) * x[:, j].std() for j in single])
+            rows = x[separated] * sides[separated, None] / scale
+            fewer = _strongest_columns(rows, constant, single[np.argsort(-sizes)])
         columns = columns if fewer is None else np.union1d(constant, fewer)
-    directions = np.zeros((len(solution.beta), basis.shape[1]))
-    directions[kept] = basis
+    directions = basis[np.maximum(np.cumsum(~solution.aliased) - 1, 0)] * ~solution.aliased[:, None]
     return Separation(tuple(kept[columns].tolist()), separated, directions, pulls, at_reference)
 
 
@@ -129,9 +141,13 @@ def open_sides(y: Floats, family: Family) -> Floats:
     return (y == 0) * float(family.link.name in ("inverse", "1/mu^2") or family.link.power < 0)
 
 
-def _unseen_directions(x: Floats, rows: Mask, scale: Floats) -> Floats:
+def _largest(x: Floats) -> Floats:
+    return np.asarray(np.maximum(x.max(axis=0), -x.min(axis=0)))
+
+
+def _unseen_directions(x: Any, rows: Mask, scale: Floats) -> Any:
     """Return a basis of the directions, in columns over ``scale``, that leave ``rows`` in place."""
-    if not rows.any():
+    if not rows.any() and not isinstance(x, Compressed):
         return np.eye(x.shape[1])
     zeros = np.zeros(len(x))
     kernel = kernel_codes(as_family("gaussian"))
@@ -139,12 +155,13 @@ def _unseen_directions(x: Floats, rows: Mask, scale: Floats) -> Floats:
     problem.evaluate(None)
     problem.solve()
     basis = problem.null_space() * scale[:, None]
-    basis /= np.abs(basis).max(axis=0)
-    basis[np.abs(basis) < _NEGLIGIBLE] = 0.0
+    basis = basis / np.abs(basis).max(axis=0)
+    values = basis.sparse.data if isinstance(basis, Compressed) else basis
+    values[np.abs(values) < _NEGLIGIBLE] = 0.0
     return basis
 
 
-def separable_rows(pulls: Floats) -> Mask:
+def separable_rows(pulls: Any) -> Mask:
     """Mark each row that some direction d with ``pulls @ d >= 0`` makes positive."""
     lengths = np.abs(pulls).max(axis=1)
     undecided = lengths > _NEGLIGIBLE
@@ -159,7 +176,7 @@ def separable_rows(pulls: Floats) -> Mask:
     return separable
 
 
-def _best_margins(pulls: Floats) -> Floats:
+def _best_margins(pulls: Any) -> Floats:
     """Maximise the sum of the margins, none of them negative, adding constraints as they bind."""
     n, p = pulls.shape
     gain = pulls.mean(axis=0)
@@ -173,7 +190,7 @@ def _best_margins(pulls: Floats) -> Floats:
         binding[broken[: 50 + p]] = binding[broken[:: 1 + len(broken) // (50 + 5 * p)]] = True
         program = linprog(
             -gain,
-            A_ub=-pulls[binding],
+            A_ub=-(pulls[binding].tocsr() if isinstance(pulls, Compressed) else pulls[binding]),
             b_ub=np.zeros(binding.sum()),
             bounds=(-1, 1),
             options={"primal_feasibility_tolerance": 1e-10},

@@ -71,7 +71,7 @@ class Aic(Criterion[GlmAnalysis]):
 
     def _deviance(self, current: GlmAnalysis, move: Move, warm: bool) -> float:
         model = replace(self.scope.model_of(move.formula), family=current.model.family)
-        if model.design is self.scope.widest.design:
+        if model.design is self.scope.widest.design and isinstance(model.design.x, np.ndarray):
             if model.family.link.name == "identity" and model.family.variance.name == "constant":
                 rest = triangle_of(self._triangle[:, np.append(model.kept, True)])
                 return float(rest[-1, -1] ** 2)

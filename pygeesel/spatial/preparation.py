@@ -35,7 +35,7 @@ class Prepared:
 def prepare(given: Mapping[str, Any]) -> Prepared:
     """Build the design from a call's arguments, with the coordinates in its missing-value mask."""
     metric, extras = as_metric(given["metric"]), {"coords": two_columns(given["coords"])}
-    design = design_of(given, extras)
+    design = design_of(given, extras).expanded()
     _require_binary(design)
     model = Model.of(design, as_family("binomial"))
     outcome, columns = model.outcome, design.extras["coords"]

@@ -229,7 +229,7 @@ SUM = "+".join(f"v{i}" for i in range(40))
         ("ns(x, df = 1e9)", "limit is 10,000"),
         ("ns(x, df = 9000)", "at most 1,000 knots"),
         ("C(g, contr.sum(1e9))", "limit is 10,000"),
-        ("factor(x):factor(z):factor(w)", "widest term is factor"),
+        ("factor(x):factor(z):factor(w):factor(cnt):g", "widest term is factor"),
     ],
     ids=lambda value: value[:24],
 )
@@ -252,8 +252,9 @@ def test_many_long_sequences_share_one_limit(data):
 
 def test_a_design_too_large_for_memory_is_refused(monkeypatch):
     monkeypatch.setattr("pygeesel.runtime.memory.available_memory", lambda: 10**8)
-    with pytest.raises(pg.DataError, match=r"50,000 x 5,000.*memory.*factor\(g\)"):
-        build_design("y ~ factor(g)", {"y": np.ones(50_000), "g": np.arange(50_000) % 5000})
+    with pytest.raises(pg.DataError, match=r"50,000 x 500.*memory.*factor\(g\)"):
+        data = {"y": np.ones(50_000), "g": np.arange(50_000) % 500}
+        build_design("y ~ factor(g)", data, contrasts="contr.helmert")
 
 
 def test_formulas_at_the_limits_work(data):

@@ -16,7 +16,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pygeesel as pg
 from pygeesel.formula import build_design
 from pygeesel.formula.functions import FUNCTIONS
-from pygeesel.runtime import get_threads
 
 
 def test_matrix_is_column_major_and_arrays_share_no_memory_with_the_input():
@@ -262,10 +261,9 @@ def test_a_large_design_is_the_same_on_any_number_of_threads():
     expected = np.c_[
         np.ones(len(kept)), kept[["x", "z"]], dense_twin(kept, "g", True), kept.x * kept.z
     ]
-    before = get_threads()
     try:
         for threads in (1, 3):
             pg.set_threads(threads)
             assert_array_equal(build_design("y ~ x * z + factor(g)", frame).x, expected)
     finally:
-        pg.set_threads(before)
+        pg.set_threads(None)

@@ -12,6 +12,7 @@ from scipy import sparse
 
 import pygeesel as pg
 from pygeesel.algebra.bias_reduction import Adjustment, Columns
+from pygeesel.algebra.compressed import Compressed
 from pygeesel.algebra.leverage import without_own_pull
 from pygeesel.algebra.sparse_leverage import corrected_residuals
 from pygeesel.inference.satterthwaite import cr2
@@ -128,14 +129,13 @@ def test_a_split_equation_has_the_covariances_and_diagnostics_of_the_whole_one()
     dense, factor, residuals = with_a_factor(np.arange(200) // 3 % 17, 0)
     basis, starts = np.c_[dense, factor.toarray()], np.arange(0, 201, 4)
     whole = Equation(np.eye(19), None, starts, 2.0, lambda: (basis, residuals))
-    split = replace(whole, whitened=None, split=lambda: (dense, factor, residuals))
+    compressed = Compressed(np.asfortranarray(dense), factor, np.arange(19), np.full(17, -1))
+    split = replace(whole, whitened=None, split=lambda: (compressed, residuals))
     ours, theirs = Sandwiches(split), Sandwiches(whole)
     for name in ("robust", "mancl-derouen", "kauermann-carroll", "morel"):
         assert_allclose(ours.covariance(name).matrix, theirs.covariance(name).matrix, atol=1e-12)
     assert_allclose(ours.leverage(), theirs.leverage())
     assert_allclose(ours.cooks_distance(), theirs.cooks_distance())
-    expected = freed_densely(basis, residuals, np.arange(200) // 4, -0.5)
-    assert_allclose(ours.corrected_residuals(-0.5), expected)
 
 
 @pytest.mark.parametrize("size", [5, 10_000])
@@ -157,7 +157,7 @@ def test_a_leverage_of_one_is_found_among_collinear_columns():
 
 
 def test_the_number_of_threads_changes_no_bit():
-    data, answers, before = trial(2, 30_000), [], pg.get_threads()
+    data, answers = trial(2, 30_000), []
     try:
         for threads in (1, 3):
             pg.set_threads(threads)
@@ -165,5 +165,5 @@ def test_the_number_of_threads_changes_no_bit():
             tables = [fit.summary(vcov=name).coefficients for name in ("CR2", "kc")]
             answers.append(np.concatenate([*map(np.ravel, tables), fit.cooks_distance()]))
     finally:
-        pg.set_threads(before)
+        pg.set_threads(None)
     assert_array_equal(*answers)

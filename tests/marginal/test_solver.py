@@ -10,7 +10,6 @@ import pygeesel as pg
 from pygeesel._ext import gee as kernels
 from pygeesel._ext.moments import square_sums
 from pygeesel.marginal.clusters import Clusters, offsets_of
-from pygeesel.marginal.problem import mirrored
 from pygeesel.marginal.solver import GeeProblem, solve
 from pygeesel.marginal.structures import structure
 from pygeesel.regression.solver import fit_irls
@@ -74,7 +73,8 @@ def check_against_dense(solution):
     close = {"rtol": 1e-9, "atol": 1e-9}
     assert solution.converged
     assert_allclose(naive @ by_cluster.sum(axis=0), 0, atol=1e-9)
-    assert_allclose(mirrored(solution.equations.information) / solution.scale, bread, **close)
+    root = solution.equations.root
+    assert_allclose(np.linalg.inv(root @ root.T) / solution.scale, bread, **close)
     assert_allclose(solution.pulls(), by_cluster @ naive, **close)
     assert_allclose(naive_variance(solution), naive, **close)
     assert_allclose(robust_variance(solution), naive @ by_cluster.T @ by_cluster @ naive, **close)
@@ -99,7 +99,7 @@ def test_clusters_longer_than_a_block_solve_the_dense_equations(corstr):
 @pytest.mark.parametrize("corstr", ["independence", "exchangeable", "ar1", "unstructured"])
 def test_a_large_factor_takes_the_sparse_path_to_the_same_answer(corstr):
     problem = random_problem(3, 480, 5, missed=0.1, levels=40)
-    assert problem._split is not None
+    assert problem._compressed is not None
     check_against_dense(solved(problem, structure(corstr)))
 
 

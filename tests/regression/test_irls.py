@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pygeesel as pg
-from pygeesel.algebra.columns import split_sparse_columns
+from pygeesel.algebra.columns import compress
 from pygeesel.families import as_family
 from pygeesel.families.family import starting_means
 from pygeesel.regression.solver import fit_irls
@@ -73,7 +73,7 @@ def test_kernel_equals_dense_scoring(family, vector_level):
 )
 def test_every_path_equals_dense_scoring(shape, vector_level):
     x, *rest = sample(**shape)
-    assert (split_sparse_columns(x) is not None) == ("levels" in shape)
+    assert (compress(x) is not None) == ("levels" in shape)
     assert_equals_twin(x, *rest, pg.binomial(), rtol=1e-8)
 
 
@@ -111,18 +111,19 @@ def exact_least_squares(x, y):
     return rows[:, len(rows)].astype(float), rows[:, len(rows) + 1 :].astype(float)
 
 
-def test_longley_has_as_many_right_digits_as_in_r(recorded, vector_level):
+@pytest.mark.parametrize("copies", [1, 1024], ids=["by QR", "conditioned"])
+def test_longley_has_as_many_right_digits_as_in_r(recorded, vector_level, copies):
     longley = recorded("glm")["longley"]
     x, y = np.array(longley["x"], dtype=float), np.array(longley["y"])
     beta, inverse = exact_least_squares(x, y)
-    found = fit_irls(x, y, pg.gaussian())
+    found = fit_irls(np.tile(x, (copies, 1)), np.tile(y, copies), pg.gaussian())
 
     def error(values, exact):
         return np.abs(np.array(values) / exact - 1).max()
 
     # Both are rounding errors, so they agree in size but not in value.
     assert error(found.beta, beta) < 10 * error(longley["coefficients"], beta) < 1e-10
-    assert error(unscaled_covariance(found).diagonal(), inverse.diagonal()) < 1e-11
+    assert error(unscaled_covariance(found).diagonal() * copies, inverse.diagonal()) < 1e-11
 
 
 @given(st.lists(st.sampled_from(["new", "sum", "zero", "copy"]), max_size=8), st.integers(0, 99))

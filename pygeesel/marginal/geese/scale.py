@@ -137,7 +137,7 @@ class ScaleTerms:
         options = {"offset": given["soffset"], "subset": given["subset"], "env": given["env"]}
         options |= {"extras": {"rows": rows}, "needs_response": False}
         try:
-            return build_design(self._formula, given["data"], **options)
+            return build_design(self._formula, given["data"], **options).expanded()
         except (DataError, FormulaError) as error:
             raise type(error)(f"In the scale model: {error}") from None
 

@@ -66,13 +66,25 @@ class LmAnalysis(GlmAnalysis):
 
     @cached_property
     def sums_of_squares(self) -> Floats:
-        """What each kept column explains beyond those on its left."""
-        root, beta = self.iteration.root, self.iteration.beta
+        """What each kept column explains beyond those on its left, or in all for a whole term."""
+        root, beta, model = self.iteration.root, self.iteration.beta, self.model
+        if not isinstance(root, np.ndarray):
+            terms, firsts = np.unique(model.design.assign[model.kept], return_index=True)
+            squares, later = np.zeros(len(beta)), self.mu
+            for term, first in zip(terms[::-1], firsts[::-1], strict=True):
+                earlier = self._means_before(term)
+                squares[first], later = model.weights @ (later - earlier) ** 2, earlier
+            return squares
         return linalg.solve_triangular(root, beta) ** 2 if len(beta) else beta
+
+    def _means_before(self, term: int) -> Floats:
+        return self.refit(self.model.with_columns(self.model.design.assign < term)).mu
 
     @cached_property
     def explained(self) -> float:
         """The sum of squares that the terms explain, beyond any intercept and offset."""
+        if not isinstance(self.iteration.root, np.ndarray):
+            return float(self.model.weights @ (self.mu - self._means_before(1)) ** 2)
         return float(self.sums_of_squares[self.model.design.assign[self.model.kept] > 0].sum())
 
     @property

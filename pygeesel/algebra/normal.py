@@ -1,0 +1,152 @@
+"""Solve normal equations from sums alone, with R's choice of aliased columns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pygeesel._ext.irls import solve_normal_equations
+from pygeesel.algebra.aliasing import ALIAS_TOLERANCE, MOST_CANCELLATION, MOST_INFLATION
+from pygeesel.algebra.bordered import Bordered
+from pygeesel.algebra.columns import sample_rows
+from pygeesel.algebra.compressed import Compressed
+from pygeesel.algebra.conditioning import Change
+from pygeesel.algebra.elimination import Aliases, Root, eliminate
+from pygeesel.arrays import Floats, Mask
+
+_MOST_CHANGES = 8
+_IN_RELATION = 1e-8  # The least share in a relation among columns that is more than rounding.
+
+
+class Solved(NamedTuple):
+    """A least-squares problem in the kept columns, after the ``change`` if there is one.
+
+    ``squares`` are the columns' sums of squares before it.
+    """
+
+    new_root: Any
+    change: Change | None
+    effects: Floats
+    squares: Floats
+    residual_squares: float
+
+    @property
+    def root(self) -> Any:
+        """T, with T T' the inverse of the original columns' cross products."""
+        return self.new_root if self.change is None else self.change.old(self.new_root)
+
+    @property
+    def step(self) -> Floats:
+        step = self.new_root @ self.effects
+        return np.asarray(step if self.change is None else self.change.old(step))
+
+
+class NormalEquations:
+    """Remembers, from one set of weights to the next, the columns kept and their conditioning."""
+
+    def __init__(
+        self, p: int, tolerance: float = ALIAS_TOLERANCE, change: Change | None = None
+    ) -> None:
+        self.kept: Mask = np.ones(p, bool)
+        self.change, self.tolerance = change, tolerance
+        self.aliases: list[Aliases] = []
+
+    def solve(self, sums: Callable[[Change | None], Bordered]) -> Solved | None:
+        """``sums`` gives the cross products of the changed columns, and of a residual after them.
+
+        Returns None if they are not finite, or cannot be conditioned.
+        """
+        plain, changes = None, 0
+        while changes <= _MOST_CHANGES:
+            if self.change is None:
+                plain = whole = sums(None) if plain is None else plain
+            else:
+                whole = sums(self.change)
+            if not whole.is_finite():
+                return None
+            gram, products, rest = whole.without_last()
+            squares = cancelled = gram.diagonal()
+            if self.change is not None:
+                squares = self.change.old_squares(squares)
+                cancelled = self.change.excess.power(2).T @ squares
+            least = np.maximum(self.tolerance**2 * squares, cancelled / MOST_CANCELLATION**2)
+            found = eliminate(gram, self.kept, least)
+            if isinstance(found, Root):
+                return self._solved(found, products, squares, rest)
+            if isinstance(found, Change):
+                self.change = found if self.change is None else self.change.then(found)
+                changes += 1
+            else:
+                self._drop(found, squares, gram)
+                changes = 0
+        return None
+
+    def _solved(self, root: Root, products: Floats, squares: Floats, rest: float) -> Solved:
+        kept, change = np.flatnonzero(self.kept), self.change
+        if change is not None and len(kept) < len(self.kept):
+            change = Change(change.excess.tocsr()[kept][:, kept])
+        return Solved(root.matrix, change, products[kept] @ root.matrix, squares[kept], rest)
+
+    def _drop(self, found: Aliases, squares: Floats, gram: Bordered) -> None:
+        """R drops the last column of each relation, which elimination may have taken first."""
+        from scipy.sparse import csc_array
+
+        columns, directions = found
+        if self.change is not None:
+            directions = self.change.old(directions)
+        if len(gram.members) and columns[0] in gram.places:
+            directions, norms = directions.toarray(), np.sqrt(squares)
+            norms[norms == 0] = 1.0
+            for turn in range(len(columns)):
+                rest = np.abs(directions[:, turn:]) * norms[:, None]
+                rest /= rest.max(axis=0)
+                directions[:, turn:][rest <= _IN_RELATION] = 0.0
+                columns[turn] = last = np.flatnonzero(rest.max(axis=1) > _IN_RELATION)[-1]
+                best = turn + int(rest[last].argmax())
+                directions[:, [turn, best]] = directions[:, [best, turn]]
+                directions[:, turn] /= directions[last, turn]
+                others = np.flatnonzero(directions[last])
+                others = others[others != turn]
+                directions[:, others] -= np.outer(directions[:, turn], directions[last, others])
+        self.kept[columns], self.change = False, None
+        self.aliases.append(Aliases(columns, csc_array(directions)))
+
+    def without_aliased(self, beta: Floats) -> Floats:
+        """Return coefficients with the same predictor that are zero at the columns dropped."""
+        for columns, directions in self.aliases:
+            beta = beta - directions @ beta[columns]
+        return np.where(self.kept, beta, 0.0)
+
+    def null_space(self) -> Compressed:
+        """Return a column for each direction that the kept columns leave undetermined."""
+        from scipy.sparse import csr_array, hstack
+
+        parts = [csr_array((len(self.kept), 0)), *(each.directions for each in self.aliases)]
+        return Compressed.of(hstack(parts))
+
+
+def is_in_range(squares: Floats) -> bool:
+    """Tell whether sums of squares are so far from overflow and underflow as to be trusted."""
+    return bool(((squares > 1e-200) & (squares < 1e200)).all())
+
+
+def first_change(x: Any) -> Change | None:
+    """Condition the dense columns on a sample of rows, which saves a pass over all of them."""
+    is_split = isinstance(x, Compressed)
+    sample = (x.dense if is_split else x)[sample_rows(len(x))]
+    with np.errstate(all="ignore"):
+        gram = np.ascontiguousarray(sample.T @ sample)
+    seen = np.flatnonzero(gram.diagonal())
+    inverse, step = np.zeros((len(seen), len(seen)), order="F"), np.empty(len(seen))
+    if len(seen) > len(sample) / 4 or not is_in_range(gram.diagonal()[seen]):
+        return None
+    if solve_normal_equations(gram, seen, 0, inverse, step)[0] < MOST_INFLATION:
+        return None
+    found = eliminate(Bordered.whole(gram), gram.diagonal() > 0, np.zeros(len(gram)))
+    if not isinstance(found, Change):
+        return None
+    if not is_split:
+        return found
+    excess, places = found.excess.tocoo(), x.dense_places
+    cells = places[excess.row], places[excess.col]
+    return Change(type(found.excess)((excess.data, cells), (x.shape[1],) * 2))

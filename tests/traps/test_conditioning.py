@@ -1,0 +1,62 @@
+"""Large designs whose columns nearly cancel are conditioned once, and lose nothing by it."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pygeesel as pg
+from pygeesel.marginal.problem import GeeProblem
+from pygeesel.regression.sweeps import Sweeps
+from tests.traps.test_large_factors import registry, table
+
+
+@pytest.fixture(scope="module")
+def data():
+    return registry(clusters=3000, levels=200).assign(t=lambda d: d.year - 2012)
+
+
+@pytest.fixture
+def without_qr(monkeypatch):
+    monkeypatch.delattr(Sweeps, "triangle")
+    monkeypatch.delattr(GeeProblem, "orthogonalised")
+
+
+@pytest.mark.parametrize("factor", ["", "+ home", "+ any"])
+@pytest.mark.parametrize("degree", [2, 3])
+@pytest.mark.parametrize("corstr", [None, "exchangeable", "ar1"])
+def test_powers_of_a_year_give_the_fit_of_the_centred_year(
+    data, without_qr, factor, degree, corstr
+):
+    def fit(time):
+        formula = f"y ~ x + poly({time}, {degree}, raw = TRUE) {factor}"
+        if corstr is None:
+            return pg.glm(formula, "binomial", data)
+        return pg.geeglm(formula, "binomial", data, id="id", corstr=corstr, epsilon=1e-11)
+
+    ours, centred, rows = fit("year"), fit("t"), [1, degree + 1]
+    assert ours.converged
+    assert_allclose(table(ours).iloc[rows], table(centred).iloc[rows], rtol=1e-8)
+    assert_allclose(ours.fitted_values, centred.fitted_values, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "x + year + I(year - 2012) + w",
+        "x + year + I(year^2) + I((year - 2012)^2) + w",
+        "x + I(0 * x) + I(x + w) + w + year + I(year^2)",
+        "I(1e9 + x) + w + x",
+    ],
+)
+def test_the_aliased_columns_are_those_that_the_qr_finds(data, monkeypatch, terms):
+    ours = pg.glm(f"y ~ {terms}", "binomial", data)
+    monkeypatch.setattr("pygeesel.regression.least_squares._FEW_CELLS", np.inf)
+    theirs = pg.glm(f"y ~ {terms}", "binomial", data)
+    assert_allclose(table(ours), table(theirs), rtol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-170, 1e160])
+def test_units_whose_squares_are_out_of_range_still_fit(data, unit):
+    scaled = pg.glm("y ~ x + year + I(year^2)", "binomial", data.assign(x=data.x * unit))
+    plain = pg.glm("y ~ x + year + I(year^2)", "binomial", data)
+    assert_allclose(scaled.coefficients * [1, unit, 1, 1], plain.coefficients, rtol=1e-7)

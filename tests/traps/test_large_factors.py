@@ -1,0 +1,221 @@
+"""A compressed design gives what the dense one gives, which the other tests hold to R."""
+
+import pickle
+import tracemalloc
+import warnings
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import pygeesel as pg
+from pygeesel.algebra.compressed import Compressed, Deferred
+from tests.traps.fitters import FITTERS
+
+
+def registry(seed=0, clusters=240, size=5, levels=12):
+    rng, n = np.random.default_rng(seed), clusters * size
+    home = np.arange(clusters) % levels
+    data = pd.DataFrame({"id": np.repeat(np.arange(clusters), size), "x": rng.normal(size=n)})
+    data["home"], data["any"] = np.repeat(home, size), rng.integers(levels, size=n)
+    data["visit"], data["arm"] = np.tile(np.arange(size), clusters), rng.choice(list("abc"), n)
+    data["region"], data["beds"] = (data.home % 3).astype(str), np.sin(data.home)
+    data["year"], data["w"] = rng.integers(2005, 2021, n) * 1.0, rng.uniform(0.5, 2, n)
+    eta = 0.4 * data.x + 0.3 * data.beds + np.repeat(rng.normal(0, 0.7, clusters), size)
+    data["y"], data["z"] = (rng.logistic(size=n) < eta) * 1.0, eta + rng.normal(size=n)
+    data["east"], data["north"] = np.repeat(rng.uniform(0, 100, (2, clusters)), size, axis=1)
+    return data.astype({"home": "category", "any": "category", "region": "category"})
+
+
+@contextmanager
+def compressing(few_levels=0):
+    """Treat every factor as a large one."""
+    from pygeesel.formula import layout
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in {"CELLS": 0, "SPARSE": 1, "ELIMINATED": 1}.items():
+            patch.setattr(layout, f"_FEWEST_{name}", value)
+        patch.setattr(layout, "_lay_out_cached", layout._lay_out)
+        patch.setattr("pygeesel.marginal.compressed._FEW_LEVELS", few_levels)
+        yield
+
+
+def both_ways(work, few_levels=0):
+    """Return the dense and the compressed results, whose warnings must be the same."""
+    with warnings.catch_warnings(record=True) as plain:
+        warnings.simplefilter("always")
+        dense = work()
+    with compressing(few_levels), warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        compressed = work()
+    assert {str(each.message) for each in said} == {str(each.message) for each in plain}
+    return dense, compressed
+
+
+def assert_same(work, tolerance=1e-8, few_levels=0):
+    for ours, theirs in zip(*both_ways(work, few_levels)[::-1], strict=True):
+        ours, theirs = (np.asarray(each, dtype=float) for each in (ours, theirs))
+        floor = tolerance * np.abs(theirs[np.isfinite(theirs)]).max(initial=0) * 1e-3
+        assert_allclose(ours, theirs, rtol=tolerance, atol=floor)
+
+
+def table(fit, **options):
+    return fit.tidy(**options)[["estimate", "std.error"]]
+
+
+TERMS = [
+    "x + home",
+    "any + x",
+    "0 + home",
+    "home * x",
+    "home * arm",
+    "x:any + arm",
+    "home + any + x",
+    "region + home + x",
+    "home + region + beds",
+    "beds + x + home",
+    "year + I(year^2) + any",
+    "home * year",
+    "C(home, contr.sum) + x",
+    "C(home, contr.SAS) * poly(x, 2)",
+]
+
+
+@pytest.mark.parametrize("terms", TERMS)
+def test_glms_and_all_that_follows_them(terms):
+    data = registry()
+
+    def work():
+        fit = pg.glm(f"y ~ {terms}", "quasibinomial", data, weights="w")
+        new = fit.predict(data.head(40), "response", se_fit=True)
+        return [
+            *(table(fit, vcov=kind) for kind in (None, "HC0", "HC3")),
+            *(table(fit, cluster=way) for way in ("id", "~ id + visit")),
+            table(fit, vcov="HC3", cluster="id"),
+            fit.glance(),
+            fit.hatvalues(),
+            new.fit,
+            new.se_fit,
+            fit.anova()["Deviance"],
+            fit.drop1()["Deviance"],
+            fit.model_matrix(),
+        ]
+
+    assert_same(work, 1e-6 if "year" in terms else 1e-8)
+
+
+@pytest.mark.parametrize("terms", TERMS)
+@pytest.mark.parametrize("corstr", ["exchangeable", "ar1", "unstructured"])
+def test_gees_and_all_that_follows_them(terms, corstr):
+    data = registry().sample(frac=0.9, random_state=0).sort_values(["id", "visit"])
+
+    def work():
+        fit = pg.geeglm(f"y ~ {terms}", "binomial", data, id="id", waves="visit", corstr=corstr)
+        kinds = (None, "naive", "kauermann-carroll")
+        return [*(table(fit, vcov=kind) for kind in kinds), fit.alpha, fit.cooks_distance()]
+
+    assert_same(work, 1e-6 if "year" in terms else 1e-8)
+
+
+@settings(max_examples=25)
+@given(
+    st.integers(0, 999), st.sampled_from([1, 3, 300]), st.sampled_from(["home", "any"]), st.data()
+)
+def test_any_sizes_of_clusters_and_any_structure(seed, size, factor, draw):
+    data = registry(seed, 48 if size == 300 else 400, size).sample(frac=0.8, random_state=seed)
+    corstr = draw.draw(st.sampled_from(["independence", "exchangeable", "ar1"]))
+    options = {
+        "waves": "visit",
+        "corstr": corstr,
+        "weights": draw.draw(st.sampled_from([None, "w"])),
+    }
+
+    def work():
+        return [table(pg.geeglm(f"z ~ x + {factor}", data=data, id="id", **options))]
+
+    assert_same(work, few_levels=draw.draw(st.sampled_from([0, 400])))
+
+
+@pytest.mark.parametrize("name", FITTERS)
+@pytest.mark.parametrize("factor", ["home", "any"])
+def test_every_kind_of_fit(name, factor):
+    data = registry(levels=9)
+
+    def work():
+        fit = FITTERS[name].call(f"y ~ x + {factor}", data, "binomial")
+        means = pg.emmeans(fit, "~ x", at={"x": [0, 1]}).tidy().select_dtypes("number")
+        return [
+            table(fit),
+            fit.vcov(),
+            fit.wald_test(factor).statistic,
+            means,
+            len(str(fit.summary())),
+        ]
+
+    assert_same(work, 1e-7)
+
+
+def test_a_linear_models_sums_of_squares_are_sequential():
+    data = registry()
+
+    def work():
+        fit = pg.lm("z ~ home + x + offset(beds) + arm", data, weights="w")
+        return [fit.anova(), fit.glance(), pg.step(fit, trace=False).coefficients]
+
+    assert_same(work)
+
+
+@pytest.mark.parametrize("level", [0, 5])
+def test_separated_levels_are_named_and_their_intervals_open(level):
+    data = registry()
+    data.loc[data.home.isin([level, 7]), "y"] = 0.0
+
+    def work():
+        fit = pg.glm("y ~ x + home", "binomial", data)
+        return [table(fit).iloc[1], fit.confint(parm=["x", "home7"]), fit.iter]
+
+    assert_same(work, 1e-5)
+    with compressing(), pytest.warns(pg.PygeeselWarning, match="Separation by .* in 200 rows"):
+        pg.glm("y ~ x + home", "binomial", data)
+
+
+@pytest.mark.parametrize("factor", ["home", "any"])
+def test_a_level_with_one_cluster_is_warned_of(factor):
+    data = registry().astype({factor: int})
+    data.loc[data.id == 3, factor] = 99
+    with compressing(), pytest.warns(pg.PygeeselWarning, match=r"degenerate for 'factor.*99'"):
+        pg.geeglm(f"z ~ x + factor({factor})", data=data, id="id").summary()
+
+
+@pytest.mark.parametrize("factor", ["home", "any"])
+def test_thousands_of_levels_take_little_memory_and_pickle(factor):
+    data = registry(clusters=20_000, levels=2000)
+    tracemalloc.start()
+    try:
+        glm = pg.glm(f"z ~ x + {factor}", data=data)
+        errors = glm.tidy(vcov="HC1")["std.error"]
+        gee = pg.geeglm(f"z ~ x + {factor}", data=data, id="id", corstr="exchangeable")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 30e6  # The dense design would take 1,600 MB, and one covariance 32.
+    assert isinstance(gee._analysis.iteration.root, Compressed if factor == "home" else Deferred)
+    # Frisch and Waugh: the slope is that of the deviations from the levels' means.
+    x, z = (data[v] - data.groupby(factor, observed=True)[v].transform("mean") for v in "xz")
+    slope = x @ z / (x @ x)
+    error = np.linalg.norm(x * (z - slope * x)) / (x @ x) * np.sqrt(len(x) / (len(x) - 2001))
+    assert_allclose([glm.coefficients["x"], errors[1]], [slope, error], rtol=1e-10)
+    assert pickle.loads(pickle.dumps(gee)).coefficients.equals(gee.coefficients)
+
+
+def test_r_agrees_on_a_factor_of_real_size(r):
+    data = registry(clusters=1500, levels=150)
+    formula = "y ~ region + x + home + year + I(year^2)"
+    fit = pg.glm(formula, "binomial", data)
+    assert isinstance(fit._analysis.iteration.root, Compressed)
+    theirs = r(f"f <- glm({formula}, binomial, d); c(coef(f), sqrt(diag(vcov(f))))", d=data)
+    assert_allclose(table(fit).to_numpy().ravel("F"), theirs, rtol=1e-6)

@@ -26,11 +26,14 @@ def running_sums(values: Floats) -> Floats:
     return sums + lost
 
 
+def unrounded_total(values: Floats) -> Fraction | float:
+    """Return the sum of a vector with all its digits, or as a float if it is not finite."""
+    if not len(values):
+        return Fraction()
+    plain, lost = (float(part[-1]) for part in _parts(values))
+    return Fraction(plain) + Fraction(lost) if np.isfinite(plain) else plain
+
+
 def total_of(values: Floats, divisor: int = 1) -> float:
     """Return the sum of a vector over the divisor, rounded once."""
-    if not len(values):
-        return 0.0 if divisor else np.nan
-    plain, lost = (float(part[-1]) for part in _parts(values))
-    if not divisor or not np.isfinite(plain):
-        return plain if divisor else np.nan
-    return float((Fraction(plain) + Fraction(lost)) / divisor)
+    return float(unrounded_total(values) / divisor) if divisor else np.nan

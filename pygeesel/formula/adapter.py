@@ -21,6 +21,11 @@ def orthogonal_polynomials(x: Floats, degree: int, state: dict[str, Any]) -> Flo
     return np.asarray(basis.__wrapped__)
 
 
+def polynomial_state(centres: Floats, squared_norms: Floats) -> dict[str, Any]:
+    """Return the ``state`` of the monic orthogonal polynomials with this recurrence."""
+    return {"alpha": dict(enumerate(centres)), "norms2": dict(enumerate(squared_norms))}
+
+
 def b_splines(x: Floats, knots: Floats, boundary: Floats, degree: int) -> Floats:
     """Return the complete B-spline basis, continued as polynomials beyond the boundary."""
     from formulaic.transforms import basis_spline

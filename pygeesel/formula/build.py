@@ -13,7 +13,7 @@ from pygeesel.formula.environment import EnvTable, gathered
 from pygeesel.formula.evaluate import Evaluator, Memory
 from pygeesel.formula.fill import fill_matrix
 from pygeesel.formula.frame import ModelFrame
-from pygeesel.formula.layout import lay_out
+from pygeesel.formula.layout import Layout, lay_out
 from pygeesel.formula.limits import require_matrix
 from pygeesel.formula.nodes import Node
 from pygeesel.formula.notes import as_codes
@@ -46,10 +46,7 @@ def build_design(
     expression or an array; an extra may also be a list of these, or None. Unless
     ``needs_response``, the formula may be one-sided, and the response is then ``NO_RESPONSE``.
     """
-    if not isinstance(formula, str) and not adapter.is_formula(formula):
-        raise FormulaError(
-            f"The formula must be a string such as 'y ~ x + z', not {type(formula).__name__}."
-        )
+    require_formula(formula)
     if data is None or isinstance(data, EnvTable):
         data = gathered(formula, env, data)
     table = data if isinstance(data, Table) else Table(data)
@@ -64,12 +61,7 @@ def build_design(
         frame = ModelFrame(evaluator, weights, offset, subset, extras)
         response = None if needs_response else NO_RESPONSE
         return native_design(formula, frame, response)
-    columns = table.names if uses_dot(formula) else ()
-    terms = expand(formula, columns)
-    if needs_response and not terms.has_response:
-        raise FormulaError(
-            f"The formula needs a response before the '~', as in 'y {terms.text[:60]}'."
-        )
+    terms, columns = terms_of(formula, table, needs_response)
     if len(table) * len(terms.terms) > 1_000_000 and subset is None:
         require_matrix(len(table), len(terms.terms), "The design", "Use fewer terms or rows.")
     return _from_terms(
@@ -77,9 +69,41 @@ def build_design(
     )
 
 
+def require_formula(formula: Any) -> None:
+    if not isinstance(formula, str) and not adapter.is_formula(formula):
+        raise FormulaError(
+            f"The formula must be a string such as 'y ~ x + z', not {type(formula).__name__}."
+        )
+
+
+def terms_of(formula: str, table: Table, needs_response: bool) -> tuple[Terms, tuple[str, ...]]:
+    """Expand the formula. Also returns the columns that a ``.`` in it stands for."""
+    columns = table.names if uses_dot(formula) else ()
+    terms = expand(formula, columns)
+    if needs_response and not terms.has_response:
+        raise FormulaError(
+            f"The formula needs a response before the '~', as in 'y {terms.text[:60]}'."
+        )
+    return terms, columns
+
+
 def _from_terms(
     terms: Terms, columns: tuple[str, ...], frame: ModelFrame, contrasts: Any
 ) -> Design:
+    spec, layout, response, values = specify(terms, columns, frame, contrasts)
+    n_kept = len(frame.evaluator.table if frame.rows is None else frame.rows)
+    x = fill_matrix(layout, values, frame.rows, n_kept)
+    return frame.design(x, layout.names, layout.assign, response, spec)
+
+
+def specify(
+    terms: Terms,
+    columns: tuple[str, ...],
+    frame: ModelFrame,
+    contrasts: Any,
+    will_fill: bool = True,
+) -> tuple[DesignSpec, Layout, Response, dict[int, Any]]:
+    """Choose the rows, levels and columns. The last result is what ``fill_matrix`` takes."""
     evaluator, nodes = frame.evaluator, terms.variables
     n_rows = len(evaluator.table)
     evaluator.cautions += terms.cautions
@@ -104,11 +128,10 @@ def _from_terms(
         )
     _note_codes(evaluator.memory, nodes, [nodes[i] for i in predictors if variables[i].levels])
     n_kept = n_rows if rows is None else len(rows)
-    layout = lay_out(terms, variables, n_kept)
+    layout = lay_out(terms, variables, n_kept if will_fill else 1)
     recipe = FormulaRecipe(terms, columns, variables, layout, evaluator.memory, frame.fitted_offset)
     spec = DesignSpec(terms.text, terms.labels, terms.members, terms.has_intercept, recipe, columns)
-    x = fill_matrix(layout, values, rows, n_kept)
-    return frame.design(x, layout.names, layout.assign, response, spec)
+    return spec, layout, response, values
 
 
 def _note_codes(memory: Memory, nodes: Sequence[Node], factors: Sequence[Node]) -> None:

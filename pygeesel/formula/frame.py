@@ -8,7 +8,7 @@ import numpy as np
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError
 from pygeesel.formula.arguments import Named, column_arguments, numeric_argument, subset_rows
-from pygeesel.formula.design import Design, DesignSpec, Response, make_column
+from pygeesel.formula.design import Column, Design, DesignSpec, Response, make_column
 from pygeesel.formula.evaluate import Evaluator
 from pygeesel.formula.nodes import Node
 from pygeesel.formula.predictors import as_levels
@@ -78,6 +78,24 @@ class ModelFrame:
             return Response(name, "matrix", values)
         return Response(name, "logical" if vector.kind == "logical" else "numeric", values.ravel())
 
+    def kept_weights(self) -> Floats | None:
+        """Return the weights of the rows kept, and refuse a negative one."""
+        weights = total(self.weights, self.rows)
+        if weights is not None and len(weights) and weights.min() < 0:
+            found = np.flatnonzero(weights < 0)
+            index = self.evaluator.table.index
+            where = describe_rows(index, found if self.rows is None else self.rows[found])
+            raise DataError(
+                f"{self.weights[0][0]} is negative in {where}. Weights must be 0 or more."
+            )
+        return weights
+
+    def kept_extras(self) -> dict[str, tuple[Column, ...]]:
+        return {
+            role: tuple(make_column(name, vector, self.rows) for name, vector in columns)
+            for role, columns in self.extras.items()
+        }
+
     def design(
         self,
         x: Floats,
@@ -89,31 +107,11 @@ class ModelFrame:
         """Put the design together, and give the warnings gathered on the way."""
         table, rows, cautions = self.evaluator.table, self.rows, self.evaluator.cautions
         index = table.index if rows is None else table.index.take(rows)
-        weights = total(self.weights, rows)
-        if weights is not None and weights.min() < 0:
-            where = describe_rows(index, np.flatnonzero(weights < 0))
-            raise DataError(
-                f"{self.weights[0][0]} is negative in {where}. Weights must be 0 or more."
-            )
+        weights = self.kept_weights()
         if weights is not None and not weights.any():
             raise DataError(f"{self.weights[0][0]} is 0 in every row used.")
-        extras = {
-            role: tuple(make_column(name, vector, rows) for name, vector in columns)
-            for role, columns in self.extras.items()
-        }
-        for columns in extras.values():
-            cautions += (screen_spelling(c.name, c.levels) or "" for c in columns if c.levels)
-        for column in extras.get("id", ()):
-            if column.levels and "" in column.levels:
-                cautions.append(
-                    f"{column.name} is empty text in some rows, which count as one cluster, as in "
-                    "R. If their id is unknown, set it to missing."
-                )
-            if column.values.dtype.kind == "f" and np.abs(column.values).max() > 2**53:
-                cautions.append(
-                    f"{column.name} holds ids past 2^53 as floats, where neighbouring ids become "
-                    "one. Read the column as text, or as integers (dtype 'Int64')."
-                )
+        extras = self.kept_extras()
+        screen_extras(extras, cautions)
         issue(cautions)
         return Design(
             x=x,
@@ -129,3 +127,20 @@ class ModelFrame:
             spec=spec,
             _rows=rows,
         )
+
+
+def screen_extras(extras: Mapping[str, Sequence[Column]], cautions: list[str]) -> None:
+    """Add a caution for ids that may have been merged or split by accident."""
+    for columns in extras.values():
+        cautions += (screen_spelling(c.name, c.levels) or "" for c in columns if c.levels)
+    for column in extras.get("id", ()):
+        if column.levels and "" in column.levels:
+            cautions.append(
+                f"{column.name} is empty text in some rows, which count as one cluster, as in "
+                "R. If their id is unknown, set it to missing."
+            )
+        if column.values.dtype.kind == "f" and np.abs(column.values).max() > 2**53:
+            cautions.append(
+                f"{column.name} holds ids past 2^53 as floats, where neighbouring ids become "
+                "one. Read the column as text, or as integers (dtype 'Int64')."
+            )

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -53,35 +54,87 @@ def group_rows(design: Design, id_runs: bool, spacing: str, as_given: bool) -> G
     Besides the users' two, ``spacing`` may be "any": the distance wherever waves have one.
     """
     ids, waves = design.extras["id"], design.extras.get("waves")
+    by_id = sort_by_id(ids, id_runs, as_given)
+    check_ids(ids, len(by_id.starts) - 1, by_id.runs, waves is not None)
+    visits = rank_visits(waves, spacing)
+    if waves is None or visits is None:
+        return Grouping(Clusters(by_id.starts), by_id.order, ids)
+    return sort_by_visit(by_id, ids, waves, visits, as_given)
+
+
+class ById(NamedTuple):
+    """Rows sorted by id. ``coded`` has each row's number and their counts, if rows were moved."""
+
+    starts: np.ndarray
+    order: np.ndarray | None
+    runs: int
+    coded: tuple[np.ndarray, np.ndarray] | None = None
+
+
+class Visits(NamedTuple):
+    """Each row's rank, the rows at each rank, and the ranks' times if distances count."""
+
+    ranks: np.ndarray
+    counts: np.ndarray
+    times: np.ndarray | None
+
+
+def sort_by_id(ids: tuple[Column, ...], id_runs: bool, as_given: bool = False) -> ById:
     keys = _keys(ids)
     starts = np.concatenate([[0], np.flatnonzero(keys[1:] != keys[:-1]) + 1, [len(keys)]])
-    order, heads = None, keys[starts[:-1]]
+    heads = keys[starts[:-1]]
     if not id_runs and not (heads[1:] > heads[:-1]).all():
         codes, sizes = _codes(keys, by_appearance=as_given)
-        if (count := int(np.count_nonzero(sizes))) < len(heads):
-            _warn_of_runs(ids, count, len(heads), waves is not None)
-            order, starts = _sort(codes, sizes, None), offsets_of(sizes[sizes > 0])
-    if len(starts) == 2:
+        if np.count_nonzero(sizes) < len(heads):
+            order = _sort(codes, sizes, None)
+            return ById(offsets_of(sizes[sizes > 0]), order, len(heads), (codes, sizes))
+    return ById(starts, None, len(heads))
+
+
+def check_ids(ids: tuple[Column, ...], count: int, runs: int, has_waves: bool) -> None:
+    """Warn of ids that may not mean what they seem to, and refuse a single cluster."""
+    for column in ids:
+        values = column.values
+        if values.dtype.kind == "f" and max(values.max(), -values.min()) >= 2**53:
+            warn(
+                f"{column.name} is stored as floating-point numbers past 2^53, where distinct ids "
+                "can be rounded to one. Read it as text or as nullable integers (Int64)."
+            )
+    if count < runs:
+        _warn_of_runs(ids, count, runs, has_waves)
+    if count == 1:
         raise DataError(
             f"All rows are in one cluster: {describe(ids, 0)}. A GEE needs several independent "
             "clusters. Check id, or use glm if the rows are independent."
         )
+
+
+def rank_visits(waves: tuple[Column, ...] | None, spacing: str) -> Visits | None:
     if waves is None:
         if spacing == "distance":
             raise DataError("spacing='distance' needs waves, the time of each row.")
-        return Grouping(Clusters(starts), order, ids)
+        return None
     if len(waves) > 1:
         raise DataError("waves must be one column.")
-
     if spacing == "any":
         spacing = "distance" if waves[0].levels is None else "rank"
-    ranks, counts, times = _visits(waves[0], spacing)
+    return Visits(*_visits(waves[0], spacing))
+
+
+def sort_by_visit(
+    by_id: ById,
+    ids: tuple[Column, ...],
+    waves: tuple[Column, ...],
+    visits: Visits,
+    as_given: bool = False,
+) -> Grouping:
+    (starts, order, _, coded), (ranks, counts, times) = by_id, visits
     by_visit, positions = order, ranks if order is None else ranks[order]
     if (_steps(positions, starts) <= 0).any():
-        if order is None:
+        if coded is None:
             sizes = np.diff(starts)
-            codes = np.repeat(np.arange(len(sizes)), sizes)
-        by_visit = _sort(codes, sizes, _sort(ranks, counts, None))
+            coded = np.repeat(np.arange(len(sizes)), sizes), sizes
+        by_visit = _sort(*coded, _sort(ranks, counts, None))
         positions = ranks[by_visit]
         if len(twice := np.flatnonzero(_steps(positions, starts) == 0)):
             row = int(by_visit[twice[0]])
@@ -113,13 +166,6 @@ def shown(column: Column, rows: np.ndarray) -> np.ndarray:
 
 def _keys(ids: tuple[Column, ...]) -> np.ndarray:
     """Return one value a row, which two rows share only if they share every id."""
-    for column in ids:
-        values = column.values
-        if values.dtype.kind == "f" and max(values.max(), -values.min()) >= 2**53:
-            warn(
-                f"{column.name} is stored as floating-point numbers past 2^53, where distinct ids "
-                "can be rounded to one. Read it as text or as nullable integers (Int64)."
-            )
     keys = ids[0].values
     for column in ids[1:]:
         inner, distinct = pd.factorize(column.values)

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import asyncio
 import queue
-import sys
 import time
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from typing import Any
 
 from pygeesel import runtime
 from pygeesel.arguments import whole
-from pygeesel.errors import DataError, FitError, PygeeselError, import_extra, warn
+from pygeesel.errors import DataError, warn
+from pygeesel.runtime.scheduler import connect, is_client, require_open, worker_errors
 from pygeesel.studies.batch import Batch, run_batch
 from pygeesel.studies.processes import LocalProcesses
 from pygeesel.studies.tally import Tally
 
-CONNECT_SECONDS = 4.0
 # Roughly what starting a worker costs. A study shorter than this starts none.
 INLINE_SECONDS = 1.0
 _TASKS_PER_WORKER = 3
@@ -33,7 +31,7 @@ def check_executor(executor: object, workers: object) -> None:
         whole("workers", workers, 1)
         if executor is not None:
             raise DataError("Give workers (local processes) or executor, not both.")
-    if not (executor is None or isinstance(executor, Executor | str) or _is_dask_client(executor)):
+    if not (executor is None or isinstance(executor, Executor | str) or is_client(executor)):
         raise DataError(
             "executor must be a concurrent.futures executor, a dask.distributed Client or a "
             f"scheduler's address, not {type(executor).__name__}. For local processes, use workers."
@@ -44,9 +42,9 @@ def check_executor(executor: object, workers: object) -> None:
 def dispatcher(executor: Any, workers: int | None) -> Iterator[Dispatch]:
     """A function that runs batches and yields each as it finishes, in any order."""
     if isinstance(executor, str):
-        with _connect(executor) as client:
+        with connect(executor, "Running a study on a Dask scheduler") as client:
             yield _on_dask(client)
-    elif _is_dask_client(executor):
+    elif is_client(executor):
         yield _on_dask(executor)
     elif executor is not None:
         size = getattr(executor, "_max_workers", None) or runtime.get_threads()
@@ -76,7 +74,7 @@ def _submitted(
     try:
         while True:
             while len(running) < _TASKS_PER_WORKER * workers() and (batch := next(batches, None)):
-                with _worker_errors():
+                with worker_errors("study"):
                     future = submit(run_batch, batch)
                 running[future] = batch
                 future.add_done_callback(finished.put)
@@ -86,7 +84,7 @@ def _submitted(
                 future = finished.get(timeout=1.0)  # Windows sees Ctrl-C only between waits.
             except queue.Empty:
                 continue
-            with _worker_errors():
+            with worker_errors("study"):
                 tally = future.result()
             yield running.pop(future), tally
     finally:
@@ -95,59 +93,8 @@ def _submitted(
                 future.cancel()
 
 
-@contextmanager
-def _worker_errors() -> Iterator[None]:
-    """Explain the loss of the workers. A fault in a replicate passes through as it is."""
-    try:
-        yield
-    except PygeeselError:
-        raise
-    except Exception as error:
-        lost = isinstance(error, BrokenExecutor | CancelledError | OSError)
-        if lost or type(error).__module__.startswith("distributed") or "shutdown" in str(error):
-            raise FitError(
-                f"The study lost its workers: {str(error).rstrip('.') or type(error).__name__}."
-            ) from error
-        raise
-
-
-def _is_dask_client(executor: object) -> bool:
-    distributed = sys.modules.get("distributed")
-    return distributed is not None and isinstance(executor, distributed.Client)
-
-
-def _connect(address: str) -> Any:
-    distributed = import_extra("distributed", "dask", "Running a study on a Dask scheduler")
-    try:
-        if not address.strip():
-            raise ValueError("the address is empty")
-        with ThreadPoolExecutor(1) as aside:  # A notebook's thread already runs an event loop.
-            aside.submit(asyncio.run, _greet(distributed, address)).result()
-        return distributed.Client(address, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise DataError(
-            f"Cannot reach a Dask scheduler at {address!r}: {str(error) or 'no answer'}. Check "
-            "that `dask scheduler` runs there, or leave the scheduler out to use the local cores."
-        ) from error
-
-
-async def _greet(distributed: Any, address: str) -> None:
-    """Client's own timeout does not cover a port that accepts a connection and stays silent."""
-    security = distributed.Security().get_connection_args("client")
-    async with asyncio.timeout(CONNECT_SECONDS):
-        comm = await distributed.comm.connect(address, timeout=CONNECT_SECONDS, **security)
-        try:
-            await comm.write({"op": "identity", "reply": True})
-            identity = await comm.read()
-        finally:
-            comm.abort()
-    if identity.get("type") != "Scheduler":
-        raise ValueError("what answers is not a scheduler")
-
-
 def _on_dask(client: Any) -> Dispatch:
-    if client.status != "running" or client.asynchronous:
-        raise DataError("The Dask client is closed or asynchronous. Pass an open, blocking Client.")
+    require_open(client)
     threads, counted_at = sum(client.nthreads().values()), time.monotonic()
     if threads == 0:
         warn("The Dask scheduler has no workers. The study waits until one joins (`dask worker`).")
@@ -155,7 +102,7 @@ def _on_dask(client: Any) -> Dispatch:
     def workers() -> int:
         nonlocal threads, counted_at
         if time.monotonic() > counted_at + 5 and client.status == "running":  # Clusters grow.
-            with _worker_errors():
+            with worker_errors("study"):
                 threads, counted_at = sum(client.nthreads().values()), time.monotonic()
         return max(int(threads), 1)
 

@@ -13,7 +13,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import pygeesel as pg
-from pygeesel.studies import executors
+from pygeesel.runtime import scheduler
 from pygeesel.studies.runner import run_study
 from tests.studies.toy_design import ThreadCounts, Toy, Witness, toy_study
 
@@ -98,7 +98,7 @@ def test_a_study_waits_for_workers_with_a_warning_and_stops_when_the_client_clos
 
 @pytest.mark.parametrize("listening", [False, True], ids=["refusing", "silent"])
 def test_an_unreachable_scheduler_is_named_and_nothing_is_written(monkeypatch, tmp_path, listening):
-    monkeypatch.setattr(executors, "CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(scheduler, "CONNECT_SECONDS", 0.3)
     with socket.socket() as held:
         held.bind(("127.0.0.1", 0))
         if listening:

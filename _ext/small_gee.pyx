@@ -4,6 +4,7 @@ It follows marginal/solver.py and marginal/moments.py step for step, while nothi
 anything else it gives up, and the loop in Python starts from the beginning.
 """
 
+from cpython.buffer cimport PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int64_t
 from libc.stdlib cimport free, malloc
@@ -246,6 +247,15 @@ cdef inline const double* address(const double[::1] values) noexcept:
     return &values[0]
 
 
+cdef double* data_of(array) except NULL:
+    """The memory of an array made here, for a fraction of a memory view's cost."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_WRITABLE)
+    cdef double* data = <double*>view.buf
+    PyBuffer_Release(&view)
+    return data
+
+
 def iterate(int level, tuple kernel, tuple limits, const double[::1, :] x, const double[::1] y,
             const double[::1] offset, const double[::1] weights, const int64_t[::1] starts,
             const double[::1] gaps, Py_ssize_t largest, Py_ssize_t pairs, int kind,
@@ -274,11 +284,11 @@ def iterate(int level, tuple kernel, tuple limits, const double[::1, :] x, const
 
     evaluated, step, gram = empty((3, n)), empty(p), empty((p + 1, p + 1))
     root, meat, scores = zeros((p, p)), zeros((p, p)), empty((p, count))
-    cdef double[:, ::1] rows = evaluated, sums = gram, inverse = root
-    cdef double[:, ::1] middle = meat, by_cluster = scores
-    cdef double[::1] change = step
-    job.beta, job.step, job.gram, job.root = &beta[0], &change[0], &sums[0, 0], &inverse[0, 0]
-    job.mu, job.slope, job.pearson = &rows[0, 0], &rows[1, 0], &rows[2, 0]
+    cdef double* middle = data_of(meat)
+    cdef double* by_cluster = data_of(scores)
+    job.beta, job.step, job.gram, job.root = &beta[0], data_of(step), data_of(gram), data_of(root)
+    job.mu = data_of(evaluated)
+    job.slope, job.pearson = job.mu + n, job.mu + 2 * n
 
     cdef double* memory = <double*>malloc(((p + 4 + SPARE) * ld + 2 * PG_LANES) * sizeof(double))
     if memory == NULL:
@@ -293,7 +303,7 @@ def iterate(int level, tuple kernel, tuple limits, const double[::1, :] x, const
         job.scale_is_fixed = scale_fix
         finished = finished and alternate(&job, maxiter)
         if finished:
-            sum_scores(&job, &by_cluster[0, 0], &middle[0, 0])
+            sum_scores(&job, by_cluster, middle)
         free(memory)
     if not finished:
         return None

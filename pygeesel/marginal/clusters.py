@@ -90,7 +90,7 @@ class Clusters:
         gaps[self.starts[:-1]] = 1.0
         return gaps
 
-    @property
+    @cached_property
     def is_balanced(self) -> bool:
         """Whether all clusters have the same visits."""
         if self.n_rows != self.count * self.largest:

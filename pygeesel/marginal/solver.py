@@ -111,7 +111,7 @@ class GeeSolution:
         """A^-1/2 (y - mu), without the scale."""
         return self.evaluated[2]
 
-    @property
+    @computed_once
     def n_correlation_parameters(self) -> int:
         return sum(map(math.isfinite, self.alpha.tolist()))
 

@@ -104,3 +104,11 @@ def test_the_units_of_a_covariate_change_no_fit():
     plain, scaled = (pg.alr(f"y ~ 0 + I(x * {unit})", "id", sample()) for unit in (1, 1e9))
     assert plain.iter == scaled.iter
     assert_allclose(plain.fitted_values, scaled.fitted_values)
+
+
+def test_a_factor_of_hundreds_of_levels_equals_the_dense_version():
+    data = sample(clusters=400, kept=1).query("id > 1")
+    data = data.assign(level=np.random.default_rng(0).permutation(len(data)) % 200)
+    data = data[data.groupby("level").y.transform("std") > 0]
+    fit = fitted(data, "exchangeable", "y ~ x + factor(level)")
+    assert_solves(fit, dense_of(fit, data, design_of(data, "exchangeable")))

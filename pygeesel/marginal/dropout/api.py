@@ -142,7 +142,10 @@ def _structure(corstr: Any, corr: Any) -> Structure:
         raise DataError("corstr='User-defined' and corr, its correlation matrix, go together.")
     if found[2] and name not in ("AR-M", "stat_M_dep", "non_stat_M_dep"):
         raise DataError(f"corstr={found[1]!r} takes no order, as 'AR-M-dependent(2)' does.")
-    return structure(name, whole("The order in corstr", int(found[2] or 1)), R=corr)
+    try:
+        return structure(name, whole("The order in corstr", int(found[2] or 1)), R=corr)
+    except DataError as error:
+        raise DataError(re.sub("^R ", "corr ", str(error))) from None
 
 
 def _check_trials(model: Model, level: str) -> None:

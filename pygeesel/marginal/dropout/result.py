@@ -53,7 +53,9 @@ class DropoutFit(ClusteredFit[DropoutAnalysis]):
 
     @property
     def formula(self) -> str:
-        """Both parts of the formula."""
+        """The formula, with the dropout terms after a bar if they were given."""
+        if split(self._call.arguments["formula"])[1] is None:
+            return super().formula
         return f"{super().formula} | {right_side(self._analysis.weighting.arguments['formula'])}"
 
     @property

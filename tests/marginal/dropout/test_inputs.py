@@ -47,7 +47,7 @@ def test_a_lag_equals_a_column_made_by_hand(term, by_hand):
 def test_without_a_bar_dropout_has_the_terms_of_the_mean_but_not_its_offset():
     data = trial()[["id", "t", "x", "y"]]
     fit = pg.wglmgee("y ~ . - id + offset(x)", "id", data)
-    assert fit.formula.endswith("| t + x")
+    assert fit.dropout_model.formula == "!is.na(y) ~ t + x"
     assert_same(fit, pg.wglmgee("y ~ t + x + offset(x) | . - id", "id", data))
 
 
@@ -210,6 +210,7 @@ def test_a_correlation_that_cannot_be_estimated_is_refused():
         ({"corstr": "AR-M-dependent(4)"}, "longest lag is 3"),
         ({"corstr": "User-defined"}, "go together"),
         ({"corstr": "User-defined", "corr": np.eye(5)}, "5 rows, but there are 4 visits"),
+        ({"corstr": "User-defined", "corr": np.ones((4, 3))}, "corr must be a square"),
         ({"toler": 0}, "toler"),
         ({"subset": np.r_[:480, :4]}, "repeats rows"),
         ({"subset": "t == 0"}, "one row"),

@@ -44,7 +44,7 @@ def run_locally(graph: Graph, key: Hashable, marks: Mapping[Hashable, int], titl
     from dask.callbacks import Callback
     from dask.threaded import get as on_threads
 
-    get = get_scheduler() or on_threads
+    get: Any = get_scheduler() or on_threads
     threads = dask.config.get("num_workers", None) or get_threads()
     with _bar(title, sum(marks.values())) as bar:
         ours = (None, None, None, lambda key, *_: bar.update(marks.get(key, 0)), None)

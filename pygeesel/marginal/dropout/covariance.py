@@ -62,7 +62,11 @@ def offered_name(type: str | None) -> str:
 
 def sandwiches_of(solution: WeightedSolution, weighting: Weighting) -> Sandwiches:
     """Describe the equation, whose scores lose their regression on the dropout model's."""
-    problem, equations, root = solution.problem, solution.equations, solution.equations.root
+    problem, equations, root = (
+        solution.problem,
+        solution.equations,
+        np.asarray(solution.equations.root),
+    )
     with serial_blas():
         scores = problem.scores(solution.evaluated, solution.whitening) @ root
         left = weighting.unexplained(scores)

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from pygeesel.algebra.compressed import resolved
+from pygeesel.algebra.spans import through_root
 from pygeesel.arrays import Floats
 from pygeesel.errors import FitError
 from pygeesel.marginal.correlation import Correlation
 from pygeesel.marginal.damping import Damping
 from pygeesel.marginal.dropout.problem import WeightedProblem
+from pygeesel.marginal.equations import Equations
 from pygeesel.marginal.moments import GeeMoments
-from pygeesel.marginal.problem import Equations
 from pygeesel.marginal.solver import is_rounding, stepped
 from pygeesel.marginal.structures import Structure
 from pygeesel.marginal.whitening import Whitening
@@ -127,11 +129,14 @@ def solve(
             moments = _Moments(problem, evaluated)
             correlation.update(moments)
             equations = problem.equations(evaluated, correlation.working)
-            rotated = np.linalg.solve(equations.root, equations.step)
-            last, length = length, float(np.linalg.norm(rotated))
-            is_slow = is_slow or bool(problem.factors is not None and length > _SLOW * last)
+            if problem.factors is not None and not is_slow:
+                rotated = through_root(resolved(equations.root), equations.step)
+                last, length = length, float(np.linalg.norm(rotated))
+                is_slow = length > _SLOW * last
             if is_slow:
-                step = problem.weighted_step(evaluated, correlation.working, equations.root)
+                step = problem.weighted_step(
+                    evaluated, correlation.working, np.asarray(equations.root)
+                )
                 equations = equations._replace(step=step)
             if (moved := stepped(problem, beta, damping.step(equations), evaluated)) is None:
                 break

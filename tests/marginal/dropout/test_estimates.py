@@ -161,6 +161,17 @@ def test_a_weight_that_makes_scoring_swing_still_gives_the_root():
     assert fit.iterations < 8
 
 
+@levels
+def test_a_large_factor_gives_the_weighted_glm(level):
+    data, mean = trial(clusters=2000).assign(g=lambda d: d.id % 200), "y ~ factor(g) + x"
+    fit = pg.wglmgee(f"{mean} | lag(y > 0)", "id", data, level=level, toler=1e-9)
+    expected = pg.glm(mean, data=data.dropna().assign(w=fit.dropout_weights), weights="w")
+    assert_allclose(fit.coefficients, expected.coefficients, atol=1e-7)
+    # One coefficient's variance does not depend on how the factor is coded.
+    other = fit.update(contrasts={"factor(g)": "contr.helmert"})
+    assert fit.vcov().loc["x", "x"] == pytest.approx(other.vcov().loc["x", "x"])
+
+
 def test_counts_of_trials_weigh_as_in_a_gee():
     data = trial(family="poisson").assign(n=lambda d: 30 + d.t)
     fit = pg.wglmgee("cbind(y, n - y) ~ x | lag(y)", "id", data, "binomial", level="clusters")

@@ -19,6 +19,8 @@ class Fitter(NamedTuple):
     tests: tuple  # Those of anova and drop1.
     start: str | None = "start"  # None for a model with one link.
     has_waves: bool = True
+    has_dropout: bool = False  # Every cluster has every visit once, and the formula has two parts.
+    has_categories: bool = False  # A row has several linear predictors, and a visit has one row.
 
 
 def _clustered(fit, id):
@@ -56,6 +58,22 @@ def _alr(formula, data, family, id="id", corstr="exchangeable", **options):
     return pg.alr(formula, id, data, logor=logor, tol=1e-6, **options)
 
 
+def _wglmgee(formula, data, family, id="id", corstr="exchangeable", **options):
+    leaves = (data.id % 4 == 2) & ~data.id.duplicated(keep="last")
+    data = data.assign(y=data.y.mask(leaves))
+    return pg.wglmgee(f"{formula} | 1", id, data, family, corstr, toler=1e-6, maxit=100, **options)
+
+
+def _multinomial(function):
+    def call(formula, data, family, id="id", corstr="exchangeable", waves=None, **options):
+        data = data.assign(y=data.y + np.random.default_rng(1).integers(2, size=len(data)))
+        structure = "independence" if corstr == "independence" else "time.exch"
+        options |= {"LORstr": structure, "tolerance": 1e-6, "maxiter": 100}
+        return function(formula, data, id, waves, **options)
+
+    return call
+
+
 def _spatial(method):
     def call(formula, data, family, id="id", **options):
         settings = {"model": "exponential", "dmax": 25, "se": "hac", "method": method}
@@ -76,6 +94,9 @@ FITTERS = {
     ),
     "geese": Fitter(_gee(pg.geese, corstr="exchangeable"), {}, GEE_TESTS, "b"),
     "alr": Fitter(_alr, {}, GEE_TESTS, None),
+    "wglmgee": Fitter(_wglmgee, {}, GEE_TESTS, has_dropout=True),
+    "ordLORgee": Fitter(_multinomial(pg.ordLORgee), {}, GEE_TESTS, None, has_categories=True),
+    "nomLORgee": Fitter(_multinomial(pg.nomLORgee), {}, GEE_TESTS, None, has_categories=True),
     "select_corstr": Fitter(_select, {}, GEE_TESTS),
     "pairwise": Fitter(_spatial("pairwise"), {}, ("lr", "score", "wald"), None, False),
     "hybrid": Fitter(_spatial("hybrid"), {}, ("score", "wald"), None, False),

@@ -63,8 +63,13 @@ def test_a_level_with_one_cluster_is_named(fitter, report):
     data = study().assign(site=lambda d: np.where(d.id == 5, "lone", "common"))
     data.loc[data.id == 5, "y"] = [0, 1, 1, 0, 1, 0]
     fit, text = said(fitter.call, "y ~ x + site", data, "binomial")
-    assert fitter.sandwich or "degenerate for 'sitelone'" in text
-    shown, text = said(REPORTS[report], fit, "sitelone", **fitter.sandwich)
+    assert fitter.sandwich or "degenerate for 'sitelone" in text
+    if report == "terms" and fitter.has_categories:
+        with pytest.raises(pg.DataError, match="several linear predictors"):
+            REPORTS[report](fit, None)
+        return
+    name = fit.coefficients.index[-1]
+    shown, text = said(REPORTS[report], fit, name, **fitter.sandwich)
     assert "degenerate" in text + str(shown)
 
 
@@ -94,6 +99,14 @@ def test_each_sandwich_of_a_glm_names_a_level_of_one_row(robust):
     assert "degenerate for 'loneTRUE'" in said(fit.tidy, **robust)[1]
 
 
+def first_predictor(fit, data):
+    """Return the rows' multipliers of the coefficients, for the first category if any."""
+    own = [
+        name.removesuffix(":1").replace("beta10", "(Intercept)") for name in fit.coefficients.index
+    ]
+    return fit.model_matrix(data).reindex(columns=own, fill_value=0.0).to_numpy()
+
+
 @fitters()
 @pytest.mark.parametrize("first", [1980, 2011])
 def test_raw_powers_of_the_year_equal_orthogonal_ones(fitter, first):
@@ -109,7 +122,7 @@ def test_raw_powers_of_the_year_equal_orthogonal_ones(fitter, first):
             assert_allclose(ours.se_fit, theirs.se_fit, rtol=1e-4)
         joint = raw.wald_test(powers, **robust), plain.wald_test("poly(year, 3)", **robust)
         assert joint[0].p_value == pytest.approx(joint[1].p_value, rel=1e-3)
-        rows = [pg.model_matrix(f.formula, data).matrix[:2] for f in (raw, plain)]
+        rows = [first_predictor(f, data[:2]) for f in (raw, plain)]
         pair = [f.wald_test(at, **robust) for f, at in zip((raw, plain), rows, strict=True)]
         assert pair[0].statistic == pytest.approx(pair[1].statistic, rel=1e-3)
     for test in fitter.tests:
@@ -197,11 +210,19 @@ def test_a_fit_without_a_start_reaches_the_maximum_or_says_so(seed, family, with
 def test_the_log_link_starts_from_a_gaussian_response_with_zeros(fitter):
     data = study()
     means = data.groupby("arm").y.mean()
+    if fitter.has_dropout:  # The means are weighted, and any link gives the same two.
+        means = fitter.call("y ~ arm", data, "gaussian").predict({"arm": [0, 1]})
     fit = fitter.call("y ~ arm", data, "gaussian('log')")
     assert_allclose(fit.coefficients, np.log([means[0], means[1] / means[0]]), atol=1e-5)
 
 
-@fitters(lambda fitter: fitter.has_waves)
+@fitters(lambda fitter: fitter.has_dropout or fitter.has_categories)
+def test_two_rows_at_a_visit_are_refused_where_it_always_plays_a_part(fitter):
+    with pytest.raises(pg.DataError, match="twice"):
+        fitter.call("y ~ x", study(), "binomial", waves="visit %/% 2")
+
+
+@fitters(lambda fitter: fitter.has_waves and not (fitter.has_dropout or fitter.has_categories))
 def test_two_rows_at_a_visit_fit_where_the_visit_plays_no_part(fitter):
     data = study().assign(visit=lambda d: d.visit // 2)
     for corstr in ("independence", "exchangeable"):
@@ -215,7 +236,7 @@ def test_two_rows_at_a_visit_fit_where_the_visit_plays_no_part(fitter):
         fitter.call("y ~ x", data, "binomial", corstr="ar1", waves="visit")
 
 
-@any_link
+@fitters(lambda fitter: fitter.start and not fitter.has_dropout)
 def test_inverse_probability_weights_are_not_taken_for_trials(fitter):
     text = said(fitter.call, "y ~ x", study(), "binomial", weights="1 + east / 70")[1]
     assert "inverse-probability" in text

@@ -1,11 +1,14 @@
 """The traps that lie in a column or an argument, against every fitter."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
 from formulaic import Formula
 from numpy.testing import assert_allclose
 
+import pygeesel as pg
 from tests.traps.fitters import fitters, said, study
 
 
@@ -31,10 +34,10 @@ def test_a_zoned_time_is_an_instant_as_a_covariate(fitter):
     fit = said(fitter.call, "y ~ x + I(as.numeric(t - min(t)))", data, "binomial")[0]
     expected = fitter.call("y ~ x + visit", data, "binomial").predict()
     for new in (None, data, data.assign(t=data.t.dt.tz_convert("Asia/Tokyo"))):
-        assert_allclose(said(fit.predict, new)[0], expected, atol=1e-5)
+        assert_allclose(said(fit.predict, new)[0].loc[expected.index], expected, atol=1e-5)
 
 
-@fitters()
+@fitters(lambda fitter: not fitter.has_dropout)
 @pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow"])
 def test_a_formulaic_formula_reads_columns_as_a_string_does(fitter, backend):
     data = study().convert_dtypes(dtype_backend=backend)
@@ -57,4 +60,9 @@ def test_float32_compares_as_it_prints(fitter):
 
 @fitters()
 def test_groups_are_never_a_sum_in_silence(fitter):
-    assert "arithmetic" in said(fitter.call, "y ~ x", study(), "binomial", id="id + arm")[1]
+    def call():
+        # The sum merges clusters, which then have more than the planned visits.
+        with pytest.raises(pg.DataError, match="visits") if fitter.has_dropout else nullcontext():
+            fitter.call("y ~ x", study(), "binomial", id="id + arm")
+
+    assert "arithmetic" in said(call)[1]

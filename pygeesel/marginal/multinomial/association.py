@@ -120,7 +120,7 @@ def visit_tables(y: Integers, count: int, clusters: Clusters) -> Floats:
     visits = clusters.n_visits
     cells = visits * (visits - 1) // 2 * count**2
     require_memory(
-        200 * count * cells,
+        400 * count * cells,
         f"the tables of every pair of {visits:,} visits",
         "Number the visits in repeated, or use LORstr='independence'.",
     )

@@ -13,6 +13,7 @@ from pygeesel.arrays import Floats, Mask
 
 _MOST_ITERATIONS = 100
 _MOST_HALVINGS = 30
+_MOST_ALONE = 8
 _SETTLED = 1e-9  # Of a log odds ratio. Newton's next step is then below rounding.
 _LARGEST_LOG_RATIO = 20.0
 _RIDGE = 1e-12
@@ -93,10 +94,14 @@ def _free_starts(counts: Floats) -> list[Floats]:
     gaps, rows, columns = residual_tables(counts, False)
     left, values, right = np.linalg.svd(gaps)
     sides = (left.mT, rows), (right, columns)
-    return [
+    starts = [
         np.hstack([_start(vectors[:, k], margins, values[:, k]) for vectors, margins in sides])
         for k in _rivals(values)
     ]
+    if len(starts) > 1:  # There may also be a peak where one category agrees with itself.
+        alone = np.eye(len(rows.T))[:_MOST_ALONE]
+        starts += [np.tile(1.5 * (own[:-1] - own[-1]), (len(rows), 2)) for own in alone]
+    return starts
 
 
 LINEAR = Form(

@@ -25,6 +25,7 @@ from pygeesel.selection.comparison import (
     estimator_for,
 )
 from pygeesel.selection.definitions import NAMES, criterion_name
+from pygeesel.selection.odds_ratios import OWN_ARGUMENTS, OddsRatioSelection, compare_odds_ratios
 from pygeesel.selection.result import Selection
 
 
@@ -54,6 +55,11 @@ def select_corstr(
     spacing: str = "rank",
     contrasts: Any = None,
     env: Mapping[str, Any] | None = None,
+    link: str = "logit",
+    LORem: str = "3way",
+    LORterm: Any = None,
+    add: float = 0,
+    homogeneous: bool = True,
 ) -> Selection:
     """Fit :func:`gee` under each candidate working correlation, and choose by a criterion.
 
@@ -63,6 +69,10 @@ def select_corstr(
 
     Parameters
     ----------
+    family : str or Family
+        With ``"ordinal"`` or ``"nominal"``, the fits are those of :func:`ordLORgee` or
+        :func:`nomLORgee`, and ``waves`` is their ``repeated``. The candidates are then values of
+        ``LORstr``, by default all that suit the response.
     candidates : list of str
         Structures, in the spelling of either R package.
     criterion : str
@@ -80,6 +90,8 @@ def select_corstr(
         Starting coefficients for the glm that every candidate starts from.
     tol, maxiter : float, int
         Tighter than in :func:`gee`, so that where an iteration stops cannot decide the choice.
+    link, LORem, LORterm, add, homogeneous : optional
+        For an ordinal or nominal response, as in :func:`ordLORgee`.
 
     Returns
     -------
@@ -93,7 +105,20 @@ def select_corstr(
     'exchangeable'
     """
     given = dict(locals())
-    criterion, options = criterion_name(criterion), _candidate_options(candidates, Mv, R)
+    criterion = criterion_name(criterion)
+    changed = _changed(given)
+    if isinstance(family, str) and family in ("ordinal", "nominal"):
+        odds_ratios, all_fits, comparison = compare_odds_ratios(given, changed)
+        _report_gaps(list(odds_ratios), comparison, criterion)
+        outcomes = zip(odds_ratios, comparison.failures, strict=True)
+        sound = {label: all_fits[label] for label, failure in outcomes if failure is None}
+        return OddsRatioSelection(odds_ratios, sound, comparison, criterion)
+    if strangers := [name for name in OWN_ARGUMENTS if name in changed]:
+        advice = "Write it in the family, as in \"binomial('probit')\"." * (strangers[0] == "link")
+        raise DataError(
+            f"{strangers[0]} goes with family='ordinal' or 'nominal'. {advice}".rstrip()
+        )
+    options = _candidate_options(candidates, Mv, R)
     structures = {label: structure(label, **own) for label, own in options.items()}
     choose("estimator", estimator, ("auto", *ESTIMATORS))
     prepared = prepare(given, "start")
@@ -136,6 +161,11 @@ def select_corstr(
     if chosen.best in held_back:
         warn(f"{criterion} chose {chosen.best}, in which {held_back[chosen.best]}")
     return chosen
+
+
+def _changed(given: Mapping[str, Any]) -> set[str]:
+    """Name the arguments that are not at their defaults."""
+    return set(Call.record(select_corstr, given).arguments)
 
 
 def _candidate_options(candidates: Any, Mv: int, R: Any) -> dict[str, dict[str, Any]]:

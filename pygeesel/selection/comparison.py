@@ -3,15 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pygeesel.errors import DataError, FitError
 from pygeesel.marginal.solver import GeeProblem, GeeSolution, solve
 from pygeesel.marginal.structures import Structure
+from pygeesel.selection.categories import evidence_of
 from pygeesel.selection.definitions import NAMES, evaluate_all
-from pygeesel.selection.evidence import Evidence
 
 # At gee's own 0.001, where the iteration stops can decide between close candidates.
 TOLERANCE = 1e-8
@@ -25,7 +25,7 @@ class Comparison:
     """``values`` is criteria x candidates: NaN where undefined, and for a failed candidate."""
 
     values: np.ndarray
-    solutions: list[GeeSolution | None]
+    solutions: list[Any]  # None for a failed candidate.
     failures: list[str | None]
     undefined: list[dict[str, str]]  # For each candidate, criterion -> reason.
 
@@ -82,7 +82,7 @@ def compare(
 
 
 def assess(
-    solver: Callable[[_T], GeeSolution],
+    solver: Callable[[_T], Any],
     candidates: Sequence[_T],
     names: Sequence[str],
     constant: bool,
@@ -106,7 +106,7 @@ def assess(
             result.solutions[place] = solution
         except (FitError, DataError) as error:
             result.failures[place] = str(error)
-    fitted = {i: Evidence(s, constant) for i, s in enumerate(result.solutions) if s is not None}
+    fitted = {i: evidence_of(s, constant) for i, s in enumerate(result.solutions) if s is not None}
     result.values[:, list(fitted)], reasons = evaluate_all(list(fitted.values()), names)
     for place, own in zip(fitted, reasons, strict=True):
         result.undefined[place] = own

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pygeesel.errors import choose
+from pygeesel.selection.categories import CategoryEvidence
 from pygeesel.selection.evidence import Evidence, Undefined
 from pygeesel.selection.quantities import Quantities, Stack, Value
 
@@ -59,7 +60,7 @@ def criterion_name(name: str) -> str:
 
 
 def evaluate(
-    evidence: Evidence, names: Sequence[str] = NAMES
+    evidence: Evidence | CategoryEvidence, names: Sequence[str] = NAMES
 ) -> tuple[list[float], dict[str, str]]:
     """Return the criteria's values, and the reason for each that is NaN."""
     reasons: dict[str, str] = {}
@@ -67,7 +68,7 @@ def evaluate(
 
 
 def evaluate_all(
-    fits: Sequence[Evidence], names: Sequence[str]
+    fits: Sequence[Evidence | CategoryEvidence], names: Sequence[str]
 ) -> tuple[np.ndarray, list[dict[str, str]]]:
     """Return what ``evaluate`` does, with a column for each fit. Small fits go together."""
     values = np.empty((len(names), len(fits)))
@@ -87,14 +88,14 @@ def evaluate_all(
     return values, reasons
 
 
-def value_of(name: str, evidence: Evidence, reasons: dict[str, str]) -> float:
+def value_of(name: str, evidence: Evidence | CategoryEvidence, reasons: dict[str, str]) -> float:
     """Return one criterion, or NaN with an entry in ``reasons``."""
     try:
         if not evidence.p:
             raise Undefined("the model has no coefficients")
         if not evidence.scale > 0:
             raise Undefined("the model fits exactly")
-        if evidence.solution.equations.bread is not None and name not in _OF_THE_SANDWICH_ALONE:
+        if not evidence.is_definite and name not in _OF_THE_SANDWICH_ALONE:
             raise Undefined("the working correlation is not positive definite")
         return float(CRITERIA[name](evidence))
     except Undefined as reason:

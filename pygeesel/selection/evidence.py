@@ -42,6 +42,11 @@ class Evidence(Quantities):
         self.p, self.n_rows = len(solution.beta), self.clusters.n_rows
         self.dimension = self.p + solution.n_correlation_parameters
 
+    @property
+    def is_definite(self) -> bool:
+        """Whether the working correlation is positive definite."""
+        return self.solution.equations.bread is None
+
     def at_once(self) -> list[float] | None:
         """Return a line of a ``Stack``, from one kernel call.
 

@@ -7,12 +7,11 @@ from typing import Any
 import pandas as pd
 
 from pygeesel.errors import DataError, warn
-from pygeesel.inference.fit import analysis_of
 from pygeesel.marginal import GeeFit
-from pygeesel.marginal.analysis import GeeAnalysis
+from pygeesel.marginal.multinomial import MultinomialFit
 from pygeesel.report import tables
 from pygeesel.report.text import for_console
-from pygeesel.selection.single_fit import qic
+from pygeesel.selection.single_fit import gee_of, qic
 
 
 class QicSeries(pd.Series):
@@ -37,7 +36,7 @@ class QicTable(pd.DataFrame):
         return for_console("\n".join(tables.matrix(pd.DataFrame(self))))
 
 
-def QIC(*fits: GeeFit, names: Sequence[str] | None = None) -> Any:
+def QIC(*fits: GeeFit | MultinomialFit, names: Sequence[str] | None = None) -> Any:
     """Return the figures of R's ``geepack::QIC``. For Pan's (2001) own QIC, see :func:`qic`.
 
     geepack leaves the scale and the weights out of the quasi-likelihood, so the two differ
@@ -45,7 +44,8 @@ def QIC(*fits: GeeFit, names: Sequence[str] | None = None) -> Any:
 
     Parameters
     ----------
-    *fits : GeeFit
+    *fits : GeeFit or MultinomialFit
+        geepack has no ordinal or nominal fits, so those get Pan's figures.
     names : list of str, optional
         The labels of the rows. By default they are the variables that hold the fits, as in R, or
         numbers from 1 if some fit has none.
@@ -68,7 +68,7 @@ def QIC(*fits: GeeFit, names: Sequence[str] | None = None) -> Any:
     if not fits:
         raise DataError("QIC() needs a fit, or several: pg.QIC(fit1, fit2).")
     wanted = "QIC() takes GEE fits, not a {}. A glm has aic; for a list, write pg.QIC(*fits)."
-    first, *others = (analysis_of(fit, GeeAnalysis, wanted).model for fit in fits)
+    first, *others = (gee_of(fit, wanted).model for fit in fits)
     if names is not None and (isinstance(names, str) or len(names) != len(fits)):
         raise DataError(f"names needs a list of {len(fits)} labels, one for each fit.")
     rows = [qic(fit, "geepack") for fit in fits]
@@ -79,13 +79,15 @@ def QIC(*fits: GeeFit, names: Sequence[str] | None = None) -> Any:
             "The fits do not all have the same number of rows, so their criteria cannot be "
             "compared. Drop the rows with missing values first, and refit."
         )
+    if len({isinstance(fit, MultinomialFit) for fit in fits}) > 1:
+        warn("Only some of the fits are of categories, so their criteria cannot be compared.")
     if names is None:
         frame = inspect.currentframe()
         names = _variables(fits, frame.f_back.f_locals if frame and frame.f_back else {})
     return QicTable(rows, index=list(names))
 
 
-def _variables(fits: Sequence[GeeFit], scope: Mapping[str, Any]) -> list[str]:
+def _variables(fits: Sequence[object], scope: Mapping[str, Any]) -> list[str]:
     # A console keeps recent results under names that start with an underscore.
     held = {id(value): name for name, value in list(scope.items())[::-1] if name[:1].isalpha()}
     if all(id(fit) in held for fit in fits):

@@ -1,16 +1,15 @@
 """Repeat a selection on clusters drawn with replacement."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from pygeesel.errors import FitError
-from pygeesel.marginal.solver import GeeProblem
+from pygeesel.marginal.solver import GeeSolution
 from pygeesel.marginal.structures import Structure
 from pygeesel.regression.solver import fit_irls
-from pygeesel.selection.comparison import compare
+from pygeesel.selection.comparison import Comparison, compare
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,36 +21,45 @@ class Wins:
     failed: np.ndarray  # by candidate
 
 
-def count_wins(
-    problem: GeeProblem,
-    structures: Sequence[Structure],
-    names: Sequence[str],
-    reps: int,
-    rng: np.random.Generator,
-    **controls: Any,
-) -> Wins:
-    """Count each criterion's choices; ``controls`` go to ``compare``."""
+def count_wins(comparisons: Iterable[Comparison | None], criteria: int, candidates: int) -> Wins:
+    """Count each criterion's choices. None stands for a resample with no fit at all."""
     wins = Wins(
-        np.zeros((len(names), len(structures)), dtype=int),
-        np.zeros(len(names), dtype=int),
-        np.zeros(len(structures), dtype=int),
+        np.zeros((criteria, candidates), dtype=int),
+        np.zeros(criteria, dtype=int),
+        np.zeros(candidates, dtype=int),
     )
-    count = problem.clusters.count
-    for _ in range(reps):
-        drawn = problem.take(rng.integers(count, size=count))
-        try:
-            glm = fit_irls(
-                drawn.x, drawn.y, drawn.family, weights=drawn.weights, offset=drawn.offset
-            )
-        except FitError:
+    for comparison in comparisons:
+        if comparison is None:
             wins.failed[:] += 1
             continue
-        kept = ~glm.aliased  # A resample can lose a level of a factor.
-        if not kept.all():
-            drawn = replace(drawn, x=drawn.x[:, kept])
-        comparison = compare([(drawn, glm.beta[kept])], structures, names=names, **controls)
         winners, smallest = comparison.ranking()
         wins.chosen[winners >= 0, winners[winners >= 0]] += 1
         wins.tied[:] += smallest.sum(axis=1) > 1
         wins.failed[:] += [failure is not None for failure in comparison.failures]
     return wins
+
+
+def compare_again(
+    solution: GeeSolution,
+    clusters: np.ndarray,
+    structures: Sequence[Structure],
+    names: Sequence[str],
+) -> Comparison | None:
+    """Compare the structures on those clusters, with the controls of the solution."""
+    drawn = solution.problem.take(clusters)
+    try:
+        glm = fit_irls(drawn.x, drawn.y, drawn.family, weights=drawn.weights, offset=drawn.offset)
+    except FitError:
+        return None
+    kept = ~glm.aliased  # A resample can lose a level of a factor.
+    if not kept.all():
+        drawn = replace(drawn, x=drawn.x[:, kept])
+    return compare(
+        [(drawn, glm.beta[kept])],
+        structures,
+        names=names,
+        estimator=solution.estimator,
+        tol=solution.tol,
+        maxiter=solution.maxiter,
+        scale_value=solution.scale if solution.scale_is_fixed else None,
+    )

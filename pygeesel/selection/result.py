@@ -3,15 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pygeesel.arguments import whole
 from pygeesel.errors import warn
 from pygeesel.inference.cautions import cautions
-from pygeesel.inference.fit import analysis_of
-from pygeesel.marginal import GeeFit
-from pygeesel.marginal.analysis import GeeAnalysis
-from pygeesel.marginal.structures import Structure
+from pygeesel.inference.fit import any_analysis
 from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.printout import Block, Printout, Text, deleted_rows
 from pygeesel.runtime import serial_blas
@@ -19,7 +17,7 @@ from pygeesel.selection import printing
 from pygeesel.selection.comparison import Comparison
 from pygeesel.selection.definitions import NAMES, criterion_name
 from pygeesel.selection.plots import criteria_plot
-from pygeesel.selection.resampling import count_wins
+from pygeesel.selection.resampling import compare_again, count_wins
 from pygeesel.simulate.seeds import Seed, as_generator
 
 
@@ -28,8 +26,8 @@ class Selection(Printout):
 
     def __init__(
         self,
-        structures: Mapping[str, Structure],
-        fits: Mapping[str, GeeFit],
+        structures: Mapping[str, Any],
+        fits: Mapping[str, Any],
         comparison: Comparison,
         criterion: str,
     ) -> None:
@@ -51,7 +49,7 @@ class Selection(Printout):
     @property
     def estimator(self) -> str:
         """The estimator of the correlations, given or chosen."""
-        return self.fit.estimator
+        return str(self.fit.estimator)
 
     @property
     def best(self) -> str:
@@ -59,12 +57,12 @@ class Selection(Printout):
         return str(self.choices[self._criterion])
 
     @property
-    def fit(self) -> GeeFit:
-        """The chosen candidate's fit."""
+    def fit(self) -> Any:
+        """The chosen candidate's :class:`GeeFit`, or :class:`MultinomialFit`."""
         return self._fits[self.best]
 
     @property
-    def fits(self) -> dict[str, GeeFit]:
+    def fits(self) -> dict[str, Any]:
         """The fit of each candidate that did not fail."""
         return dict(self._fits)
 
@@ -120,19 +118,11 @@ class Selection(Printout):
         reps = whole("reps", reps)
         several = isinstance(criterion, list | tuple | pd.Index)
         wanted: Any = criterion if several else [criterion or self._criterion]
-        names, solution = [criterion_name(name) for name in wanted], self._chosen.solution
+        names, rng = [criterion_name(name) for name in wanted], as_generator(seed)
+        count = self._chosen.grouping.clusters.count
         with serial_blas():
-            wins = count_wins(
-                solution.problem,
-                self._structures,
-                names,
-                reps,
-                as_generator(seed),
-                estimator=solution.estimator,
-                tol=solution.tol,
-                maxiter=solution.maxiter,
-                scale_value=solution.scale if solution.scale_is_fixed else None,
-            )
+            found = (self._resampled(rng.integers(count, size=count), names) for _ in range(reps))
+            wins = count_wins(found, len(names), len(self._labels))
         shares = pd.DataFrame(wins.chosen / reps, index=names, columns=self._labels)
         result = shares if several else shares.iloc[0]
         failed = dict(zip(self._labels, wins.failed.tolist(), strict=True))
@@ -152,26 +142,39 @@ class Selection(Printout):
         return criteria_plot(self.table[list(self._fits)], self._criterion, ax)
 
     @property
-    def _chosen(self) -> GeeAnalysis:
-        return analysis_of(self.fit, GeeAnalysis, "")
+    def _chosen(self) -> Any:
+        return any_analysis(self.fit)
+
+    def _resampled(self, clusters: np.ndarray, names: Sequence[str]) -> Comparison | None:
+        return compare_again(self._chosen.solution, clusters, self._structures, names)
+
+    def _undefined(self) -> dict[str, dict[str, str]]:
+        return dict(zip(self._labels, self._comparison.undefined, strict=True))
+
+    def _heading(self) -> tuple[str, list[str]]:
+        """Return what is chosen, and any line on how it was estimated."""
+        reason = (
+            "" if self._chosen.grouping.clusters.is_balanced else ", as the clusters are unbalanced"
+        )
+        lines = {
+            "geepack": ["Correlations by geepack's moments"],
+            "pseudolikelihood": [f"Correlations by Gaussian pseudolikelihood{reason}"],
+        }
+        return "Working correlation", lines.get(self.estimator, [])
 
     def _blocks(self) -> list[Block]:
         fit, table = self.fit, self.table
-        clusters = self._chosen.grouping.clusters
+        clusters, (subject, method) = self._chosen.grouping.clusters, self._heading()
         heading = [
-            *printing.wrapped(f"Working correlation for {fit.formula}"),
+            *printing.wrapped(f"{subject} for {fit.formula}"),
             f"{fit.family.name} family, {fit.family.link.name} link; "
             f"{clusters.n_rows:,} rows in {clusters.count:,} clusters",
+            *method,
         ]
-        if self.estimator == "geepack":
-            heading.append("Correlations by geepack's moments")
-        elif self.estimator == "pseudolikelihood":
-            reason = "" if clusters.is_balanced else ", as the clusters are unbalanced"
-            heading.append(f"Correlations by Gaussian pseudolikelihood{reason}")
         heading += [line.strip() for line in deleted_rows(fit.n_missing)]
         if fit.event is not None:
             heading += printing.wrapped(f"The event is {fit.event}")
-        undefined = dict(zip(self._labels, self._comparison.undefined, strict=True))
+        undefined = self._undefined()
         verdict = f"Best by {self._criterion}: {self.best}"
         if rivals := [label for label in self.ties.get(self._criterion, []) if label != self.best]:
             verdict += f" (tied with {', '.join(rivals)})"

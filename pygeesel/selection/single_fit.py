@@ -8,14 +8,17 @@ from pygeesel.habits import explained
 from pygeesel.inference.fit import analysis_of
 from pygeesel.marginal import GeeFit
 from pygeesel.marginal.analysis import GeeAnalysis
+from pygeesel.marginal.multinomial import MultinomialFit
+from pygeesel.marginal.multinomial.analysis import MultinomialAnalysis
 from pygeesel.marginal.structures import structure
 from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.runtime import serial_blas
+from pygeesel.selection.categories import CategoryEvidence, evidence_of
 from pygeesel.selection.definitions import NAMES, evaluate
 from pygeesel.selection.evidence import Evidence
 
 
-def criteria(fit: GeeFit, constant: bool = False) -> pd.Series:
+def criteria(fit: GeeFit | MultinomialFit, constant: bool = False) -> pd.Series:
     """Return all 17 criteria for a fit's working correlation. Smaller is better.
 
     The definitions are those in Patarini (2024) and Zhu & Zhu (2013), with the fit's own
@@ -23,8 +26,8 @@ def criteria(fit: GeeFit, constant: bool = False) -> pd.Series:
 
     Parameters
     ----------
-    fit : GeeFit
-        From :func:`gee` or :func:`geeglm`.
+    fit : GeeFit or MultinomialFit
+        An ordinal or nominal fit has all but G, PAC, EAIC and EBIC.
     constant : bool
         Add N log(2 pi) to GPC, GAIC and GBIC, as Zhu & Zhu's tables do.
 
@@ -42,27 +45,26 @@ def criteria(fit: GeeFit, constant: bool = False) -> pd.Series:
     [7.144, 947.184]
     """
     with serial_blas():
-        values, reasons = evaluate(
-            Evidence(_checked(fit, "criteria").solution.calibrated, constant)
-        )
+        values, reasons = evaluate(_evidence(_checked(fit, "criteria"), constant))
     result = pd.Series(values, index=list(NAMES))
     result.attrs["undefined"] = reasons
     return result
 
 
 @explained
-def qic(fit: GeeFit, convention: str = "pan") -> pd.Series:
+def qic(fit: GeeFit | MultinomialFit, convention: str = "pan") -> pd.Series:
     """Return Pan's (2001) QIC and its parts, under the names that ``geepack::QIC`` gives them.
 
     The numbers are not geepack's. For those, and for several fits at once, use :func:`QIC`.
 
     Parameters
     ----------
-    fit : GeeFit
+    fit : GeeFit or MultinomialFit
     convention : {"pan", "geepack"}
         Pan divides the quasi-likelihood by the scale, and takes the independence information at
         the fit's own estimates. geepack leaves the scale and the weights out of the
-        quasi-likelihood, and takes the information from a refitted independence model.
+        quasi-likelihood, and takes the information from a refitted independence model. An
+        ordinal or nominal fit has only Pan's, whatever is asked for.
 
     Returns
     -------
@@ -80,9 +82,10 @@ def qic(fit: GeeFit, convention: str = "pan") -> pd.Series:
     """
     gee = _checked(fit, "qic")
     with serial_blas():
-        evidence = Evidence(gee.solution.calibrated)
+        evidence = _evidence(gee)
         k = evidence.dimension
-        if choose("convention", convention, ("pan", "geepack")) == "pan":
+        is_pans = choose("convention", convention, ("pan", "geepack")) == "pan"
+        if is_pans or isinstance(gee, MultinomialAnalysis):
             (cic,), _ = evaluate(evidence, ["CIC"]) if evidence.p else ([0.0], None)
             quasi_likelihood = evidence.quasi_likelihood
         else:
@@ -118,16 +121,36 @@ def _geepack_parts(gee: GeeAnalysis) -> tuple[float, float]:
     return float(terms.sum()), float(cic / independent.scale)
 
 
-def _checked(fit: GeeFit, function: str) -> GeeAnalysis:
-    wanted = f"{function}() needs a fit from gee() or geeglm(), not a {{}}. A glm has aic and bic."
-    gee = analysis_of(fit, GeeAnalysis, wanted)
+def _evidence(
+    gee: GeeAnalysis | MultinomialAnalysis, constant: bool = False
+) -> Evidence | CategoryEvidence:
+    return evidence_of(
+        gee.solution.calibrated if isinstance(gee, GeeAnalysis) else gee.solution, constant
+    )
+
+
+def gee_of(fit: object, wanted: str) -> GeeAnalysis | MultinomialAnalysis:
+    """Return the inside of a fit that has criteria. ``wanted`` words the error for any other."""
+    if isinstance(fit, MultinomialFit):
+        return analysis_of(fit, MultinomialAnalysis, wanted)
+    return analysis_of(fit, GeeAnalysis, wanted)
+
+
+def _checked(fit: GeeFit | MultinomialFit, function: str) -> GeeAnalysis | MultinomialAnalysis:
+    gee = gee_of(
+        fit,
+        f"{function}() needs a fit from gee() or geeglm(), or an ordinal or nominal one, not a "
+        "{}. A glm has aic and bic.",
+    )
+    if not fit.converged:
+        warn("This fit did not converge, so its criteria may mislead. Refit with more iterations.")
+    if isinstance(gee, MultinomialAnalysis):
+        return gee
     if gee.solution.scale_varies:
         raise DataError(
             f"{function}() needs one scale for all rows, and this fit has a model for it. Refit "
             "without sformula, or compare terms with anova()."
         )
-    if not fit.converged:
-        warn("This fit did not converge, so its criteria may mislead. Refit with more iterations.")
     weights = gee.solution.problem.weights
     if weights is not None and not weights.all():
         raise DataError(

@@ -112,6 +112,7 @@ class Mode:
         """Return each line's value in each row, with the rows varying fastest."""
         needed = 40.0 * len(x) * len(self.weights) * len(model.kept)
         require_memory(needed, f"a reference grid of {len(x):,} rows", "Give fewer values in at=.")
+        x = np.asarray(x)
         eta, slopes = model.predictors(estimates.values, x, offset), self.weights
         values = self.weights @ (model.family.curves(eta)[0] if self.is_bent else eta)
         if self.is_bent:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pygeesel.arrays import Floats
+from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, FitError, listed
 from pygeesel.inference.analysis import Analysis, Caution, Iteration
 from pygeesel.inference.categories.links import SMALLEST
@@ -44,8 +44,6 @@ class Prepared:
             return cls(model, visits, problem, start, find_separation(model, problem, start))
 
     def associate(self, structure: Structure) -> Association:
-        if structure.name != "independence":
-            self.visits.check()
         problem = self.problem
         with serial_blas():
             return estimate(
@@ -147,12 +145,10 @@ class MultinomialAnalysis(Analysis):
             return raw
         return np.asarray(raw / np.sqrt(np.maximum(prob * (1 - prob), SMALLEST)))
 
-    @cached_property
-    def information_ratio(self) -> Floats:
-        """The information under independence at these estimates, in the root's coordinates."""
-        point = self.solution.point
-        with serial_blas():
-            return point.root.T @ self.solution.problem.sums(point.gamma).information @ point.root
+    def resampled(self, clusters: Indices) -> Prepared:
+        """Prepare a sample of the clusters, whose solutions alone have a meaning."""
+        problem = self.solution.problem.among(clusters)
+        return Prepared(self.model, self.visits, problem, maximum_likelihood(problem), None)
 
     @property
     def separation(self) -> str | None:

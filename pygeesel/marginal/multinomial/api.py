@@ -149,6 +149,8 @@ def _fit(function: Any, link: str, given: Mapping[str, Any]) -> MultinomialFit:
     structure = association.Structure.read(link != "bcl", *(given[name] for name in names))
     controls = positive("tolerance", given["tolerance"]), whole("maxiter", given["maxiter"])
     prepared = prepare(link, given)
+    if structure.name != "independence":
+        prepared.visits.check()
     analysis = prepared.analyse(prepared.associate(structure), *controls)
     return MultinomialFit(analysis, Call.record(function, given))
 

@@ -49,7 +49,7 @@ def read_design(formula: Any, given: Mapping[str, Any]) -> Design:
         raise DataError(f"id and data are swapped. Name them: id={data!r}, data=...")
     options: Any = {name: given.get(name) for name in ("offset", "subset", "contrasts", "env")}
     extras = {"id": id, "repeated": given["repeated"]}
-    return build_design(formula, data, extras=extras, **options)
+    return build_design(formula, data, extras=extras, **options).expanded()
 
 
 def read_model(design: Design, family: CategoryFamily) -> CategoryModel:

@@ -29,7 +29,7 @@ class Indefinite(Exception):
 
 
 class Sums(NamedTuple):
-    """The sums over clusters of D'V^-1 D, D'V^-1 r, r'V^-1 r and log det V, and the scores.
+    """The sums over clusters of D'V^-1 D, D'V^-1 r, r'V^-1 r and log det R, and the scores.
 
     ``loglik`` is that of independent rows, of which the ``impossible`` had a category of no chance.
     ``whitened`` has L^-1 D and then L^-1 r, if asked for.
@@ -135,8 +135,7 @@ class Problem:
     ) -> Sums:
         """Evaluate the equations, with the odds ratios of ``tables`` or else under independence.
 
-        ``tolerance`` is that of the tables' margins. Unless ``in_full``, the log determinant is
-        that of the correlations alone, and the whitened rows are not kept. With
+        ``tolerance`` is that of the tables' margins. ``in_full`` keeps the whitened rows. With
         ``score_alone``, the information and the sum of squares are NaN.
         """
         clusters, layout, chunks = self.clusters, self.layout, self._chunks
@@ -168,7 +167,6 @@ class Problem:
                 None if whitened is None else whitened[rows.start * count : rows.stop * count],
             )  # fmt: skip
             size = prob.shape[1]
-            totals[i, 0] += np.log(prob).sum() if in_full else 0
             observed = prob.take(self.y[rows] * size + np.arange(size))
             totals[i, 2:] = np.log(observed).sum(), np.count_nonzero(observed <= SMALLEST)
 

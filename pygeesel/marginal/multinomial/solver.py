@@ -113,14 +113,15 @@ class Solution:
             )
         return point
 
-    def in_full(self) -> Sums:
-        """Evaluate the equations again, and keep the whitened rows."""
-        margins = _margin_tolerance(self.tolerance)
-        return self.problem.sums(self.point.gamma, self.association.tables(), margins, in_full=True)
+    def independence_information(self) -> Floats:
+        """Return that at these estimates, in the coordinates of the root."""
+        root = self.point.root
+        return root.T @ self.problem.sums(self.point.gamma).information @ root
 
     def whitened(self) -> tuple[Floats, Floats]:
         """Return L^-1 D, for the design's coefficients, and L^-1 r."""
-        rows = self.in_full().whitened
+        tables, margins = self.association.tables(), _margin_tolerance(self.tolerance)
+        rows = self.problem.sums(self.point.gamma, tables, margins, in_full=True).whitened
         assert rows is not None
         return rows[:, :-1] @ lapack.dtrtri(self.problem.to_beta)[0], rows[:, -1]
 

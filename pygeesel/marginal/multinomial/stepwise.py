@@ -9,6 +9,7 @@ from pygeesel.inference.building.criteria import Criterion
 from pygeesel.inference.building.scope import Scope
 from pygeesel.inference.categories.model import CategoryModel
 from pygeesel.marginal.multinomial.analysis import MultinomialAnalysis
+from pygeesel.runtime import serial_blas
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,9 @@ class Qic(QicU):
     name: ClassVar[str] = "QIC"
 
     def size(self, analysis: MultinomialAnalysis) -> float:
-        return float(np.sum(analysis.information_ratio * analysis.influence.meat))
+        with serial_blas():
+            information = analysis.solution.independence_information()
+        return float(np.sum(information * analysis.influence.meat))
 
 
 CRITERIA = {criterion.name: criterion for criterion in (Qic, QicU)}

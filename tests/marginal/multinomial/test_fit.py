@@ -102,6 +102,20 @@ def test_an_aliased_column_changes_nothing_else(link):
         assert pg.avg_slopes(found, "x").tidy()["estimate"].isna().all()
 
 
+def test_a_factor_of_hundreds_of_levels():
+    data = trial(0, 1500, 2, 3).assign(
+        site=lambda d: d.id % 260, y=lambda d: d.y.mask(d.id < 260, 2)
+    )
+    fitted = fit("logit", data, "y ~ x + factor(site)", LORstr="uniform", tolerance=0.1)
+    new = data.iloc[:600]
+    assert_allclose(fitted.predict(new, se_fit=True, vcov="naive").fit, fitted.fitted_values[:600])
+    means = pg.emmeans(fitted, "y", vcov="naive").tidy()["estimate"]
+    grid = pd.DataFrame({"x": data.x.mean(), "site": range(260)})
+    assert_allclose(means, fitted.predict(grid).mean())
+    found = pg.avg_predictions(fitted, newdata=new, vcov=False).tidy()["estimate"]
+    assert_allclose(found, fitted.fitted_values[:600].mean())
+
+
 @both
 def test_term_tests_are_wald_tests_of_all_a_terms_coefficients(link):
     fitted = fit(link, trial(), "y ~ x + g")

@@ -92,6 +92,14 @@ def test_anova_of_two_fits_is_waldts(cases):
     assert_allclose(found, [wanted["df"], wanted["statistic"], wanted["p_value"]], atol=1e-7)
 
 
+def test_criteria(cases):
+    for case in having(cases, "criteria_numpy"):
+        fit, wanted = fitted(case, **TIGHT), case["criteria_numpy"]
+        theirs = [wanted[name] for name in ("QIC", "QICu", "CIC", "RJC", "quasi_loglik")]
+        assert_allclose(pg.criteria(fit)[["QIC", "QICu", "CIC", "RJ"]], theirs[:4], atol=1e-7)
+        assert_allclose(pg.QIC(fit)[["QIC", "Quasi Lik"]], theirs[::4], rtol=0, atol=1e-7)
+
+
 def test_the_pairs_keep_their_odds_ratios_if_the_first_row_is_a_later_visit(cases):
     data = cases[0]["data"].iloc[1:]
     found = pg.intrinsic_pars("y", data, "id", "time")

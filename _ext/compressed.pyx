@@ -11,8 +11,8 @@ from libc.string cimport memcpy, memset
 from sparse_rows cimport Sums, add_row, sums_at
 from vector cimport PG_BLOCK
 from whitening cimport (
-    KIND_EXCHANGEABLE, KIND_INDEPENDENT, STRIDE, Working, keep_scalar, lay_out, most_bands,
-    own_share, sum_clusters, whiten, working_of,
+    KIND_EXCHANGEABLE, KIND_INDEPENDENT, STRIDE, Working, is_banded, is_uniform, keep_scalar,
+    lay_out, most_bands, own_share, sum_clusters, whiten, working_of,
 )
 
 cdef extern from "irls.h" nogil:
@@ -83,10 +83,6 @@ cdef inline Py_ssize_t block_end(const Job* job, Py_ssize_t first) noexcept nogi
     while last < job.last and starts[last + 1] - starts[first] <= PG_BLOCK:
         last += 1
     return last
-
-
-cdef inline bint is_banded(const Job* job) noexcept nogil:
-    return job.working.kind != KIND_INDEPENDENT and job.working.kind != KIND_EXCHANGEABLE
 
 
 cdef inline void finish_solving(const Job* job, Py_ssize_t first, Py_ssize_t last,
@@ -196,11 +192,11 @@ cdef void sum_blocks "sum_blocks"(void* data) noexcept nogil:
         column, x = job.z + job.dense * ld, job.pearson + base
         for t in range(n):
             column[t] = x[t] * own
-        if job.gram.matrix and not is_banded(job):
+        if job.gram.matrix and not is_banded(&job.working):
             add_unwhitened(job, first, last)
         whiten(&job.working, first, last, count, job.bands, job.z, job.dense + 1, job.spare)
         if job.gram.matrix:
-            if is_banded(job):
+            if is_banded(&job.working):
                 add_whitened(job, first, last, count)
             add_dense(job, n, job.z, ld, job.x + base + n, &job.gram)
         if job.meat.matrix:
@@ -231,7 +227,7 @@ cdef class Clustered:
         self.arrays = (gaps, factors, factor_starts, x, sparse, slope, pearson, starts)
         self.sparse, self.largest = sparse[3], largest
         self.job.working = working_of(kind, alpha, gaps, factors, factor_starts, starts, largest)
-        self.job.alike = n == count * largest and gaps is None and factor_starts is None
+        self.job.alike = n == count * largest and is_uniform(&self.job.working)
         self.job.level, self.job.n, self.job.dense, self.job.x = level, n, x.shape[1], &x[0, 0]
         self.job.row_starts, self.job.columns = &row_starts[0], &columns[0]
         self.job.values, self.job.slope, self.job.pearson = &values[0], &slope[0], &pearson[0]

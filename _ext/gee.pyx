@@ -11,9 +11,9 @@ from libc.string cimport memcpy, memset
 from family cimport pg_count_invalid, pg_family, pg_mean, pg_variance, unpack_family
 from vector cimport PG_BLOCK, pg_dot, pg_predict
 from whitening cimport (
-    KIND_AUTOREGRESSIVE, KIND_EXCHANGEABLE, KIND_FACTORED, KIND_INDEPENDENT, STRIDE, Working,
-    apply_bands, column_stride, decay, keep_scalar, lay_out, most_bands, own_share, sum_clusters,
-    working_of,
+    KIND_AUTOREGRESSIVE, KIND_EXCHANGEABLE, KIND_FACTORED, KIND_INDEPENDENT, KIND_NESTED, STRIDE,
+    Working, apply_bands, column_stride, decay, is_banded, is_uniform, keep_scalar, lay_out,
+    most_bands, own_share, sum_clusters, whiten, working_of,
 )
 
 cdef extern from "irls.h" nogil:
@@ -36,6 +36,7 @@ cpdef enum:
     EXCHANGEABLE = KIND_EXCHANGEABLE
     AUTOREGRESSIVE = KIND_AUTOREGRESSIVE
     FACTORED = KIND_FACTORED
+    NESTED = KIND_NESTED
 
 
 cdef inline const double* address(const double[::1] values) noexcept:
@@ -142,10 +143,9 @@ cdef void accumulate_clusters "accumulate_clusters"(void* data) noexcept nogil:
     cdef Accumulation* job = <Accumulation*>data
     cdef const int64_t* starts = job.starts
     cdef Py_ssize_t j, t, n, base, last, first = job.first, p = job.p, ld = job.ld, count = 0
-    cdef bint banded = job.working.kind == AUTOREGRESSIVE or job.working.kind == FACTORED
+    cdef bint banded = is_banded(&job.working)
     # Where all clusters are alike, what was laid out for the first block serves the rest.
-    cdef bint alike = (job.n == job.n_clusters * job.largest
-                       and not (job.working.gaps or job.working.factor_starts))
+    cdef bint alike = job.n == job.n_clusters * job.largest and is_uniform(&job.working)
     cdef double own = own_share(&job.working)
     cdef double* z = job.work + (-(<size_t>job.work // sizeof(double)) % PG_LANES)
     cdef double* sums = z + (p + 1 + PG_SPARE_COLUMNS) * ld
@@ -175,8 +175,8 @@ cdef void accumulate_clusters "accumulate_clusters"(void* data) noexcept nogil:
                     column[t] = x[t] * own
             if banded:
                 apply_bands(n, count, bands, ld, column, z + j * ld)
-        if job.working.kind == EXCHANGEABLE:
-            sum_clusters(starts + first, last - first, z, p + 1, ld, bands, NULL)
+        if not banded:
+            whiten(&job.working, first, last, count, bands, z, p + 1, spare)
         if job.whitened:
             for j in range(p + 1):
                 memcpy(job.whitened + j * job.n + base, z + j * ld, n * sizeof(double))
@@ -264,23 +264,6 @@ def invert_factors(double[::1] packed, const int64_t[::1] starts, const int64_t[
         for k in range(first, last):
             failed += not invert_factor(&packed[starts[k]], sizes[k], &spare[0])
     return failed
-
-
-def square_sums(const double[::1] values, const int64_t[::1] starts):
-    """Return the sum of squares, the sum of each cluster's mean square, and the sum over pairs."""
-    cdef Py_ssize_t k, t
-    cdef double total, squares, all_squares = 0.0, mean_squares = 0.0, pairs = 0.0
-    with nogil:
-        for k in range(starts.shape[0] - 1):
-            total = squares = 0.0
-            for t in range(starts[k], starts[k + 1]):
-                total += values[t]
-                squares += values[t] * values[t]
-                keep_scalar()
-            all_squares += squares
-            mean_squares += squares / (starts[k + 1] - starts[k])
-            pairs += total * total - squares
-    return all_squares, mean_squares, pairs / 2
 
 
 def lag_sums(const double[::1] values, const int64_t[::1] starts, const int64_t[::1] positions,

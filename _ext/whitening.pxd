@@ -10,7 +10,7 @@ cdef extern from "vector.h" nogil:
     void keep_scalar "PG_KEEP_SCALAR"()
 
 cdef enum:
-    KIND_INDEPENDENT, KIND_EXCHANGEABLE, KIND_AUTOREGRESSIVE, KIND_FACTORED
+    KIND_INDEPENDENT, KIND_EXCHANGEABLE, KIND_AUTOREGRESSIVE, KIND_FACTORED, KIND_NESTED
 
 cdef enum:
     STRIDE = 264  # A block and one cache line: columns then fall in different cache sets.
@@ -36,6 +36,15 @@ cdef inline Working working_of(int kind, double alpha, const double[::1] gaps,
     if factor_starts is not None:
         made.factor_starts = &factor_starts[0]
     return made
+
+
+cdef inline bint is_banded(const Working* job) noexcept nogil:
+    return job.kind == KIND_AUTOREGRESSIVE or job.kind == KIND_FACTORED
+
+
+cdef inline bint is_uniform(const Working* job) noexcept nogil:
+    """Tell whether clusters of one size have one correlation."""
+    return not (job.gaps or job.factor_starts)
 
 
 cdef inline Py_ssize_t most_bands(int kind, Py_ssize_t largest) noexcept nogil:

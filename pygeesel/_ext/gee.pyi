@@ -4,6 +4,7 @@ INDEPENDENT: int
 EXCHANGEABLE: int
 AUTOREGRESSIVE: int
 FACTORED: int
+NESTED: int
 
 def evaluate(
     level: int,
@@ -47,7 +48,6 @@ def invert_factors(
     last: int,
     spare: np.ndarray,
 ) -> int: ...
-def square_sums(values: np.ndarray, starts: np.ndarray) -> tuple[float, float, float]: ...
 def lag_sums(
     values: np.ndarray, starts: np.ndarray, positions: np.ndarray, out: np.ndarray
 ) -> None: ...

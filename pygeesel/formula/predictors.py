@@ -14,7 +14,7 @@ from pygeesel.formula.contrasts import Contrast, numbered, scheme_name
 from pygeesel.formula.conversion import to_vector
 from pygeesel.formula.evaluate import Evaluator
 from pygeesel.formula.layout import Variable
-from pygeesel.formula.limits import MAX_COLUMNS, require_matrix
+from pygeesel.formula.limits import MAX_COLUMNS, require_columns
 from pygeesel.formula.nodes import Node
 from pygeesel.formula.parser import parse
 from pygeesel.formula.screening import screen_numbers, screen_spelling
@@ -106,7 +106,7 @@ def as_levels(node: Node, vector: Vector, rows: Indices | None, cautions: list[s
         cautions.append(screen_numbers(node.text, kept.levels) or "")
     if len(kept.levels) > MAX_COLUMNS + 1:
         advice = "Is it an id? Clusters go in id=, not in the formula."
-        require_matrix(0, len(kept.levels) - 1, f"The factor {node.text}", advice)
+        require_columns(len(kept.levels) - 1, MAX_COLUMNS, f"The factor {node.text}", advice)
     factor = as_factor(kept)
     cautions.append(screen_spelling(node.text, factor.levels) or "")
     return factor

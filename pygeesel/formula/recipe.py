@@ -13,7 +13,6 @@ from pygeesel.formula.design import NewDesign
 from pygeesel.formula.evaluate import Evaluator, Memory
 from pygeesel.formula.fill import fill_matrix
 from pygeesel.formula.layout import Layout, Variable
-from pygeesel.formula.limits import require_matrix
 from pygeesel.formula.predictors import new_predictor
 from pygeesel.formula.rows import select_rows
 from pygeesel.formula.table import Table
@@ -45,7 +44,7 @@ class FormulaRecipe:
 
     def apply(self, table: Table, offset: Any) -> NewDesign:
         n_rows = len(table)
-        require_matrix(n_rows, len(self.layout.names), "The new design", "Predict in batches.")
+        self.layout.require_room(n_rows, "The new design", "Predict in batches.")
         if offset is not None and self.offset is None and self.terms.offsets:
             raise DataError(
                 f"The formula has {self.terms.variables[self.terms.offsets[0]].text}, so offset= "

@@ -10,7 +10,7 @@ from operator import or_
 from typing import NoReturn
 
 from pygeesel.errors import FormulaError
-from pygeesel.formula.limits import MAX_COLUMNS
+from pygeesel.formula.limits import MAX_DENSE_COLUMNS
 from pygeesel.formula.nodes import Node, chain_node, name_node
 from pygeesel.formula.parser import parse
 
@@ -124,7 +124,7 @@ class _Algebra:
 
     def variable(self, node: Node) -> int:
         if node.text not in self.bits:
-            if len(self.variables) > 2 * MAX_COLUMNS:
+            if len(self.variables) > 2 * MAX_DENSE_COLUMNS:
                 self.refuse(node)
             self.bits[node.text] = 1 << len(self.variables)
             self.variables.append(node)
@@ -133,7 +133,7 @@ class _Algebra:
     def refuse(self, node: Node) -> NoReturn:
         raise FormulaError(
             node.place.show(
-                f"The formula expands to too many terms: a design may have {MAX_COLUMNS:,} "
+                f"The formula expands to too many terms: a design may have {MAX_DENSE_COLUMNS:,} "
                 "columns. Lower the order of the interactions, or name fewer variables."
             )
         )
@@ -157,7 +157,7 @@ class _Algebra:
             return {}
         if node.form == "name" and node.value == ".":
             self.spend(len(self.others), node)
-            if len(self.others) > MAX_COLUMNS:
+            if len(self.others) > MAX_DENSE_COLUMNS:
                 self.refuse(node)
             return {self.variable(name_node(name, node.place)): None for name in self.others}
         if node.form == "unary" and node.value in ("+", "-"):
@@ -196,7 +196,7 @@ class _Algebra:
                     left.pop(term, None)
             else:
                 left = self.combine(operator, left, right, node)
-            if len(left) > MAX_COLUMNS:
+            if len(left) > MAX_DENSE_COLUMNS:
                 self.refuse(node)
         return left
 
@@ -222,7 +222,7 @@ class _Algebra:
             self.spend(len(right), node)
             for second in right:
                 found[first | second] = None
-            if len(found) > MAX_COLUMNS:
+            if len(found) > MAX_DENSE_COLUMNS:
                 self.refuse(node)
         return found
 

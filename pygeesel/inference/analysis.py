@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -85,6 +85,11 @@ class Analysis(ABC):
     def sandwich(self) -> Covariance | None:
         """The default covariance, if it is one that can be degenerate."""
         return None
+
+    @property
+    def population(self) -> Self:
+        """The same estimates, on the rows that means and averages are taken over."""
+        return self
 
     def own_cautions(self, type: str | None) -> list[Caution]:
         """Return the cautions that only this kind of model has, under that type of covariance."""

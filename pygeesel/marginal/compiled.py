@@ -91,5 +91,5 @@ def iterate_compiled(
     scale, value, iterations, converged, evaluated, root, step, gram, meat, scores = found
     alpha = np.array([value] if has_alpha else [])
     working = Whitening(kind, value, gaps) if has_alpha else INDEPENDENT
-    equations = Equations(root, step, gram[:-1, :-1], gram.item(-1), meat, scores)
+    equations = Equations(root, step, gram.diagonal()[:-1], gram.item(-1), meat, scores)
     return Stop(beta, scale, alpha, iterations, converged, evaluated, working, equations)

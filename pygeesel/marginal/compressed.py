@@ -19,7 +19,7 @@ from pygeesel.algebra.cross_products import UNCORRELATED, Products, is_crossed
 from pygeesel.algebra.normal import Solved
 from pygeesel.arrays import Floats
 from pygeesel.marginal.clusters import Clusters
-from pygeesel.marginal.equations import Equations, diagonal, singular
+from pygeesel.marginal.equations import Equations, singular
 from pygeesel.marginal.whitening import Whitening
 from pygeesel.runtime import serial_blas
 
@@ -119,7 +119,7 @@ class CompressedRows:
         elif solved.change is not None:
             step = solved.change.old(step)
         middle = Deferred(len(score), partial(exact.part, 1)) if meat else None
-        return Equations(root, step, diagonal(solved.squares), form, middle, score_size=float(size))
+        return Equations(root, step, solved.squares, form, middle, score_size=float(size))
 
 
 def _conjugate_gradients(

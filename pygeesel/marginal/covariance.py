@@ -7,7 +7,6 @@ import numpy as np
 
 from pygeesel._ext import gee as kernels
 from pygeesel.algebra.bias_reduction import Columns, Correlation
-from pygeesel.algebra.bordered import row_squares
 from pygeesel.algebra.compressed import Compressed, resolved
 from pygeesel.algebra.leverage import effective_clusters
 from pygeesel.algebra.spans import through_root
@@ -48,7 +47,7 @@ def _equation(solution: GeeSolution) -> Equation:
         n_rows=None if problem.weights is None else int(np.count_nonzero(problem.weights)),
         naive=equations.naive_core(solution.scale),
         spread=equations.quadratic_form / len(solution.mu),
-        inflation=row_squares(root) @ equations.information.diagonal(),
+        inflation=equations.inflation,
         split=split,
     )
 

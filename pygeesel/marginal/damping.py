@@ -5,8 +5,8 @@ outside the link's range, as the pseudo-values of survival analysis do.
 """
 
 import numpy as np
-from scipy.linalg import lapack
 
+from pygeesel.algebra.spans import through_root
 from pygeesel.arrays import Floats
 from pygeesel.families import Family
 from pygeesel.families.links import UNIT_INTERVAL_LINKS
@@ -33,7 +33,7 @@ class Damping:
             return equations.step
         if self._last is not None:
             both = np.column_stack([self._last, equations.step])
-            last, now = lapack.dtrtrs(equations.root, both)[0].T
+            last, now = through_root(equations.root, both).T
             if (back := -(last @ now)) > _SWING * (last @ last) and back < 10 * (last @ last):
                 self._share /= 1 + back / (last @ last)
         self._last = equations.step

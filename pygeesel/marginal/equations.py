@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pygeesel.algebra.bordered import Bordered
+from pygeesel.algebra.bordered import Bordered, row_squares
 from pygeesel.algebra.normal import Solved
 from pygeesel.errors import FitError
 
@@ -14,7 +14,7 @@ class Equations(NamedTuple):
 
     root: Any  # T, with TT' the inverse of the information; triangular if it is an array
     step: np.ndarray
-    information: Any  # Only its diagonal is sure to be there.
+    squares: np.ndarray  # the diagonal of the information
     quadratic_form: float
     rotated_meat: Any  # T' meat T, which stays accurate where the meat does not
     scores: np.ndarray | None = None  # Those of ``GeeProblem.scores``, where they came for free.
@@ -23,6 +23,11 @@ class Equations(NamedTuple):
     # is T bread T'. Each cluster's T shift is its pull on beta, and the meat their squares.
     bread: np.ndarray | None = None
     shifts: np.ndarray | None = None
+
+    @property
+    def inflation(self) -> float:
+        """The sum of the columns' variance inflation factors, about zero."""
+        return float(row_squares(self.root) @ self.squares)
 
     def naive_core(self, scale: float) -> np.ndarray | float:
         """Return the model-based covariance in the coordinates of the root."""
@@ -34,15 +39,7 @@ def solved_equations(solved: Solved, meat: Bordered | None) -> Equations:
     middle = None if meat is None else meat.without_last()[0].rotated(solved.new_root)
     size = float(np.linalg.norm(solved.effects))
     form = solved.residual_squares
-    return Equations(
-        solved.root, solved.step, diagonal(solved.squares), form, middle, score_size=size
-    )
-
-
-def diagonal(squares: np.ndarray) -> Any:
-    from scipy.sparse import diags_array
-
-    return diags_array(squares)
+    return Equations(solved.root, solved.step, solved.squares, form, middle, score_size=size)
 
 
 def singular() -> FitError:

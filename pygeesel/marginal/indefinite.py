@@ -39,9 +39,9 @@ class Indefinite:
                 "indefinite='keep' can go on. Use estimator='pseudolikelihood'."
             )
         shifts = problem.clusters.sums(weighted[:, :-1] * residuals[:, None]) @ bread
-        information = problem.accumulate(evaluated, INDEPENDENT)[0][:-1, :-1]
+        squares = problem.accumulate(evaluated, INDEPENDENT)[0].diagonal()[:-1]
         step, meat = root @ shifts.sum(axis=0), shifts.T @ shifts
-        return Equations(root, step, information, gram.item(-1), meat, bread=bread, shifts=shifts)
+        return Equations(root, step, squares, gram.item(-1), meat, bread=bread, shifts=shifts)
 
     def _solved(self, clusters: Clusters, columns: Floats) -> Floats:
         if isinstance(self.structure, Exchangeable):

@@ -125,7 +125,7 @@ class GeeProblem:
             rotated = self.clusters.sums(basis)
             total, middle = rotated.sum(axis=0), rotated.T @ rotated if meat else None
             step, size = root @ total, float(np.linalg.norm(total))
-        return Equations(root, step, gram[:p, :p], gram.item(-1), middle, scores, size)
+        return Equations(root, step, gram.diagonal()[:p], gram.item(-1), middle, scores, size)
 
     def _may_condition(self, gram: np.ndarray) -> bool:
         is_untried = self.x.size > _FEW_CELLS and self._memory.change is None

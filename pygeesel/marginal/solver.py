@@ -236,7 +236,8 @@ def iterate(
 
     beta, evaluated = start.copy(), np.empty((3, clusters.n_rows))
     if not problem.evaluate(beta, evaluated):
-        raise FitError("The starting values give means that the family cannot have.")
+        advice = off_the_edge(problem.family)
+        raise FitError(f"The starting values give means that the family cannot have. {advice}")
     fixed_scale = rules.scale_value if rules.scale_fix else None
     moments = estimator(problem, evaluated[2], fixed_scale)
     scale = moments.starting_scale()
@@ -298,9 +299,7 @@ def equations_under(
 
 def is_rounding(equations: Equations, beta: np.ndarray) -> bool:
     """Tell whether the step is only the rounding of a linear predictor whose terms cancel."""
-    return bool(
-        equations.score_size < 1e-15 * np.abs(beta) @ np.sqrt(equations.information.diagonal())
-    )
+    return bool(equations.score_size < 1e-15 * np.abs(beta) @ np.sqrt(equations.squares))
 
 
 def stepped(

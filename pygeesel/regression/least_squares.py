@@ -15,9 +15,7 @@ from pygeesel.algebra.conditioning import Change
 from pygeesel.algebra.normal import NormalEquations, first_change, is_in_range
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import FitError
-from pygeesel.regression.sweeps import STILL, Sweeps, Totals
-
-__all__ = ["STILL", "WorkingProblem"]
+from pygeesel.regression.sweeps import Sweeps, Totals
 
 _FEW_CELLS = 20_000  # Up to this size, a QR on every pass costs less than conditioning.
 _UNEVEN = 1e-4

@@ -12,7 +12,8 @@ from pygeesel.arrays import Floats, Mask
 from pygeesel.errors import FitError
 from pygeesel.families import Family, gaussian
 from pygeesel.families.family import kernel_codes, off_the_edge, predictor_range, starting_means
-from pygeesel.regression.least_squares import STILL, WorkingProblem
+from pygeesel.regression.least_squares import WorkingProblem
+from pygeesel.regression.sweeps import STILL
 from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas, vector_level
 
 _START_ROWS = 15_000

@@ -1,12 +1,15 @@
 """The quantities of a solved GEE that the criteria are made of, each computed on first use."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 
 from pygeesel._ext import selection as kernels
 from pygeesel.algebra.aliasing import MOST_INFLATION
+from pygeesel.algebra.compressed import Compressed
+from pygeesel.algebra.cross_products import cross_product
 from pygeesel.errors import FitError
 from pygeesel.families.family import kernel_codes
 from pygeesel.marginal.solver import GeeSolution
@@ -120,10 +123,18 @@ class Evidence(Quantities):
     def omega_eigenvalues(self) -> list[float]:
         """Those of Omega W: the information under independence, times the sandwich."""
         solution, x, root = self.solution, self.problem.x, self.solution.equations.root
+        if isinstance(root, Compressed):
+            rows = x @ root * solution.evaluated[1][:, None]
+            return self._eigenvalues(np.asarray(cross_product(rows)))
+        root = np.asarray(root)
         if not self.problem.is_small:
             omega = solution.independence_information
             if np.square(root).sum(axis=1) @ omega.diagonal() < MOST_INFLATION:
                 return self._eigenvalues(root.T @ omega @ root)
+        if not isinstance(x, np.ndarray):
+            edges, slope = chunk_bounds(len(x), 4096, most=len(x)), solution.evaluated[1][:, None]
+            parts = (x[a:b] @ root * slope[a:b] for a, b in pairwise(edges))
+            return self._eigenvalues(np.asarray(sum(map(cross_product, parts))))
         # Rotating the rows first keeps the digits of nearly collinear columns.
         rotated = np.zeros((self.p, self.p))
         kernels.add_rotated_gram(vector_level(), x, solution.evaluated[1], root, rotated)
@@ -164,7 +175,8 @@ class Evidence(Quantities):
         pearson, scale = solution.pearson_residuals, self._lag_scale()
         if (scores := solution.equations.scores) is None:
             scores = self.problem.scores(solution.evaluated, solution.whitening)
-        rows = (clusters.starts, clusters.positions, pearson, scores, solution.equations.root)
+        root = np.asarray(solution.equations.root)
+        rows = (clusters.starts, clusters.positions, pearson, scores, root)
         functions = np.empty((size, clusters.count))
         self._by_clusters(lambda a, b: kernels.fill_functions(*rows, lags, scale, a, b, functions))
         # Neither a lag that no cluster has, nor a score that is zero in every cluster, restricts
@@ -190,7 +202,10 @@ class Evidence(Quantities):
         meat = self.solution.equations.rotated_meat
         assert meat is not None
         values = kernels.eigenvalues(
-            meat, factor, self.scale if factor is None else self.pearson_scale, _ZERO_EIGENVALUE
+            np.asarray(meat),
+            factor,
+            self.scale if factor is None else self.pearson_scale,
+            _ZERO_EIGENVALUE,
         )
         if values is None:
             raise Undefined("the information matrix is singular")

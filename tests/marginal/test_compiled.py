@@ -52,7 +52,7 @@ def check_same(problem, chosen, start, how, compiled):
     assert_allclose(compiled.working.alpha, plain.working.alpha, **close)
     for name in ("beta", "scale", "alpha", "evaluated"):
         assert_allclose(getattr(compiled, name), getattr(plain, name), err_msg=name, **close)
-    for name in ("root", "step", "information", "quadratic_form", "rotated_meat", "scores"):
+    for name in ("root", "step", "squares", "quadratic_form", "rotated_meat", "scores"):
         ours, theirs = getattr(compiled.equations, name), getattr(plain.equations, name)
         assert_allclose(ours, theirs, err_msg=name, **close)
 

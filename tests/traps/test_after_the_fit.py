@@ -250,7 +250,8 @@ def test_qicc_equals_geepacks(r, corstr):
     fit = pg.geeglm("y ~ x", "binomial", data, "id", corstr=corstr, zcor=zcor)
     code = """
         assign("d", d, globalenv()); assign("z", z, globalenv()); library(geepack)
-        QIC(do.call("geeglm", list(y ~ x, binomial, d, id = d$id, corstr = k, zcor = z)))
+        found <- QIC(do.call("geeglm", list(y ~ x, binomial, d, id = d$id, corstr = k, zcor = z)))
+        rm("d", "z", envir = globalenv()); found
     """
     assert_allclose(pg.qic(fit, "geepack"), r(code, d=data, k=corstr, z=zcor), rtol=1e-6)
 

@@ -159,6 +159,17 @@ def test_every_kind_of_fit(name, factor):
     assert_same(work, 1e-7)
 
 
+@pytest.mark.parametrize("terms", ["x + home", "x + any", "any + year + I(year^2)"])
+def test_every_criterion(terms):
+    data = registry(levels=9)
+
+    def work():
+        chosen = pg.select_corstr(f"y ~ {terms}", "id", data, "binomial", ["exchangeable", "ar1"])
+        return [*chosen.table.to_numpy(float), pg.qic(chosen.fit, "geepack")]
+
+    assert_same(work, 1e-6)
+
+
 def test_a_linear_models_sums_of_squares_are_sequential():
     data = registry()
 

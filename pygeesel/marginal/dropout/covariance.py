@@ -80,6 +80,6 @@ def sandwiches_of(solution: WeightedSolution, weighting: Weighting) -> Sandwiche
         score=scores.sum(axis=0),
         adjustment=weighting.unexplained,
         n_rows=int(problem.reached.sum()),
-        inflation=np.square(root).sum(axis=1) @ equations.information.diagonal(),
+        inflation=equations.inflation,
     )
     return _WeightedSandwiches(equation, weighting)

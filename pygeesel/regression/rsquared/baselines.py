@@ -16,6 +16,11 @@ _GLANCE = 256  # Rows that nearly always show that a model is not exact.
 
 def compare(analysis: Analysis, reduced: Analysis | None, weighted: bool) -> Comparison:
     """Set a fit against the reduced model, or else against its null model."""
+    if analysis.population is not analysis:
+        raise DataError(
+            "An R-squared of the observed rows would describe those who stayed, and this fit "
+            "describes everyone. Compare its terms with anova or drop1."
+        )
     model, weights = analysis.model, analysis.model.outcome.weights
     base = _null(analysis) if reduced is None else _means(_nested(analysis, reduced))
     counted = weights

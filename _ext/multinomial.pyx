@@ -6,8 +6,10 @@ the indicators, but a cluster's covariance has identity blocks, and rare categor
 Clusters of one size are worked side by side, one in each lane of a vector.
 """
 
-from libc.math cimport log
+from libc.math cimport fabs, log
 from libc.stdint cimport int64_t
+
+from vector cimport PG_BLOCK, pg_exp
 
 cdef extern from *:
     """
@@ -37,6 +39,7 @@ cdef extern from *:
     }
     #define SET_LANE(v, l, x) (LANE(v, l) = (x))
     PG_MULTIVERSION(multinomial_sweep)
+    PG_MULTIVERSION(multinomial_curves)
     """
     enum: WIDTH
     ctypedef double lanes
@@ -49,6 +52,7 @@ cdef extern from *:
     lanes CHOOSE(lanes flag, lanes a, lanes b) nogil
     void take_root(lanes* v) nogil
     void multinomial_sweep_at(int level, void* job) nogil
+    void multinomial_curves_at(int level, void* job) nogil
 
 cpdef enum:
     CUMULATIVE = 0
@@ -60,6 +64,107 @@ cdef enum:
 
 cdef double SMALLEST_PIVOT = 1e-10
 cdef double RARE = 1e-4
+
+
+cdef struct Curves:
+    int kind
+    Py_ssize_t levels, n_rows
+    const double* eta
+    double* prob
+    double* density
+    double smallest
+
+
+cdef inline void cut(Curves* job, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+    """With F as a step less a signed tail, its differences keep their digits near 1 too."""
+    cdef double step[PG_BLOCK]
+    cdef double tail[PG_BLOCK]
+    cdef const double* eta
+    cdef double* prob
+    cdef double* density
+    cdef double odds, share, own_step, own_tail
+    cdef Py_ssize_t n = job.n_rows, i, j
+    for i in range(count):
+        step[i] = tail[i] = 0.0
+    for j in range(job.levels - 1):
+        eta, prob = job.eta + j * n + first, job.prob + j * n + first
+        if job.density != NULL:
+            density = job.density + j * n + first
+            for i in range(count):
+                odds = pg_exp(-fabs(eta[i]))
+                share = 1.0 / (1.0 + odds)
+                prob[i], density[i] = odds * share, odds * share * share
+        for i in range(count):
+            own_step = 0.0 if eta[i] < 0 else 1.0
+            own_tail = (2 * own_step - 1) * prob[i]
+            prob[i] = (own_step - step[i]) + (tail[i] - own_tail)
+            step[i], tail[i] = own_step, own_tail
+    prob = job.prob + (job.levels - 1) * n + first
+    for i in range(count):
+        prob[i] = (1.0 - step[i]) + tail[i]
+
+
+cdef inline void share_out(Curves* job, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+    """Turn logits into those against the last category, and those into probabilities."""
+    cdef double most[PG_BLOCK]
+    cdef double total[PG_BLOCK]
+    cdef Py_ssize_t n = job.n_rows, i, j
+    cdef const double* eta
+    cdef double* prob = job.prob + (job.levels - 1) * n + first
+    for i in range(count):
+        prob[i] = most[i] = total[i] = 0.0
+    for j in range(job.levels - 2, -1, -1):
+        eta, prob = job.eta + j * n + first, job.prob + j * n + first
+        for i in range(count):
+            prob[i] = eta[i] + prob[i + n] if job.kind == ADJACENT else eta[i]
+            most[i] = prob[i] if prob[i] > most[i] else most[i]
+    for j in range(job.levels):
+        prob = job.prob + j * n + first
+        for i in range(count):
+            prob[i] = pg_exp(prob[i] - most[i])
+            total[i] += prob[i]
+    for j in range(job.levels):
+        prob = job.prob + j * n + first
+        for i in range(count):
+            prob[i] /= total[i]
+
+
+cdef void fill_curves "multinomial_curves"(void* given) noexcept nogil:
+    cdef Curves* job = <Curves*> given
+    cdef double smallest = job.smallest
+    cdef double* prob = job.prob
+    cdef Py_ssize_t block, first, i
+    for block in range((job.n_rows + PG_BLOCK - 1) // PG_BLOCK):
+        first = block * PG_BLOCK
+        if job.kind == CUMULATIVE:
+            cut(job, first, min(<Py_ssize_t> PG_BLOCK, job.n_rows - first))
+        else:
+            share_out(job, first, min(<Py_ssize_t> PG_BLOCK, job.n_rows - first))
+    for i in range(job.levels * job.n_rows):
+        prob[i] = smallest if prob[i] < smallest else prob[i]
+
+
+def curves(
+    int level,
+    int kind,
+    const double[:, ::1] eta,
+    double smallest,
+    double[:, ::1] prob,
+    double[:, ::1] density,
+):
+    """Fill ``prob`` from the predictors, with a line for each category and a floor.
+
+    The cumulative logit also fills ``density``. Another cumulative link gives None for that, and
+    has in ``prob`` its tail on the side of each predictor's sign.
+    """
+    cdef Curves job
+    if not eta.shape[1]:
+        return
+    job.kind, job.levels, job.n_rows, job.smallest = kind, prob.shape[0], prob.shape[1], smallest
+    job.eta, job.prob = &eta[0, 0], &prob[0, 0]
+    job.density = NULL if density is None else &density[0, 0]
+    with nogil:
+        multinomial_curves_at(level, &job)
 
 
 cdef struct Job:

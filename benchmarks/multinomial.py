@@ -56,7 +56,7 @@ def _beside_geeglm(levels: int, terms: int) -> Iterator[Row]:
         yield Row(work, seconds, "R geeglm, binary exchangeable", theirs["seconds"], 5)
 
 
-def _beside_statsmodels(clusters: int) -> Iterator[Row]:
+def _beside_statsmodels(name: str, clusters: int) -> Row:
     """The peer has its quickest structure, independence, and ours has the default one."""
     import statsmodels.api as sm
 
@@ -66,14 +66,14 @@ def _beside_statsmodels(clusters: int) -> Iterator[Row]:
         "ordLORgee": (sm.OrdinalGEE, sm.cov_struct.OrdinalIndependence, x, -1),
         "nomLORgee": (sm.NominalGEE, sm.cov_struct.NominalIndependence, sm.add_constant(x), 1),
     }
-    for name, (model, structure, columns, sign) in peers.items():
-        work = f"{name}, {clusters:,} clusters of 4, 4 categories, 3 covariates"
-        building, built = best_time(partial(model, y, columns, groups, cov_struct=structure()), 1)
-        fitting, theirs = best_time(built.fit, 1)
-        independent = ours(name, data, right, LORstr="independence")[0]
-        require_agreement(work, independent, sign * theirs.params, 1e-4)
-        seconds = best_time(partial(ours, name, data, right))[0]
-        yield Row(work, seconds, f"statsmodels {model.__name__}", building + fitting, 100)
+    model, structure, columns, sign = peers[name]
+    work = f"{name}, {clusters:,} clusters of 4, 4 categories, 3 covariates"
+    building, built = best_time(partial(model, y, columns, groups, cov_struct=structure()), 1)
+    fitting, theirs = best_time(built.fit, 1)
+    independent = ours(name, data, right, LORstr="independence")[0]
+    require_agreement(work, independent, sign * theirs.params, 1e-4)
+    seconds = best_time(partial(ours, name, data, right))[0]
+    return Row(work, seconds, f"statsmodels {model.__name__}", building + fitting, 100)
 
 
 def _scaling(name: str) -> Row:
@@ -90,5 +90,6 @@ def _scaling(name: str) -> Row:
 def cases(slow: bool) -> Iterator[Row]:
     for levels, terms in ((3, 3), (5, 3), (5, 10)):
         yield from _beside_geeglm(levels, terms)
-    yield from _beside_statsmodels(5000)
+    yield _beside_statsmodels("ordLORgee", 5000)
+    yield _beside_statsmodels("nomLORgee", 5000 if slow else 1000)
     yield from map(_scaling, _FITTERS)

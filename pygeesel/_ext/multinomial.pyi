@@ -4,6 +4,14 @@ CUMULATIVE: int
 ADJACENT: int
 BASELINE: int
 
+def curves(
+    level: int,
+    kind: int,
+    eta: np.ndarray,
+    smallest: float,
+    prob: np.ndarray,
+    density: np.ndarray | None,
+) -> None: ...
 def room_needed(levels: int, width: int, largest: int, is_independent: bool) -> int: ...
 def sweep(
     level: int,

@@ -10,20 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pygeesel._ext import multinomial as kernels
 from pygeesel.arrays import Floats
 from pygeesel.families import Family
 from pygeesel.families.links import LINKS
 from pygeesel.families.variances import VARIANCES
+from pygeesel.runtime import vector_level
 
 SMALLEST = 1e-100  # The floor of a probability. The product of three is still a number.
-
-
-def _logistic(eta: Floats) -> tuple[Floats, Floats]:
-    tails = np.copysign(eta, -1.0)
-    np.exp(tails, out=tails)
-    density = np.add(tails, 1.0)
-    tails /= density
-    return tails, np.divide(tails, density, out=density)
 
 
 def _normal(eta: Floats) -> tuple[Floats, Floats]:
@@ -33,16 +27,16 @@ def _normal(eta: Floats) -> tuple[Floats, Floats]:
 def _gumbel(eta: Floats) -> tuple[Floats, Floats]:
     hazard = np.exp(np.minimum(eta, 700))
     above = np.exp(-hazard)
-    return np.where(np.signbit(eta), -np.expm1(-hazard), above), hazard * above
+    return np.where(eta < 0, -np.expm1(-hazard), above), hazard * above
 
 
 def _cauchy(eta: Floats) -> tuple[Floats, Floats]:
     return np.arctan2(1, np.abs(eta)) / np.pi, 1 / (np.pi * (1 + eta * eta))
 
 
-# Each gives the tail on the side of eta's sign, and the density.
-_DISTRIBUTIONS = {"logit": _logistic, "probit": _normal, "cloglog": _gumbel, "cauchit": _cauchy}
-ORDINAL_LINKS = (*_DISTRIBUTIONS, "acl")
+# Each gives the tail on the side of eta's sign, and the density. The kernel has the logit's.
+_DISTRIBUTIONS = {"probit": _normal, "cloglog": _gumbel, "cauchit": _cauchy}
+ORDINAL_LINKS = ("logit", *_DISTRIBUTIONS, "acl")
 _KINDS = {"acl": "adjacent-category", "bcl": "baseline-category"}
 
 
@@ -54,6 +48,12 @@ class CategoryFamily(Family):
     def spelling(self) -> str:
         """multgee's name for the link."""
         return next((key for key, kind in _KINDS.items() if kind == self.name), self.link.name)
+
+    @property
+    def code(self) -> int:
+        """The kind of link, as the kernels take it."""
+        codes = {"acl": kernels.ADJACENT, "bcl": kernels.BASELINE}
+        return codes.get(self.spelling, kernels.CUMULATIVE)
 
     @property
     def fixed_dispersion(self) -> bool:
@@ -79,23 +79,13 @@ class CategoryFamily(Family):
 
     def curves(self, eta: Floats) -> tuple[Floats, Floats | None]:
         """Return the probabilities and, for a cumulative link, the densities."""
-        prob, density = np.empty((len(eta) + 1, eta.shape[1])), None
-        if self.is_cumulative:
-            # With F as a step less a signed tail, differences keep their digits near 1 too.
-            tails, density = _DISTRIBUTIONS[self.link.name](eta)
-            below = np.signbit(eta)
-            np.copysign(tails, eta, out=prob[1:])
-            prob[0] = ~below[0] - prob[1]
-            for j in range(1, len(eta)):
-                prob[j] -= prob[j + 1]
-                prob[j] += below[j - 1] ^ below[j]
-            prob[-1] += below[-1]
+        eta, prob = np.ascontiguousarray(eta), np.empty((len(eta) + 1, eta.shape[1]))
+        if self.link.name == "logit":
+            density = to_fill = np.empty_like(eta) if self.is_cumulative else None
         else:
-            np.matmul(self.log_odds(len(prob)), eta, out=prob)
-            prob -= prob.max(axis=0)
-            np.exp(prob, out=prob)
-            prob /= prob.sum(axis=0)
-        return np.maximum(prob, SMALLEST, out=prob), density
+            (prob[:-1], density), to_fill = _DISTRIBUTIONS[self.link.name](eta), None
+        kernels.curves(vector_level(), self.code, eta, SMALLEST, prob, to_fill)
+        return prob, density
 
     def log_odds(self, count: int) -> Floats:
         """Return the matrix that turns the logits into those against the last category."""

@@ -18,7 +18,6 @@ from pygeesel.runtime import chunk_bounds, get_threads, require_memory, run_chun
 
 _ROWS_PER_CHUNK = 4096
 _MOST_CHUNKS = 256
-_KINDS = {"acl": kernels.ADJACENT, "bcl": kernels.BASELINE}
 
 
 class Indefinite(Exception):
@@ -152,7 +151,7 @@ class Problem:
         totals = np.empty((len(chunks), 4))
         scores = np.empty((clusters.count, width))
         whitened = np.empty((clusters.n_rows * count, width + 1)) if in_full else None
-        positions, kind = clusters.positions, _KINDS.get(self.family.spelling, kernels.CUMULATIVE)
+        positions, kind = clusters.positions, self.family.code
         columns, equations = (np.asarray(each, np.int64) for each in layout[:2])
 
         def work(i: int) -> None:

@@ -33,8 +33,9 @@ PG_INLINE void pg_mean(const pg_family *f, ptrdiff_t n, const double *__restrict
         PG_ROWS mu[i] = slope[i] = pg_at_least(pg_exp(eta[i]), DBL_EPSILON);
         break;
     case PG_LOGIT:
+        PG_ROWS slope[i] = pg_exp(eta[i]); /* One loop would run out of registers. */
         PG_ROWS {
-            double odds = pg_exp(eta[i]);
+            double odds = slope[i];
             odds = eta[i] < -30.0 ? DBL_EPSILON : odds;
             odds = eta[i] > 30.0 ? 1.0 / DBL_EPSILON : odds;
             double failure = 1.0 / (1.0 + odds), success = odds * failure;
@@ -80,6 +81,17 @@ PG_INLINE void pg_mean(const pg_family *f, ptrdiff_t n, const double *__restrict
             double steepness = pow(eta[i], 1.0 / f->power - 1.0) / fabs(f->power);
             slope[i] = copysign(pg_at_least(steepness, DBL_EPSILON), f->power);
         }
+    }
+}
+
+/* The same, while memory fetches the next block of `p` columns and of `y`. */
+PG_INLINE void pg_mean_ahead(const pg_family *f, ptrdiff_t n, const double *eta, double *mu,
+                             double *slope, const double *x, ptrdiff_t ldx, ptrdiff_t p,
+                             const double *y) {
+    for (ptrdiff_t at = 0; at < n; at += 32) {
+        for (ptrdiff_t j = 0; j < p && p <= 64; j++) pg_fetch(x + j * ldx + n + at, 32);
+        pg_fetch(y + n + at, 32);
+        pg_mean(f, n - at < 32 ? n - at : 32, eta + at, mu + at, slope + at);
     }
 }
 
@@ -153,6 +165,24 @@ PG_INLINE void pg_unit_deviance(const pg_family *f, ptrdiff_t n, const double *_
         PG_ROWS d[i] = 2.0 * (pg_y_log_ratio(y[i], mu[i]) -
                               (y[i] + theta) * log1p((y[i] - mu[i]) / (mu[i] + theta)));
     }
+}
+
+/* The deviance of rows without weights; `work` is scratch. The chances of binary rows are
+ * multiplied first, which saves most logarithms. None is below 1e-16, so eight cannot underflow. */
+PG_INLINE double pg_deviance(const pg_family *f, ptrdiff_t n, const double *__restrict y,
+                             const double *__restrict mu, double *__restrict work) {
+    int64_t binary = 0;
+    if (f->variance == PG_BINOMIAL && f->link >= PG_LOGIT && f->link <= PG_CAUCHIT && n == PG_BLOCK)
+        PG_ROWS binary += (y[i] == 0.0) | (y[i] == 1.0);
+    if (binary < PG_BLOCK) {
+        pg_unit_deviance(f, n, y, mu, work);
+        return pg_sum(n, work);
+    }
+    for (int i = 0; i < PG_BLOCK; i++) work[i] = y[i] > 0.0 ? mu[i] : 1.0 - mu[i];
+    for (int half = PG_BLOCK / 2; half >= PG_BLOCK / 8; half /= 2)
+        for (int i = 0; i < half; i++) work[i] *= work[half + i];
+    for (int i = 0; i < PG_BLOCK / 8; i++) work[i] = pg_log(work[i]);
+    return -2.0 * pg_sum(PG_BLOCK / 8, work);
 }
 
 #endif

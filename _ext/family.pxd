@@ -8,6 +8,11 @@ cdef extern from "family.h" nogil:
         double theta
 
     void pg_mean(const pg_family* f, Py_ssize_t n, const double* eta, double* mu, double* slope)
+    void pg_mean_ahead(const pg_family* f, Py_ssize_t n, const double* eta, double* mu,
+                       double* slope, const double* x, Py_ssize_t ldx, Py_ssize_t p,
+                       const double* y)
+    double pg_deviance(const pg_family* f, Py_ssize_t n, const double* y, const double* mu,
+                       double* work)
     void pg_variance(const pg_family* f, Py_ssize_t n, const double* mu, double* v)
     long long pg_count_invalid(const pg_family* f, Py_ssize_t n, const double* eta,
                                const double* mu)

@@ -8,8 +8,8 @@ from libc.math cimport pow, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from family cimport pg_count_invalid, pg_family, pg_mean, pg_variance, unpack_family
-from vector cimport PG_BLOCK, pg_dot, pg_predict
+from family cimport pg_count_invalid, pg_family, pg_mean_ahead, pg_variance, unpack_family
+from vector cimport PG_BLOCK, pg_dot, pg_fetch, pg_predict
 from whitening cimport (
     KIND_AUTOREGRESSIVE, KIND_EXCHANGEABLE, KIND_FACTORED, KIND_INDEPENDENT, KIND_NESTED, STRIDE,
     Working, apply_bands, column_stride, decay, is_banded, is_uniform, keep_scalar, lay_out,
@@ -17,7 +17,9 @@ from whitening cimport (
 )
 
 cdef extern from "irls.h" nogil:
-    enum: PG_LANES, PG_SPARE_COLUMNS
+    enum: PG_LANES, PG_MOST_UNROLLED, PG_SPARE_COLUMNS
+    void pg_centre(Py_ssize_t n, Py_ssize_t size, double share, const double* x, const double* by,
+                   double* out)
     void pg_block_gram(int level, Py_ssize_t n, Py_ssize_t width, const double* block,
                        Py_ssize_t ld, const double* coming, Py_ssize_t ldx, double* out,
                        Py_ssize_t ldo)
@@ -71,9 +73,12 @@ cdef void evaluate_rows "evaluate_rows"(void* data) noexcept nogil:
         n = min(<Py_ssize_t>PG_BLOCK, job.last - row)
         y, mu = job.y + row, job.out + row
         slope, pearson = mu + job.n, mu + 2 * job.n
+        pg_fetch(mu, n)
+        pg_fetch(slope, n)
+        pg_fetch(pearson, n)
         pg_predict(n, job.p, job.x + row, job.n, job.beta,
                    job.offset + row if job.offset else NULL, eta)
-        pg_mean(&job.family, n, eta, mu, slope)
+        pg_mean_ahead(&job.family, n, eta, mu, slope, job.x + row, job.n, job.p, y)
         job.invalid += pg_count_invalid(&job.family, n, eta, mu)
         pg_variance(&job.family, n, mu, per_sd)
         if job.weights:
@@ -146,36 +151,49 @@ cdef void accumulate_clusters "accumulate_clusters"(void* data) noexcept nogil:
     cdef bint banded = is_banded(&job.working)
     # Where all clusters are alike, what was laid out for the first block serves the rest.
     cdef bint alike = job.n == job.n_clusters * job.largest and is_uniform(&job.working)
+    cdef bint unrolled = (alike and job.working.kind == EXCHANGEABLE
+                          and job.largest <= PG_MOST_UNROLLED)
     cdef double own = own_share(&job.working)
     cdef double* z = job.work + (-(<size_t>job.work // sizeof(double)) % PG_LANES)
     cdef double* sums = z + (p + 1 + PG_SPARE_COLUMNS) * ld
     cdef double* spare = sums + (p + PG_SPARE_COLUMNS) * STRIDE + PG_LANES
     cdef double* bands = spare + ld
+    cdef double* scales = bands + most_bands(job.working.kind, job.largest) * ld
     cdef double* column
     cdef const double* x
     cdef const double* by
     while first < job.last:
         base, last = starts[first], first + 1
+        if alike:
+            last = min(job.last, first + max(1, PG_BLOCK // job.largest))
         while last < job.last and starts[last + 1] - base <= PG_BLOCK:
             last += 1
-        n, by = starts[last] - base, job.slope + base
+        n = starts[last] - base
         if first == job.first or not alike:
             count = lay_out(&job.working, first, last, bands)
+        for t in range(n):
+            scales[t] = job.slope[base + t] * own
         for j in range(p + 1):
             column = spare if banded else z + j * ld
-            if j < p:
-                x = job.x + j * job.n + base
-                if job.sources and job.sources[j] >= 0:
-                    x = job.swapped + job.sources[j] * job.n + base
-                for t in range(n):
-                    column[t] = x[t] * by[t] * own
-            else:
+            if j < PG_BLOCK // 32:  # The cross products fetch the next block's columns.
+                pg_fetch(job.slope + base + n + 32 * j, 32)
+                pg_fetch(job.pearson + base + n + 32 * j, 32)
+            if j == p:
                 x = job.pearson + base
                 for t in range(n):
-                    column[t] = x[t] * own
+                    scales[t] = own
+            elif job.sources and job.sources[j] >= 0:
+                x = job.swapped + job.sources[j] * job.n + base
+            else:
+                x = job.x + j * job.n + base
+            if unrolled:
+                pg_centre(n, job.largest, bands[0], x, scales, column)
+                continue
+            for t in range(n):
+                column[t] = x[t] * scales[t]
             if banded:
                 apply_bands(n, count, bands, ld, column, z + j * ld)
-        if not banded:
+        if not banded and not unrolled:
             whiten(&job.working, first, last, count, bands, z, p + 1, spare)
         if job.whitened:
             for j in range(p + 1):
@@ -200,7 +218,7 @@ cdef void accumulate_clusters "accumulate_clusters"(void* data) noexcept nogil:
 
 def work_size(int kind, Py_ssize_t p, Py_ssize_t largest):
     """Return how many zeros ``accumulate`` needs as scratch."""
-    cdef Py_ssize_t columns = p + 2 + PG_SPARE_COLUMNS + most_bands(kind, largest)
+    cdef Py_ssize_t columns = p + 3 + PG_SPARE_COLUMNS + most_bands(kind, largest)
     return columns * column_stride(largest) + (p + PG_SPARE_COLUMNS) * STRIDE + 2 * PG_LANES
 
 

@@ -62,6 +62,26 @@ PG_DEFINE_TILE(4)
 PG_DEFINE_TILE(8)
 #endif
 
+/* out = x by, less a share of its sum over each cluster, where all have `size` rows. */
+#define PG_CENTRE(size)                                                          \
+    case size:                                                                   \
+        for (ptrdiff_t at = 0; at < n; at += size) {                             \
+            double rows[size], total = 0.0;                                      \
+            for (int t = 0; t < size; t++) rows[t] = x[at + t] * by[at + t];     \
+            for (int t = 0; t < size; t++) total += rows[t];                     \
+            for (int t = 0; t < size; t++) out[at + t] = rows[t] - share * total; \
+            PG_KEEP_SCALAR();                                                    \
+        }                                                                        \
+        break;
+#define PG_MOST_UNROLLED 8
+PG_INLINE void pg_centre(ptrdiff_t n, ptrdiff_t size, double share, const double *__restrict x,
+                         const double *__restrict by, double *__restrict out) {
+    switch (size) {
+        PG_CENTRE(1) PG_CENTRE(2) PG_CENTRE(3) PG_CENTRE(4)
+        PG_CENTRE(5) PG_CENTRE(6) PG_CENTRE(7) PG_CENTRE(8)
+    }
+}
+
 #define PG_SPARE_COLUMNS 5
 
 /* out[j * ldo + k] += block_j . block_k for k <= j < width.

@@ -11,10 +11,11 @@ from libc.string cimport memcpy, memset
 from scipy.linalg.cython_lapack cimport dpotrf, dtpqrt, dtrtri
 
 from family cimport (
-    pg_count_invalid, pg_family, pg_mean, pg_unit_deviance, pg_variance, unpack_family,
+    pg_count_invalid, pg_deviance, pg_family, pg_mean_ahead, pg_unit_deviance, pg_variance,
+    unpack_family,
 )
 from sparse_rows cimport Sums, add_row, sums_at
-from vector cimport PG_BLOCK, pg_predict, pg_sum
+from vector cimport PG_BLOCK, pg_fetch, pg_predict, pg_sum
 
 cdef extern from "irls.h" nogil:
     enum: PG_LANES, PG_SPARE_COLUMNS
@@ -144,18 +145,25 @@ cdef void sweep_rows "sweep_rows"(void* data) noexcept nogil:
         m = min(<Py_ssize_t>PG_BLOCK, job.last - at)
         y = job.y + at
         prior = job.prior + at if job.prior else NULL
+        pg_fetch(job.eta + at, m)
         if job.beta:
             job.sums[2] += predict(job, at, m, eta)
         else:
             memcpy(eta, job.eta + at, m * sizeof(double))
-        pg_mean(&job.family, m, eta, mu, slope)
+        pg_fetch(job.mu + at, m)
+        pg_fetch(job.root + at, m)
+        # Where there are cross products, the columns are fetched during those.
+        pg_mean_ahead(&job.family, m, eta, mu, slope, job.x + at, job.n,
+                      job.dense if job.reduction == NOTHING else 0, y)
         job.sums[1] += pg_count_invalid(&job.family, m, eta, mu)
 
-        pg_unit_deviance(&job.family, m, y, mu, work)
         if prior:
+            pg_unit_deviance(&job.family, m, y, mu, work)
             for i in range(m):
                 work[i] = work[i] * prior[i] if prior[i] > 0.0 else 0.0
-        job.sums[0] += pg_sum(m, work)
+            job.sums[0] += pg_sum(m, work)
+        else:
+            job.sums[0] += pg_deviance(&job.family, m, y, mu, work)
 
         pg_variance(&job.family, m, mu, work)
         if prior:

@@ -56,6 +56,13 @@ static inline int pg_best_level(void) {
 PG_INLINE int pg_best_level(void) { return 0; }
 #endif
 
+/* Ask memory for `n` numbers that will soon be wanted. They may lie past the array's end. */
+PG_INLINE void pg_fetch(const double *values, ptrdiff_t n) {
+#if defined(__GNUC__)
+    for (ptrdiff_t i = 0; i < n; i += 8) __builtin_prefetch(values + i, 0, 2);
+#endif
+}
+
 PG_INLINE uint64_t pg_bits(double x) { uint64_t u; memcpy(&u, &x, 8); return u; }
 PG_INLINE double pg_from_bits(uint64_t u) { double x; memcpy(&x, &u, 8); return x; }
 

@@ -3,6 +3,7 @@
 cdef extern from "vector.h" nogil:
     enum: PG_BLOCK
     int pg_best_level()
+    void pg_fetch(const double* values, Py_ssize_t n)
     double pg_exp(double x)
     double pg_log(double x)
     double pg_sum(Py_ssize_t n, const double* a)

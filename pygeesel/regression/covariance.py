@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pygeesel.algebra.bias_reduction import Columns
 from pygeesel.algebra.compressed import Compressed
 from pygeesel.algebra.cross_products import cross_product
 from pygeesel.algebra.leverage import (
@@ -20,7 +21,8 @@ from pygeesel.algebra.leverage import (
     effective_clusters,
     without_own_pull,
 )
-from pygeesel.algebra.spans import span_of, whiten
+from pygeesel.algebra.spans import span_of
+from pygeesel.algebra.sparse_leverage import corrected_residuals
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, warn
 from pygeesel.formula import Design
@@ -105,19 +107,17 @@ def bias_reduced(model: Model, solution: IrlsSolution, cluster: Any) -> Covarian
         raise DataError("CR2 needs several clusters, and more rows than coefficients.")
     mu, root = solution.mu[used], np.asarray(solution.inverse_factor)
     sd = np.sqrt(model.family.variance(mu) / model.weights[used])
+    x, slope = np.asarray(model.x[used]), link.mu_eta(solution.eta[used]) / sd
     with serial_blas():
         # As in clubSandwich, the bread has the last step's weights, and the rest the final ones.
-        basis, triangle = whiten(
-            model.x[used] @ root * (link.mu_eta(solution.eta[used]) / sd)[:, None], np.ones(len(sd))
+        whole = np.zeros(len(model.x))
+        whole[used] = slope
+        triangle = np.linalg.cholesky(whitened_cross_product(model.x, solution, whole)).T
+        columns = Columns(
+            x, root @ np.linalg.inv(triangle), slope, (model.outcome.y[used] - mu) / sd
         )
-        columns = np.column_stack([basis, (model.outcome.y[used] - mu) / sd])
-        return cr2(
-            root @ triangle.T,
-            columns,
-            sd,
-            codes,
-            name="CR2, by rows" if cluster is None else "clustered CR2",
-        )
+        name = "CR2, by rows" if cluster is None else "clustered CR2"
+        return cr2(root @ triangle.T, columns, sd, codes, name=name)
 
 
 def groupings(design: Design, cluster: Any) -> list[Indices]:
@@ -152,20 +152,34 @@ def _meat(
         raise DataError("All the rows are in one cluster, and a clustered covariance needs many.")
     if power:
         # As in vcovCL, the hat matrix is A A' W, which is not the symmetric one.
-        freed = without_own_pull(
-            lambda at: whitened(x, solution, rows[at]) * roots[at, None],
-            roots * scores[rows],
-            codes[rows],
-            -power,
-        )
-        _refuse_alone(model, rows[freed.rows], kind, "cluster of the row")
+        freed, alone = _freed(x, solution, rows, roots * scores[rows], codes[rows], -power)
+        _refuse_alone(model, alone, kind, "cluster of the row")
         scores = np.zeros(len(x))
-        scores[rows] = freed.residuals / roots
+        scores[rows] = freed / roots
     if isinstance(x, Compressed):
         totals = (x * scores[:, None]).summed(codes)
     else:
         totals = cluster_sums(x, scores, codes)
     return cross_product(totals @ solution.inverse_factor) * (1 if power else (last + 1) / last)
+
+
+def _freed(
+    x: Floats, solution: IrlsSolution, rows: Indices, values: Floats, codes: Indices, power: float
+) -> tuple[Floats, Indices]:
+    """Return the values times a power of I - H, and a row of each cluster of full leverage."""
+
+    def basis(at: Indices) -> Any:
+        return whitened(x, solution, rows[at]) * solution.root_weights[rows[at], None]
+
+    if not isinstance(solution.inverse_factor, Compressed):
+        found = without_own_pull(basis, values, codes, power)
+        return found.residuals, rows[found.rows]
+    order, starts = np.argsort(codes, kind="stable"), np.append(0, np.cumsum(np.bincount(codes)))
+    split, freed = basis(order), np.empty(len(rows))
+    freed[order], alone = corrected_residuals(
+        split.dense, split.sparse, values[order], starts, power
+    )
+    return freed, rows[order[starts[alone]]]
 
 
 def _refuse_alone(model: Model, rows: Indices, kind: str, unit: str) -> None:

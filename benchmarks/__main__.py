@@ -17,7 +17,8 @@ NAMES: tuple[str, ...] = (
     "studies",
     "reading",
 )
-NAMES += ("geese", "means", "averages", "stepwise")
+NAMES += ("geese", "means", "averages", "stepwise", "intervals", "registry")
+NAMES += ("multinomial", "wglmgee", "odds_ratios")
 
 
 def main() -> None:

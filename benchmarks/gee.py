@@ -113,7 +113,8 @@ def cases(slow: bool) -> Iterator[Row]:
     for corstr, fastest in (("exchangeable", "geeglm"), ("ar1", "geeglm"), ("unstructured", "gee")):
         work = f"Binary GEE, 100,000 clusters of 5, {corstr}"
         for function in _R_CALLS if slow else [fastest]:
-            yield _beside_r(work, data, formula, corstr, function, 40)
+            aim = {"exchangeable": 175, "ar1": 150}.get(corstr, 40) if function == fastest else 40
+            yield _beside_r(work, data, formula, corstr, function, aim)
     if slow:
         work = "Binary GEE, 100,000 clusters of 5, exchangeable"
         yield _beside_statsmodels(work, data, formula, 40)

@@ -43,7 +43,10 @@ if TYPE_CHECKING:
     from pygeesel.inference.pooling import Pooled, pool
     from pygeesel.io import read_data
     from pygeesel.marginal import GeeFit, gee, geeglm
+    from pygeesel.marginal.dropout import DropoutFit, wglmgee
     from pygeesel.marginal.geese import GeeseFit, geese
+    from pygeesel.marginal.multinomial import MultinomialFit, intrinsic_pars, nomLORgee, ordLORgee
+    from pygeesel.marginal.odds_ratios import AlrFit, alr
     from pygeesel.regression import GlmFit, glm
     from pygeesel.regression.linear import LmFit, lm
     from pygeesel.regression.negative_binomial import NegativeBinomialFit, glm_nb
@@ -92,8 +95,10 @@ _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.s
 
 __all__ = [
     "QIC",
+    "AlrFit",
     "AverageEffects",
     "DataError",
+    "DropoutFit",
     "Family",
     "Fit",
     "FitError",
@@ -108,6 +113,7 @@ __all__ = [
     "MissingExtraError",
     "ModelMatrix",
     "ModelTable",
+    "MultinomialFit",
     "NegativeBinomialFit",
     "Pooled",
     "PygeeselError",
@@ -115,6 +121,7 @@ __all__ = [
     "RobustLikelihood",
     "Selection",
     "SpatialFit",
+    "alr",
     "avg_comparisons",
     "avg_predictions",
     "avg_slopes",
@@ -132,6 +139,7 @@ __all__ = [
     "get_threads",
     "glm",
     "glm_nb",
+    "intrinsic_pars",
     "inverse_gaussian",
     "lm",
     "lorelogram",
@@ -139,6 +147,8 @@ __all__ = [
     "model_matrix",
     "model_table",
     "negative_binomial",
+    "nomLORgee",
+    "ordLORgee",
     "poisson",
     "pool",
     "qic",
@@ -159,6 +169,7 @@ __all__ = [
     "testing",
     "tweedie",
     "vif",
+    "wglmgee",
 ]
 
 if not TYPE_CHECKING:

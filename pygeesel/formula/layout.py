@@ -136,6 +136,14 @@ def _lay_out(terms: Terms, listed: tuple[tuple[int, Variable], ...], n_rows: int
     return Layout(terms.has_intercept, tuple(blocks), tuple(names), tuple(assign), sparse, largest)
 
 
+def for_rows(layout: Layout, n_rows: int) -> Layout:
+    """Return the layout that so many rows would have, without asking for the room to hold them."""
+    if layout.sparse or len(layout.names) * n_rows <= _FEWEST_CELLS:
+        return layout
+    sparse, largest = _compression(list(layout.blocks))
+    return Layout(layout.has_intercept, layout.blocks, layout.names, layout.assign, sparse, largest)
+
+
 def _compression(blocks: list[Block]) -> tuple[tuple[Block, ...], int | None]:
     """Choose the blocks to compress, and the factor to eliminate."""
     sparse = tuple(block for block in blocks if block.density <= _MOST_DENSITY)

@@ -29,8 +29,7 @@ def compressed_matrix(
     """Return the design. ``fill`` builds a dense one from the same arguments."""
     from scipy.sparse import hstack
 
-    places = np.concatenate([block.start + np.arange(block.width) for block in layout.sparse])
-    dense = np.delete(np.arange(len(layout.names)), places)
+    dense, places = _places(layout)
     blocks = [
         replace(block, start=int(dense.searchsorted(block.start)))
         for block in layout.blocks
@@ -50,6 +49,22 @@ def compressed_matrix(
         order = np.argsort(levels, kind="stable")
         sparse, places, levels = sparse[:, order], places[order], levels[order]
     return Compressed(fill(rest, values, rows, n_rows), sparse, np.append(dense, places), levels)
+
+
+def _places(layout: Layout) -> tuple[Indices, Indices]:
+    places = np.concatenate([block.start + np.arange(block.width) for block in layout.sparse])
+    return np.delete(np.arange(len(layout.names)), places), places
+
+
+def compressed_as(layout: Layout, x: Any) -> Compressed:
+    """Store a few rows, which were too few to compress, as that layout stores many."""
+    from scipy.sparse import csr_array
+
+    dense, places = _places(layout)
+    levels = np.concatenate([_levels(block, layout.largest) for block in layout.sparse])
+    order = np.argsort(levels, kind="stable")
+    sparse = csr_array(x[:, places[order]])
+    return Compressed(x.T[dense].T, sparse, np.append(dense, places[order]), levels[order])
 
 
 def _entries(data: NDArray[Any], coding: Coding | None, width: int, rows: Indices | None) -> Any:

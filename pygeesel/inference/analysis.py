@@ -13,6 +13,7 @@ from pygeesel.errors import DataError
 from pygeesel.inference.covariance import Covariance, CovarianceChoice, given_covariance
 from pygeesel.inference.estimates import Estimates
 from pygeesel.inference.model import Model
+from pygeesel.inference.signs import EXACT, Nearest, impossible_rows, nearest_row
 
 
 class Caution(NamedTuple):
@@ -117,6 +118,20 @@ class Analysis(ABC):
 
     def residuals(self, type: str) -> Floats:
         return self.model.residuals(type, self.eta, self.mu)
+
+    def nearest_row(self, side: int, bound: float) -> Nearest:
+        """Find the row whose predictor is nearest to a lower (1) or upper (-1) bound."""
+        return nearest_row(self.model, self.eta, side, bound)
+
+    def impossible_rows(self) -> int:
+        """Count the rows whose mean is held at a bound that their response is not at."""
+        return impossible_rows(self.model, self.mu)
+
+    def fits_exactly(self) -> bool:
+        """Tell whether every residual is rounding error."""
+        y, mu = self.model.outcome.y[self.model.used], self.mu[self.model.used]
+        rounding = EXACT * max(y.max(), -y.min())
+        return not (abs(y[0] - mu[0]) > rounding or np.abs(y - mu).max() > rounding)
 
     def estimates(
         self, vcov: CovarianceChoice | Covariance = None, cluster: Any = None

@@ -14,7 +14,6 @@ from pygeesel.runtime import serial_blas
 _FEW_CLUSTERS = 30
 _FEW_EFFECTIVE = 8
 _MOST_WORK = 2e9  # Multiplications, for a printout's hint.
-_HELD = 10 * np.finfo(float).eps
 _NEAR = 0.02  # Of a standard error, or of the way that is left.
 
 
@@ -59,16 +58,14 @@ def on_edge(analysis: Analysis) -> Caution | None:
     for side, bound in zip((1, -1), predictor_range(model.family), strict=True):
         if np.isinf(bound) or not model.rank:
             continue
-        gaps = side * (analysis.eta - bound)
-        row, stop = gaps.argmin(), analysis.iteration
-        x, gap = model.design.x[row, model.kept], gaps[row]
+        (gap, x, y, mean_gap), stop = analysis.nearest_row(side, bound), analysis.iteration
         error = np.linalg.norm(x @ stop.root) * np.sqrt(analysis.dispersion)
         with np.errstate(all="ignore"):
-            is_drawn = model.family.link.linkfun(model.outcome.y[row]) == bound
+            is_drawn = model.family.link.linkfun(np.asarray(y)) == bound
         if (
             gap < _NEAR * error
             or (gap < error and abs(x @ stop.step) > _NEAR * gap)
-            or (is_drawn and gap < 1e-6 * gaps.mean())
+            or (is_drawn and gap < 1e-6 * mean_gap)
         ):
             return Caution(
                 f"The fit stopped where some means are at the edge of the {model.family.name} "
@@ -80,14 +77,9 @@ def on_edge(analysis: Analysis) -> Caution | None:
 
 def _impossible_rows(analysis: Analysis) -> Caution | None:
     """Count the rows whose mean is held at a bound that their response is not at."""
-    model, variance = analysis.model, analysis.model.family.variance
-    if variance.name not in ("mu", "mu(1-mu)") or not analysis.iteration.converged:
+    if analysis.model.family.variance.name not in ("mu", "mu(1-mu)"):
         return None
-    (low, high), y, mu = variance.bounds, model.outcome.y, analysis.mu
-    if mu.min() > low + _HELD and mu.max() < high - _HELD:
-        return None
-    held = ((mu <= low + _HELD) & (y > low)) | ((mu >= high - _HELD) & (y < high))
-    if not (count := np.count_nonzero(held[model.used])):
+    if not (analysis.iteration.converged and (count := analysis.impossible_rows())):
         return None
     return Caution(
         f"{count:,} row(s) had an outcome to which the fit gives next to no chance. "
@@ -98,11 +90,7 @@ def _impossible_rows(analysis: Analysis) -> Caution | None:
 
 def _exact_fit(analysis: Analysis) -> Caution | None:
     model = analysis.model
-    if analysis.may_fit_exactly:
-        return None
-    y, mu = model.outcome.y[model.used], analysis.mu[model.used]
-    rounding = 1e-12 * max(y.max(), -y.min())
-    if len(y) == model.rank or abs(y[0] - mu[0]) > rounding or np.abs(y - mu).max() > rounding:
+    if analysis.may_fit_exactly or model.nobs == model.rank or not analysis.fits_exactly():
         return None
     return Caution("The model fits every row exactly, so its standard errors are rounding noise.")
 

@@ -8,7 +8,6 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from pygeesel.algebra.columns import mean_squares
 from pygeesel.arrays import Floats, Mask
 from pygeesel.inference.estimates import Estimates
 from pygeesel.inference.model import Model
@@ -144,14 +143,8 @@ class Combinations:
 
 def _doubts(model: Model, rows: Floats) -> tuple[Floats, Floats]:
     """Judge about the columns' means, since a far origin would dwarf any change along them."""
-    x, null = model.design.x[model.used], model.not_estimable()
-    assign, constant = model.design.assign, np.zeros(x.shape[1])
-    for term in np.unique(assign):  # The intercept, or else a factor with a column for each level.
-        if (x[:, assign == term].sum(axis=1) == 1).all():
-            constant = (assign == term) * 1.0
-            break
-    centre = x.mean(axis=0) * (1 - constant) * constant.any()
-    units, sizes = np.sqrt(mean_squares(x, centre)), np.abs(centre)
+    null, (constant, centre, squares) = model.not_estimable(), model.spread()
+    units, sizes = np.sqrt(squares), np.abs(centre)
     units = np.where(units > 1e-12 * sizes, units, np.where(sizes > 0, sizes, 1))
     rows, moved = rows - np.outer(rows @ constant, centre), null + np.outer(constant, centre @ null)
     null = np.where(np.abs(moved) > 1e-9 * np.outer(constant, sizes @ np.abs(null)), moved, 0)

@@ -370,7 +370,7 @@ class Fit(Printout, TableProtocol, Generic[_A]):
         """
         if formula is not None:
             changes["formula"] = self._model.design.spec.updated(formula)
-        changes.setdefault("data", self._model.design.data)
+        changes.setdefault("data", self._model.data)
         stale = {name: None for name in _STARTS if name in self._call.arguments.keys() - changes}
         try:
             return self._call.repeat(**changes)

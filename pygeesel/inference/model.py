@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.algebra.aliasing import ALIAS_TOLERANCE, reduce_triangle
-from pygeesel.algebra.columns import same_columns, take_columns
+from pygeesel.algebra.columns import mean_squares, same_columns, take_columns
 from pygeesel.algebra.compressed import Compressed
 from pygeesel.algebra.cross_products import relations
+from pygeesel.algebra.normal import NormalEquations
 from pygeesel.algebra.spans import confinement, triangle_of
-from pygeesel.arrays import Floats, Mask
+from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.families import Family
 from pygeesel.formula import Design, build_design
 from pygeesel.inference.outcome import Outcome, prepare_outcome
@@ -78,19 +79,51 @@ class Model:
         with serial_blas():
             return triangle_of(self.design.x[self.used])
 
+    def _relations(self, wanted: Mask) -> NormalEquations | None:
+        """Find the aliases among some columns of a compressed design, which has no triangle."""
+        x = self.design.x
+        return relations(x[:, wanted], self.used) if isinstance(x, Compressed) else None
+
+    def _root_mean_squares(self, columns: Indices) -> Floats:
+        return np.asarray(np.sqrt(np.square(self.design.x[:, columns][self.used]).mean(axis=0)))
+
+    @property
+    def data(self) -> Any:
+        """What a refit takes as its data."""
+        return self.design.data
+
+    def largest_values(self) -> Floats:
+        """Return the greatest absolute value in each kept column."""
+        return np.asarray(np.abs(self.x).max(axis=0))
+
+    def column_means(self) -> Floats:
+        """Return the mean of each column of the design."""
+        return np.asarray(self.design.x.mean(axis=0))
+
+    def spread(self) -> tuple[Floats, Floats, Floats]:
+        """Mark columns that add up to 1; centre the others, and give the mean squares."""
+        x, assign = self.design.x[self.used], self.design.assign
+        constant = np.zeros(x.shape[1])
+        for term in np.unique(assign):  # The intercept, or a factor with a column for each level.
+            if (x[:, assign == term].sum(axis=1) == 1).all():
+                constant = (assign == term) * 1.0
+                break
+        centre = x.mean(axis=0) * (1 - constant) * constant.any()
+        return constant, centre, mean_squares(x, centre)
+
     def not_estimable(self) -> Floats:
         """Return a column for each change of the coefficients that changes no fitted mean."""
         return self._not_estimable.copy()
 
     @cached_property
     def _not_estimable(self) -> Floats:
-        x, dropped = self.design.x, np.flatnonzero(~self.kept)
+        dropped = np.flatnonzero(~self.kept)
         basis = np.zeros((len(self.kept), len(dropped)))
         basis[dropped, np.arange(len(dropped))] = 1.0
-        found = relations(x, self.used) if basis.size and isinstance(x, Compressed) else None
+        found = self._relations(np.ones_like(self.kept)) if basis.size else None
         if found is not None and (found.kept == self.kept).all():
             own = np.concatenate([each.columns for each in found.aliases])
-            sizes = np.sqrt(np.square(x[:, own][self.used]).mean(axis=0))
+            sizes = self._root_mean_squares(own)
             return np.asarray(found.null_space()) / np.where(sizes > 0, sizes, 1)
         if basis.size:
             q, r = np.linalg.qr(self._triangle[:, self.kept])
@@ -107,8 +140,8 @@ class Model:
     def independent(self, wanted: Mask) -> Mask:
         """Mark those of the wanted columns that add to the ones on their left."""
         kept = np.zeros_like(wanted)
-        if isinstance(self.design.x, Compressed):
-            kept[wanted] = relations(self.design.x[:, wanted], self.used).kept
+        if (found := self._relations(wanted)) is not None:
+            kept[wanted] = found.kept
             return kept
         triangle = triangle_of(self._triangle * wanted)
         norms = np.linalg.norm(triangle, axis=0)

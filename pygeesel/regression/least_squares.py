@@ -21,11 +21,21 @@ _FEW_CELLS = 20_000  # Up to this size, a QR on every pass costs less than condi
 _UNEVEN = 1e-4
 
 
-def may_hide_columns(root_weights: Floats, prior: Floats | None) -> bool:
-    """Tell whether the working weights are so uneven that a sound column can pass for aliased."""
+def weight_range(root_weights: Floats, prior: Floats | None) -> tuple[float, float]:
+    """Return the least and greatest root of a working weight, apart from the prior weights."""
     if prior is not None:
         root_weights = root_weights[prior > 0] / np.sqrt(prior[prior > 0])
-    return bool(root_weights.size and root_weights.min() < _UNEVEN * root_weights.max())
+    return float(root_weights.min(initial=np.inf)), float(root_weights.max(initial=0.0))
+
+
+def is_uneven(least: float, greatest: float) -> bool:
+    """Tell whether the working weights are so uneven that a sound column can pass for aliased."""
+    return least < _UNEVEN * greatest
+
+
+def may_hide_columns(root_weights: Floats, prior: Floats | None) -> bool:
+    """Apply ``is_uneven`` to these rows."""
+    return is_uneven(*weight_range(root_weights, prior))
 
 
 class Step(NamedTuple):
@@ -56,16 +66,34 @@ class WorkingProblem:
     ) -> None:
         self._rows = Sweeps(x, y, kernel, weights, offset, eta)
         self.eta, self.mu, self.root_weights = eta, self._rows.mu, self._rows.root_weights
-        self._x, self._weights, self._tolerance = x, weights, tolerance
-        self._kept = np.arange(x.shape[1])
-        self._ill_conditioned = self._may_regain = False
-        self._may_condition = x.size > _FEW_CELLS and len(x) > 2 * x.shape[1]
-        self._beta: Floats | None = None
-        self._swept: tuple[Reduction, Change | None] = (Reduction.NOTHING, None)
-        self._normal: NormalEquations | None = None
+        self._x, self._weights = x, weights
+        self.used_weights: Any = None
+        self._normal: NormalEquations | None
+        self._begin(x.shape, tolerance, isinstance(x, np.ndarray))
         change = first_change(x) if self._may_condition else None
         if change is not None or self._rows.compressed is not None:
             self._normal = NormalEquations(x.shape[1], tolerance, change)
+
+    def _begin(self, shape: tuple[int, int], tolerance: float, is_dense: bool) -> None:
+        n, p = shape
+        self._width, self._tolerance, self._is_dense = p, tolerance, is_dense
+        self._kept = np.arange(p)
+        self._ill_conditioned = self._may_regain = False
+        self._may_condition = n * p > _FEW_CELLS and n > 2 * p
+        self._beta: Floats | None = None
+        self._swept: tuple[Reduction, Change | None] = (Reduction.NOTHING, None)
+        self._normal = None if is_dense else NormalEquations(p, tolerance)
+
+    def hold_weights(self) -> None:
+        """Keep the current weights as ``used_weights``, safe from later passes."""
+        spare = np.empty_like(self.eta) if self.used_weights is None else self.used_weights
+        self.used_weights, self.root_weights = self.root_weights, spare
+
+    def _is_uneven(self) -> bool:
+        return may_hide_columns(self.root_weights, self._weights)
+
+    def _rows_used(self) -> int:
+        return len(self._x) if self._weights is None else int(np.count_nonzero(self._weights))
 
     def evaluate(self, beta: Floats | None, *, will_solve: bool = True) -> Totals:
         """Set eta, mu and the weights at ``beta``, or at the current eta if it is None."""
@@ -76,14 +104,14 @@ class WorkingProblem:
 
     def solve(self) -> Step:
         """Solve the problem at the point last evaluated."""
-        p = self._x.shape[1]
+        p = self._width
         if self._may_regain:
             self._kept = np.arange(p)
             if self._normal is not None:
                 self._normal = NormalEquations(p, self._tolerance)
         step = self._solve()
         self._kept = step.kept
-        self._may_regain = len(step.kept) < p and may_hide_columns(self.root_weights, self._weights)
+        self._may_regain = len(step.kept) < p and self._is_uneven()
         return step
 
     def _solve(self) -> Step:
@@ -92,11 +120,11 @@ class WorkingProblem:
             if (step := self._solve_by_gram()) is not None:
                 return step
             if self._may_condition:
-                self._normal = NormalEquations(self._x.shape[1], self._tolerance)
+                self._normal = NormalEquations(self._width, self._tolerance)
         if self._normal is not None:
             if (step := self._solve_conditioned(self._normal)) is not None:
                 return step
-            if not isinstance(self._x, np.ndarray):
+            if not self._is_dense:
                 raise _overflow()
             self._normal, self._may_condition = None, False
             self._rows.expand()
@@ -107,8 +135,8 @@ class WorkingProblem:
         """Return a column for each direction that the last problem solved left undetermined."""
         if self._normal is not None:
             found = self._normal.null_space()
-            return np.asarray(found) if isinstance(self._x, np.ndarray) else found
-        p = self._x.shape[1]
+            return np.asarray(found) if self._is_dense else found
+        p = self._width
         aliased = np.setdiff1d(np.arange(p), self._kept)
         basis = np.zeros((p, len(aliased)))
         basis[aliased, np.arange(len(aliased))] = 1.0
@@ -176,12 +204,13 @@ class WorkingProblem:
     def _solve_by_triangle(self) -> Step:
         from scipy.linalg import lapack
 
-        (n, p), triangle = self._x.shape, self._rows.triangle()
+        p, triangle = self._width, self._rows.triangle()
         if not np.isfinite(triangle).all():
             raise _overflow()
-        most = n if self._weights is None else np.count_nonzero(self._weights)
         norms = np.hypot.reduce(triangle[:, :p], axis=0)
-        triangle, kept, inverse = reduce_triangle(triangle, norms, self._tolerance, int(most))
+        triangle, kept, inverse = reduce_triangle(
+            triangle, norms, self._tolerance, self._rows_used()
+        )
         self._reduced, self._kept = triangle, kept
 
         rank = len(kept)
@@ -195,7 +224,7 @@ class WorkingProblem:
 
     def _moved(self, change: Floats) -> Floats:
         # Solving for the change, not for the coefficients, lets each step correct the last's error.
-        p = self._x.shape[1]
+        p = self._width
         if len(change) == p:
             return change if self._beta is None else self._beta + change
         beta = np.zeros(p)

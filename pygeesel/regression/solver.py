@@ -1,7 +1,9 @@
 """Fit a generalised linear model to arrays, by iteratively reweighted least squares."""
 
+from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -104,7 +106,7 @@ def fit_irls(
     n, p = x.shape
     scoring = _Scoring(x, y, family, _vector(weights), _vector(offset), epsilon)
     if p == 0:
-        return scoring.offset_alone()
+        return scoring.offset_alone(np.zeros(n))
     if beta is not None:
         if beta.shape != (p,):
             raise ValueError("start needs one value for each column of x.")
@@ -113,52 +115,71 @@ def fit_irls(
         eta = np.array(eta_start, dtype=np.float64)
     else:
         eta = scoring.starting_predictor(scoring.weights if trials is None else trials)
-    with serial_blas():
-        try:
-            solution, ran_away = scoring.run(beta, eta, maxit, descend and scoring.can_descend())
-        except FitError:
-            if start is not None or eta_start is not None or not (found := scoring.from_inside()):
-                raise
-            return found
-        is_linear = family.link.name == "identity" and family.variance.name == "constant"
-        gave_up = solution.converged or maxit >= _DEFAULT_MAXIT  # Not cut short by the caller.
-        if not (ran_away or solution.boundary) or not gave_up or descend or is_linear:
-            return solution
-        found = scoring.from_inside()
-    if found and found.converged and found.deviance < solution.deviance - 1e-3 * (not ran_away):
-        return replace(found, restarted=True)
-    return replace(solution, converged=False) if ran_away else solution
+    return scoring.fit(beta, eta, maxit, descend, start is not None or eta_start is not None)
 
 
 def _vector(values: Floats | None) -> Floats | None:
     return None if values is None else np.ascontiguousarray(values, dtype=np.float64)
 
 
-@dataclass(frozen=True, eq=False)
-class _Scoring:
-    """Fisher scoring on one set of arrays."""
+class Scoring(ABC):
+    """Fisher scoring. A subclass is a dataclass that knows where the rows are.
 
-    x: Floats
-    y: Floats
+    ``eta`` is a linear predictor in whatever form its ``working`` problem takes.
+    """
+
     family: Family
-    weights: Floats | None
-    offset: Floats | None
     epsilon: float
 
-    def starting_predictor(self, counts: Floats | None) -> Floats:
-        """Return the link of the family's starting means, made in pieces that fit the cache."""
-        eta, bounds = np.empty(len(self.y)), chunk_bounds(len(self.y), _START_ROWS, most=1024)
+    @abstractmethod
+    def working(self, eta: Any) -> WorkingProblem:
+        """Return the least-squares problem, at that linear predictor."""
 
-        def fill(chunk: int) -> None:
-            rows = slice(bounds[chunk], bounds[chunk + 1])
-            weights = None if counts is None else counts[rows]
-            with np.errstate(all="ignore"):  # A mean outside the link's domain is reported later.
-                eta[rows] = self.family.link.linkfun(
-                    starting_means(self.family, self.y[rows], weights)
-                )
+    @abstractmethod
+    def has_zeros(self) -> bool:
+        """Tell whether some response is zero."""
 
-        run_chunks(fill, len(bounds) - 1)
-        return eta
+    @abstractmethod
+    def mean_start(self) -> float:
+        """Return the weighted mean of the family's starting means."""
+
+    @abstractmethod
+    def flattest(self, level: float, low: float, high: float) -> tuple[Floats, Any] | None:
+        """Return coefficients whose predictor is near ``level`` and within bounds, and an eta."""
+
+    @abstractmethod
+    def shrunk(self, share: float, mean: float) -> "Scoring":
+        """Return the problem with each response moved so far towards the mean."""
+
+    @abstractmethod
+    def longest_move(self, change: Floats) -> float:
+        """Return the most that this change of the coefficients moves any row's predictor."""
+
+    @abstractmethod
+    def share_moving_far(self, solution: IrlsSolution) -> float:
+        """Return the share of rows that the last step moved far."""
+
+    def fit(
+        self, beta: Floats | None, eta: Any, maxit: int, descend: bool, is_given: bool
+    ) -> IrlsSolution:
+        """Iterate, and start again from inside if that fails. The start ``is_given`` or is R's."""
+        with serial_blas():
+            try:
+                solution, ran_away = self.run(beta, eta, maxit, descend and self.can_descend())
+            except FitError:
+                if is_given or not (found := self.from_inside()):
+                    raise
+                return found
+            is_linear = (
+                self.family.link.name == "identity" and self.family.variance.name == "constant"
+            )
+            gave_up = solution.converged or maxit >= _DEFAULT_MAXIT  # Not cut short by the caller.
+            if not (ran_away or solution.boundary) or not gave_up or descend or is_linear:
+                return solution
+            found = self.from_inside()
+        if found and found.converged and found.deviance < solution.deviance - 1e-3 * (not ran_away):
+            return replace(found, restarted=True)
+        return replace(solution, converged=False) if ran_away else solution
 
     def run(
         self, beta: Floats | None, eta: Floats, maxit: int, descend: bool
@@ -173,39 +194,27 @@ class _Scoring:
         return solution, stuck or (risen and self.can_descend()) or self._on_plateau(solution)
 
     def iterate_compiled(
-        self, beta: Floats | None, eta: Floats, maxit: int
+        self, beta: Floats | None, eta: Any, maxit: int
     ) -> tuple[IrlsSolution, float, float] | None:
-        """Return what ``iterate`` would, to rounding; or None, unless the fit is small and easy."""
-        x, (n, p) = self.x, self.x.shape
-        is_small = isinstance(x, np.ndarray) and n * p <= _FEW_CELLS and p <= min(n, _FEW_COLUMNS)
-        if not (is_small and 0 < maxit < 2**31):
-            return None
-        model = (kernel_codes(self.family), x, self.y, self.weights, self.offset)
-        rules = (self.epsilon, maxit, STILL, MOST_INFLATION)
-        if (found := small_glm.iterate(vector_level(), *model, beta, eta, *rules)) is None:
-            return None
-        change, moving, least, promised = found[8:]
-        moved = moving if beta is not None or found[6] > 1 else None
-        solution = IrlsSolution(found[0], np.zeros(p, bool), *found[1:8], False, change, moved)
-        return solution, least, promised
+        """Return what ``iterate`` would, if there is a quicker way to it."""
+        return None
 
     def iterate(
         self, beta: Floats | None, eta: Floats, maxit: int, descend: bool
     ) -> tuple[IrlsSolution, float, float]:
         """Return the solution, the least deviance met, and the fall that the last step promised."""
-        problem = self._problem(eta)
+        problem = self.working(eta)
         totals = problem.evaluate(beta)
         if not totals.valid:
             origin = "the response" if beta is None else "start="
             raise self._out_of_range(f"The starting means from {origin}")
 
-        used_weights = np.empty_like(eta)
         least = np.inf if beta is None else totals.deviance
         iterations, converged = 0, False
         while iterations < maxit and not converged:
             iterations += 1
             step = problem.solve()
-            used_weights, problem.root_weights = problem.root_weights, used_weights
+            problem.hold_weights()
             previous, previous_deviance, beta = beta, totals.deviance, step.beta
             negligible = self.epsilon * (abs(previous_deviance) + 0.1)
             highest = np.inf
@@ -234,7 +243,7 @@ class _Scoring:
             inverse_factor=step.inverse_factor,
             eta=problem.eta,
             mu=problem.mu,
-            root_weights=used_weights,
+            root_weights=problem.used_weights,
             deviance=totals.deviance,
             iterations=iterations,
             converged=converged,
@@ -246,42 +255,38 @@ class _Scoring:
 
     def can_descend(self) -> bool:
         """False for zeros under the variance mu^2: the estimates do not minimise that deviance."""
-        return self.family.variance.name != "mu^2" or bool(self.y.all())
+        return self.family.variance.name != "mu^2" or not self.has_zeros()
 
     def from_inside(self) -> IrlsSolution | None:
         """Descend from the overall mean or, where that is out of reach, from any valid means."""
         family, (low, high) = self.family, predictor_range(self.family)
         is_bounded = low > -np.inf or high < np.inf
         with np.errstate(all="ignore"):
-            mean = np.average(starting_means(family, self.y, self.weights), weights=self.weights)
-            target = family.link.linkfun(np.full(len(self.y), mean))
-        if not np.isfinite(target[0]):
+            mean = self.mean_start()
+            level = float(family.link.linkfun(np.array([mean]))[0])
+        if not np.isfinite(level):
             return None
         try:
-            flat = fit_irls(self.x, target, gaussian(), weights=self.weights, offset=self.offset)
-            beta, kept = flat.beta, ~flat.aliased
-            if is_bounded and not low < flat.eta.min() <= flat.eta.max() < high:
-                columns = np.asarray(self.x)[:, kept]
-                if (move := deepest_point(flat.eta, columns, low, high)) is None:
-                    return None
-                beta[kept] += move
+            if (flat := self.flattest(level, low, high)) is None:
+                return None
+            beta, eta = flat
             # Scoring sticks to an edge that it touches. Responses shrunk inwards keep it clear.
             for share in _SHRINKAGES if is_bounded else ():
-                shrunk = replace(self, y=self.y + share * (mean - self.y), epsilon=1e-8)
-                beta = shrunk.run(beta, flat.eta, _DESCENT_MAXIT, True)[0].beta
+                shrunk = self.shrunk(share, mean)
+                beta = shrunk.run(beta, eta, _DESCENT_MAXIT, True)[0].beta
         except FitError:
             return None
         # Near an edge the steps are short, so ask for more; on it, the weights may then overflow.
         for epsilon in (min(self.epsilon, 1e-11), 1e-8, 1e-5) if is_bounded else (self.epsilon,):
             with suppress(FitError):
-                scoring = replace(self, epsilon=epsilon)
-                found, ran_away = scoring.run(beta, flat.eta, _DESCENT_MAXIT, self.can_descend())
+                scoring = replace(self, epsilon=epsilon)  # type: ignore[type-var]
+                found, ran_away = scoring.run(beta, eta, _DESCENT_MAXIT, self.can_descend())
                 return replace(found, converged=found.converged and not ran_away)
         return None
 
-    def offset_alone(self) -> IrlsSolution:
+    def offset_alone(self, eta: Any) -> IrlsSolution:
         """Evaluate a model that has no columns."""
-        nothing, problem = np.empty(0), self._problem(np.zeros(len(self.y)))
+        nothing, problem = np.empty(0), self.working(eta)
         totals = problem.evaluate(np.zeros(1), will_solve=False)  # Any vector: no entry is read.
         if not totals.valid:
             raise self._out_of_range("The means of a model without terms", "Add an intercept.")
@@ -300,11 +305,10 @@ class _Scoring:
             moving_rows=0,
         )
 
-    def _problem(self, eta: Floats) -> WorkingProblem:
-        # R's tolerance goes on shrinking with epsilon, until it no longer finds aliased columns.
-        tolerance = min(1e-7, max(self.epsilon / 1000, ALIAS_TOLERANCE))
-        kernel = kernel_codes(self.family)
-        return WorkingProblem(self.x, self.y, kernel, self.weights, self.offset, eta, tolerance)
+    @property
+    def tolerance(self) -> float:
+        """R's goes on shrinking with epsilon, until it no longer finds aliased columns."""
+        return min(1e-7, max(self.epsilon / 1000, ALIAS_TOLERANCE))
 
     def _levels_off(self) -> bool:
         """Whether the deviance is bounded as the linear predictor leaves the data behind."""
@@ -316,13 +320,12 @@ class _Scoring:
         """Whether the deviance stopped changing while many rows were still moving far."""
         if not (solution.converged and solution.moving_rows and self._levels_off()):
             return False
-        unit = 1.0 if self.family.link.name == "log" else np.abs(solution.eta)
-        return bool(np.mean(np.abs(self.x @ solution.last_change) > 0.5 * unit) > 0.01)
+        return self.share_moving_far(solution) > 0.01
 
     def _shortened(self, previous: Floats, beta: Floats) -> Floats:
         """Cut a step that could leap over the minimum to a plateau lower than its start."""
         if self._levels_off() and self.family.link.name == "log":
-            leap = np.abs(self.x @ (beta - previous)).max() / _LONGEST_LOG_STEP
+            leap = self.longest_move(beta - previous) / _LONGEST_LOG_STEP
             if leap > 1:
                 return previous + (beta - previous) / leap
         return beta
@@ -333,3 +336,82 @@ class _Scoring:
             f"{means} are outside the range of the {self.family.name} family with the "
             f"{self.family.link.name} link. {way_out or f'{start} {off_the_edge(self.family)}'}"
         )
+
+
+def moves_far(family: Family, moves: Floats, eta: Floats) -> Mask:
+    """Mark the rows whose linear predictor changed by half of its natural unit."""
+    return np.abs(moves) > 0.5 * (1.0 if family.link.name == "log" else np.abs(eta))
+
+
+@dataclass(frozen=True, eq=False)
+class _Scoring(Scoring):
+    """Fisher scoring on one set of arrays."""
+
+    x: Floats
+    y: Floats
+    family: Family
+    weights: Floats | None
+    offset: Floats | None
+    epsilon: float
+
+    def starting_predictor(self, counts: Floats | None) -> Floats:
+        """Return the link of the family's starting means, made in pieces that fit the cache."""
+        eta, bounds = np.empty(len(self.y)), chunk_bounds(len(self.y), _START_ROWS, most=1024)
+
+        def fill(chunk: int) -> None:
+            rows = slice(bounds[chunk], bounds[chunk + 1])
+            weights = None if counts is None else counts[rows]
+            with np.errstate(all="ignore"):  # A mean outside the link's domain is reported later.
+                eta[rows] = self.family.link.linkfun(
+                    starting_means(self.family, self.y[rows], weights)
+                )
+
+        run_chunks(fill, len(bounds) - 1)
+        return eta
+
+    def iterate_compiled(
+        self, beta: Floats | None, eta: Floats, maxit: int
+    ) -> tuple[IrlsSolution, float, float] | None:
+        """Return what ``iterate`` would, to rounding; or None, unless the fit is small and easy."""
+        x, (n, p) = self.x, self.x.shape
+        is_small = isinstance(x, np.ndarray) and n * p <= _FEW_CELLS and p <= min(n, _FEW_COLUMNS)
+        if not (is_small and 0 < maxit < 2**31):
+            return None
+        model = (kernel_codes(self.family), x, self.y, self.weights, self.offset)
+        rules = (self.epsilon, maxit, STILL, MOST_INFLATION)
+        if (found := small_glm.iterate(vector_level(), *model, beta, eta, *rules)) is None:
+            return None
+        change, moving, least, promised = found[8:]
+        moved = moving if beta is not None or found[6] > 1 else None
+        solution = IrlsSolution(found[0], np.zeros(p, bool), *found[1:8], False, change, moved)
+        return solution, least, promised
+
+    def working(self, eta: Floats) -> WorkingProblem:
+        kernel, tolerance = kernel_codes(self.family), self.tolerance
+        return WorkingProblem(self.x, self.y, kernel, self.weights, self.offset, eta, tolerance)
+
+    def has_zeros(self) -> bool:
+        return not self.y.all()
+
+    def mean_start(self) -> float:
+        means = starting_means(self.family, self.y, self.weights)
+        return float(np.average(means, weights=self.weights))
+
+    def flattest(self, level: float, low: float, high: float) -> tuple[Floats, Floats] | None:
+        target = np.full(len(self.y), level)
+        flat = fit_irls(self.x, target, gaussian(), weights=self.weights, offset=self.offset)
+        beta, kept = flat.beta, ~flat.aliased
+        if (low > -np.inf or high < np.inf) and not low < flat.eta.min() <= flat.eta.max() < high:
+            if (move := deepest_point(flat.eta, np.asarray(self.x)[:, kept], low, high)) is None:
+                return None
+            beta[kept] += move
+        return beta, flat.eta
+
+    def shrunk(self, share: float, mean: float) -> Scoring:
+        return replace(self, y=self.y + share * (mean - self.y), epsilon=1e-8)
+
+    def longest_move(self, change: Floats) -> float:
+        return float(np.abs(self.x @ change).max())
+
+    def share_moving_far(self, solution: IrlsSolution) -> float:
+        return float(np.mean(moves_far(self.family, self.x @ solution.last_change, solution.eta)))

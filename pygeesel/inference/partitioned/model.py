@@ -1,0 +1,220 @@
+"""A model whose rows are in partitions."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pygeesel.algebra.bordered import Bordered
+from pygeesel.algebra.columns import mean_squares
+from pygeesel.algebra.conditioning import Change
+from pygeesel.algebra.cross_products import Products
+from pygeesel.algebra.normal import NormalEquations
+from pygeesel.algebra.spans import triangle_of
+from pygeesel.arrays import Floats, Indices, Mask
+from pygeesel.errors import FitError
+from pygeesel.families import Family
+from pygeesel.formula.partitioned import in_order
+from pygeesel.formula.partitioned.ordering import Several
+from pygeesel.inference.model import Model
+from pygeesel.inference.partitioned.collecting import LAZILY, announce_values
+from pygeesel.inference.partitioned.design import SpreadDesign
+from pygeesel.inference.partitioned.rows import Census, Rows, event_of, rows_of
+from pygeesel.runtime import serial_blas
+from pygeesel.runtime.partitions import Partitions
+
+_R = TypeVar("_R")
+
+
+class _Outcome:
+    """Stands in for an ``Outcome``. Its vectors are collected on first use."""
+
+    def __init__(self, event: str | None) -> None:
+        self.event = event
+        self.model: PartitionedModel
+
+    @cached_property
+    def y(self) -> Floats:
+        return self.model.in_order(operator.attrgetter("model.outcome.y"))
+
+    @cached_property
+    def weights(self) -> Floats | None:
+        if self.model.spread_design.partitioned.example.weights is None:
+            return self.trials
+        return self.model.in_order(operator.attrgetter("model.outcome.weights"))
+
+    @cached_property
+    def trials(self) -> Floats | None:
+        if self.model.design.response.kind != "matrix":
+            return None
+        return self.model.in_order(operator.attrgetter("model.outcome.trials"))
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedModel(Model):
+    """Make one with ``over``. ``parts`` have a ``design`` and ``places``.
+
+    ``known`` holds what passes have found that does not depend on the columns kept.
+    """
+
+    parts: Partitions[Any]
+    known: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def over(
+        cls, design: SpreadDesign, family: Family, parts: Partitions[Any] | None = None
+    ) -> "PartitionedModel":
+        """Keep every column. This makes no pass: the first one checks the response as it goes."""
+        outcome: Any = _Outcome(event_of(design.partitioned.example, family))
+        parts = design.partitioned.parts if parts is None else parts
+        kept = np.ones(len(design.names), bool)
+        outcome.model = model = cls(design, outcome, family, kept, parts)  # type: ignore[arg-type]
+        return model
+
+    @property
+    def spread_design(self) -> SpreadDesign:
+        return self.design  # type: ignore[return-value]
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows, those of zero weight too."""
+        return self.spread_design.partitioned.n_rows
+
+    @property
+    def is_compressed(self) -> bool:
+        return bool(self.spread_design.layout.sparse)
+
+    @property
+    def rows(self) -> Partitions[Rows | None]:
+        """The ``Rows`` of each partition, or None where it has none."""
+        return self.parts.map(partial(rows_of, self.family, self.spread_design.layout, self.kept))
+
+    def total(
+        self,
+        function: Callable[[Rows], _R | None],
+        combine: Callable[[_R, _R], _R] = operator.add,
+        title: str = "",
+    ) -> _R:
+        """Make a pass over the partitions that have rows, as ``Partitions.total`` does."""
+        is_first = "census" not in self.known
+        work = partial(_with_census, function, is_first)
+        census, found = self.rows.total(work, partial(_both, combine), title)
+        if is_first:
+            census.announce(self.spread_design.partitioned.example, self.family)
+            self.known["census"] = census
+        return found
+
+    def in_order(self, function: Callable[[Rows], Floats], width: int = 1) -> Floats:
+        """Collect ``width`` values for each row in the user's order, unless they would not fit."""
+        make = partial(rows_of, self.family, self.spread_design.layout, self.kept)
+        work, size = partial(_applied, make, function), self.n_rows * width
+        values = in_order(self.parts, work, size, "a value for each row", LAZILY)
+        announce_values(self.spread_design.said)
+        return values
+
+    @property
+    def census(self) -> Census:
+        if "census" not in self.known:
+            self.total(_nothing, title="response")
+        return self.known["census"]
+
+    @cached_property
+    def nobs(self) -> int:
+        return self.census.nobs
+
+    @property
+    def data(self) -> Any:
+        return self.spread_design.frame
+
+    def on(self, parts: Partitions[Any]) -> "PartitionedModel":
+        """Return the same model, on other partitions of the same rows."""
+        return replace(self, parts=parts)
+
+    def _once(self, name: str, function: Callable[[Rows], Any], combine: Any = operator.add) -> Any:
+        if name not in self.known:
+            self.known[name] = self.total(function, combine, name)
+        return self.known[name]
+
+    @cached_property
+    def _triangle(self) -> Floats:
+        return self._once("aliases", _triangle, stacked_triangle)
+
+    def _relations(self, wanted: Mask) -> NormalEquations | None:
+        if not self.is_compressed:
+            return None
+        normal = NormalEquations(int(wanted.sum()))
+        with serial_blas():
+            if normal.solve(lambda c: self.total(partial(_gram, wanted, c), title="aliases")):
+                return normal
+        raise FitError("The design's cross products overflow. Rescale the variables.")
+
+    def _root_mean_squares(self, columns: Indices) -> Floats:
+        return np.asarray(
+            np.sqrt(self.total(partial(_squares, np.zeros(len(self.kept))))[columns] / self.nobs)
+        )
+
+    def largest_values(self) -> Floats:
+        return self._once("ranges", _largest, np.maximum)[self.kept]
+
+    def column_means(self) -> Floats:
+        return self._once("column sums", _sums)[0] / self.n_rows
+
+    def spread(self) -> tuple[Floats, Floats, Floats]:
+        (_, sums, misses), assign = self._once("column sums", _sums), self.design.assign
+        constant = np.isin(assign, np.unique(assign)[misses == 0][:1]).astype(float)
+        centre = sums / self.nobs * (1 - constant) * constant.any()
+        return constant, centre, self._once("spread", partial(_squares, centre)) / self.nobs
+
+
+def stacked_triangle(first: Floats, second: Floats) -> Floats:
+    """Return the R of the rows behind two triangles."""
+    return triangle_of(np.vstack([first, second]))
+
+
+def _with_census(function: Callable[[Rows], Any], is_first: bool, rows: Rows | None) -> Any:
+    if rows is None:
+        return None
+    return Census.of(rows.model) if is_first else None, function(rows)
+
+
+def _both(combine: Callable[[Any, Any], Any], first: Any, second: Any) -> Any:
+    (census, a), (later, b) = first, second
+    found = b if a is None else a if b is None else combine(a, b)
+    return None if census is None else census + later, found
+
+
+def _applied(make: Callable[[Any], Any], function: Callable[[Rows], Floats], part: Any) -> Floats:
+    return function(make(part))
+
+
+def _nothing(rows: Rows) -> None:
+    return None
+
+
+def _triangle(rows: Rows) -> Floats:
+    return triangle_of(rows.model.design.x[rows.model.used])
+
+
+def _gram(wanted: Mask, change: Change | None, rows: Rows) -> Bordered:
+    x: Any = rows.model.design.x[:, wanted]
+    x = x if change is None else change.compressed(x)
+    return Products.by_rows(x, np.sign(rows.model.weights)).gram()
+
+
+def _largest(rows: Rows) -> Floats:
+    return np.asarray(np.abs(rows.model.design.x).max(axis=0))
+
+
+def _sums(rows: Rows) -> Several:
+    whole, assign = rows.model.design.x, rows.model.design.assign
+    x = whole[rows.model.used]
+    misses = [np.sum(x[:, assign == term].sum(axis=1) != 1) for term in np.unique(assign)]
+    return Several([whole.sum(axis=0), x.sum(axis=0), np.array(misses)])
+
+
+def _squares(centre: Floats, rows: Rows) -> Floats | None:
+    x = rows.model.design.x[rows.model.used]
+    return mean_squares(x, centre) * len(x) if len(x) else None

@@ -1,10 +1,12 @@
 """The working correlation of a GEE, from one iteration to the next."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from pygeesel.errors import FitError
+from pygeesel.marginal.clusters import Clusters
 from pygeesel.marginal.indefinite import Indefinite
 from pygeesel.marginal.moments import Moments
 from pygeesel.marginal.problem import GeeProblem
@@ -37,7 +39,10 @@ class Correlation:
             self.working = whitening
 
     def _working(self, alpha: np.ndarray) -> Whitening | Indefinite | None:
-        whitening = self.structure.whitening(alpha, self.clusters)
+        clusters: Any = self.clusters
+        if not isinstance(clusters, Clusters):  # They are in partitions.
+            return clusters.working(self.structure, alpha, self.keep)  # type: ignore[no-any-return]
+        whitening = self.structure.whitening(alpha, clusters)
         if whitening is None and self.keep and (np.isfinite(alpha).any() or not len(alpha)):
             return Indefinite(self.structure, alpha)
         return whitening
@@ -65,7 +70,7 @@ class Correlation:
 
     def is_settled(self, alpha: np.ndarray, working: Whitening | Indefinite, tol: float) -> bool:
         """Compare with earlier values. Near a singular matrix, a tiny change of alpha is large."""
-        assert isinstance(working, Whitening) and isinstance(self.working, Whitening)
+        assert not isinstance(working, Indefinite) and not isinstance(self.working, Indefinite)
         if (np.abs(self.alpha - alpha) > max(tol, 1e-12)).any():
             return False
         now, then = (each.log_determinant(self.clusters) for each in (self.working, working))

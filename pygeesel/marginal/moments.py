@@ -1,20 +1,66 @@
-"""The moment estimators of the scale and the correlation: those of gee, and those of geepack."""
+"""The moment estimators of the scale and the correlation: those of gee, and those of geepack.
+
+Each takes one total over the clusters, so it serves rows in memory and in partitions alike.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from pygeesel._ext import gee as kernels
 from pygeesel._ext.moments import decay_sums, neighbour_sums, square_sums
 from pygeesel.errors import FitError
+from pygeesel.marginal.clusters import Clusters
 from pygeesel.marginal.problem import Equations, GeeProblem
+from pygeesel.marginal.totals import Tally
+from pygeesel.runtime.caching import computed_once
 
 Nuisance = tuple[float, np.ndarray]  # The scale and alpha.
 
 ROUNDING = 1e-13
 NEGLIGIBLE = 1e-10
+
+
+class Totals(Protocol):
+    """The residuals at one beta, wherever they are."""
+
+    @property
+    def is_weighted(self) -> bool: ...
+
+    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Add up ``function(residuals, *arguments)`` over some division into ``Residuals``."""
+
+
+class Residuals(NamedTuple):
+    """The weighted Pearson residuals of some whole clusters."""
+
+    clusters: Clusters
+    pearson: np.ndarray
+    weights: np.ndarray | None
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weights is not None
+
+    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(self, *arguments)
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        return np.ones(len(self.pearson)) if self.weights is None else self.weights
+
+    @property
+    def weighted(self) -> np.ndarray:
+        """Those of geepack, where a pair's weight is the product of its rows' weights."""
+        return self.pearson if self.weights is None else self.pearson * np.sqrt(self.weights)
+
+
+def squares_of(rows: Residuals) -> tuple[float, ...]:
+    """Return the sums of squares, of the clusters' mean squares, over pairs, and of the weights."""
+    weight = len(rows.pearson) if rows.weights is None else float(rows.weights.sum())
+    return (*square_sums(rows.pearson, rows.clusters.starts), weight)
 
 
 class Moments(ABC):
@@ -26,14 +72,18 @@ class Moments(ABC):
     tolerance: ClassVar[float]
     estimates_first: ClassVar[bool]  # The correlation comes before each step, or else after it.
 
-    def __init__(self, problem: GeeProblem, pearson: np.ndarray, fixed_scale: float | None) -> None:
-        self.problem = problem
-        self.clusters = problem.clusters
-        self.values = pearson
-        self.fixed_scale = fixed_scale
-        self.squares, self.mean_squares, self.pair_sum = square_sums(
-            pearson, problem.clusters.starts
-        )
+    def __init__(
+        self, problem: GeeProblem, pearson: np.ndarray | Totals, fixed_scale: float | None
+    ) -> None:
+        self.problem, self.clusters, self.fixed_scale = problem, problem.clusters, fixed_scale
+        is_here = isinstance(pearson, np.ndarray)
+        self.rows: Any = Residuals(self.clusters, pearson, problem.weights) if is_here else pearson  # type: ignore[arg-type]
+        self.squares, self.mean_squares, self.pair_sum, self.weight = self.rows.total(squares_of)
+
+    @computed_once
+    def values(self) -> np.ndarray:
+        """The residuals whose products are taken, where they are in memory."""
+        return self.rows.pearson
 
     @property
     def scale(self) -> float:
@@ -96,12 +146,12 @@ class GeeMoments(Moments):
         return self.pair_sum / (self.estimated_scale() * (pairs - p))
 
     def by_lag(self, most: int) -> np.ndarray:
-        _, means, clusters = self.clusters.lag_sums(self.values, most)
+        _, means, clusters = self.rows.total(_lag_sums, most)
         return _ratio(means, clusters * self._variance)
 
     def by_visits(self, cells: tuple[np.ndarray, ...]) -> np.ndarray:
-        paired = np.count_nonzero(self.clusters.sizes > 1)
-        return self.clusters.visit_sums(self.values)[cells] / (paired * self._variance)
+        products, paired = self.rows.total(_visit_sums)
+        return products[cells] / (paired * self._variance)
 
     def by_design(self, zcor: np.ndarray) -> np.ndarray:
         first, second = self.clusters.pairs()
@@ -109,16 +159,13 @@ class GeeMoments(Moments):
         return np.linalg.lstsq(zcor, products)[0]
 
     def autoregressive(self, alpha: float) -> float:
-        clusters = self.clusters
-        if clusters.times is None or clusters.gaps is None:
-            means, having = neighbour_sums(self.values, clusters.starts, clusters.gaps)
+        if self.clusters.times is None:
+            means, having = self.rows.total(_neighbour_sums)
             return means / (having * self._variance) if having else np.nan
         # As at lag 1, but neighbours that are d apart have expectation alpha^d.
-        rows, extra = clusters.followers, clusters.sizes[clusters.sizes > 1] - 1
-        share, gaps = np.repeat(1 / extra, extra), clusters.gaps[rows]
-        observed = (share * self.values[rows] * self.values[rows - 1]).sum() / self._variance
-        unit = float(np.median(gaps))
-        return _decay(lambda a: observed - (share * a ** (gaps / unit)).sum(), unit)
+        (products, shares), unit = self.rows.total(_timed_neighbours), self.clusters.typical_gap
+        observed, steps = products / self._variance, shares.keys / unit
+        return _decay(lambda a: observed - (shares.sums * a**steps).sum(), unit)
 
     def settled(
         self, beta: np.ndarray, last: Equations, before: Nuisance, alpha: np.ndarray, tol: float
@@ -133,41 +180,61 @@ class GeeMoments(Moments):
         return True
 
 
+def _lag_sums(rows: Residuals, most: int) -> np.ndarray:
+    return rows.clusters.lag_sums(rows.pearson, most)
+
+
+def _visit_sums(rows: Residuals) -> tuple[np.ndarray, int]:
+    return rows.clusters.visit_sums(rows.pearson), int(np.count_nonzero(rows.clusters.sizes > 1))
+
+
+def _neighbour_sums(rows: Residuals) -> tuple[float, float]:
+    return neighbour_sums(rows.pearson, rows.clusters.starts, rows.clusters.gaps)
+
+
+def _timed_neighbours(rows: Residuals) -> tuple[float, Tally]:
+    """Sum the clusters' mean products of neighbours, and the shares in those means by distance."""
+    clusters, e = rows.clusters, rows.pearson
+    later, extra = clusters.followers, clusters.sizes[clusters.sizes > 1] - 1
+    (gaps, group, _), share = clusters.gap_groups, np.repeat(1 / extra, extra)
+    shares = np.bincount(group[later], share, len(gaps)).astype(float)
+    return float((share * e[later] * e[later - 1]).sum()), Tally(gaps[1:], shares[1:])
+
+
 class GeepackMoments(Moments):
     """Yan & Fine's (2004) estimating equations, as R's geepack solves them."""
 
     tolerance = 1e-4
     estimates_first = False
 
-    def __init__(self, problem: GeeProblem, pearson: np.ndarray, fixed_scale: float | None) -> None:
-        super().__init__(problem, pearson, fixed_scale)
-        self.weights = problem.weights
-        if self.weights is not None:  # A pair's weight is the product of its rows' weights.
-            self.values = pearson * np.sqrt(self.weights)
+    @property
+    def weights(self) -> np.ndarray | None:
+        return self.rows.weights  # type: ignore[no-any-return]
+
+    @computed_once
+    def values(self) -> np.ndarray:
+        return self.rows.weighted
 
     @property
     def _row_weights(self) -> np.ndarray:
-        return np.ones(len(self.values)) if self.weights is None else self.weights
+        return self.rows.row_weights
 
     def estimated_scale(self) -> float:
-        total = len(self.values) if self.weights is None else float(self.weights.sum())
-        return self.squares / total
+        return self.squares / self.weight
 
     def all_pairs(self) -> float:
-        if self.weights is None:
+        if not self.rows.is_weighted:
             return self.pair_sum / (self.scale * self.clusters.n_pairs)
-        products = square_sums(self.values, self.clusters.starts)[2]
-        pairs = square_sums(self.weights, self.clusters.starts)[2]
+        products, pairs = self.rows.total(_weighted_pairs)
         return products / (self.scale * pairs) if pairs > 0 else np.nan
 
     def by_lag(self, most: int) -> np.ndarray:
-        pairs = self.clusters.lag_sums(self._row_weights, most)[0]
-        return _ratio(self.clusters.lag_sums(self.values, most)[0], pairs * self.scale)
+        products, pairs = self.rows.total(_weighted_lags, most)
+        return _ratio(products, pairs * self.scale)
 
     def by_visits(self, cells: tuple[np.ndarray, ...]) -> np.ndarray:
-        clusters = self.clusters
-        pairs = clusters.visit_counts if self.weights is None else clusters.visit_sums(self.weights)
-        return _ratio(clusters.visit_sums(self.values)[cells], pairs[cells] * self.scale)
+        products, pairs = self.rows.total(_weighted_visits)
+        return _ratio(products[cells], pairs[cells] * self.scale)
 
     def by_design(self, zcor: np.ndarray) -> np.ndarray:
         first, second = self.clusters.pairs()
@@ -177,37 +244,29 @@ class GeepackMoments(Moments):
         return np.linalg.lstsq(zcor * (root[first] * root[second])[:, None], products)[0]
 
     def autoregressive(self, alpha: float) -> float:
-        gaps = self.clusters.gaps
-        if self.clusters.times is None or gaps is None:
-            score, curvature = self._ar1_totals(alpha, gaps)
+        if self.clusters.times is None:
+            score, curvature = self._ar1_totals(alpha, 1.0)
             if curvature > 0:
                 return float(alpha + score / curvature)
-            gaps = np.ones(len(self.values)) if gaps is None else gaps
         # geepack's Gauss-Newton steps from zero need pairs at lag 1; a bracket needs none.
-        unit = float(np.median(gaps[self.clusters.followers]))
-        steps = gaps / unit
-        return _decay(lambda a: self.ar1_terms(a, steps)[0].sum(), unit)
+        unit = self.clusters.typical_gap
+        return _decay(lambda a: self._ar1_totals(a, unit)[0], unit)
 
-    def _ar1_totals(self, alpha: float, gaps: np.ndarray | None) -> tuple[float, float]:
-        if gaps is not None or self.weights is not None:
-            score, curvature = self.ar1_terms(alpha, gaps).sum(axis=1)
-            return score, curvature
-        scratch = np.empty(self.clusters.largest, dtype=np.int64)
-        products, fitted, curvature = decay_sums(self.values, self.clusters.starts, alpha, scratch)
+    def _ar1_totals(self, alpha: float, unit: float) -> tuple[float, float]:
+        products, fitted, curvature = self.rows.total(_decay_sums, alpha, unit)
         return products / self.scale - fitted, curvature
 
     def ar1_terms(self, alpha: float, gaps: np.ndarray | None) -> np.ndarray:
         """Return each cluster's score for the AR(1) parameter, and its expected curvature."""
-        out = np.empty((3, self.clusters.count))
-        kernels.ar1_sums(self.values, self.weights, self.clusters.starts, gaps, alpha, out)
+        out = _decay_terms(self.rows, alpha, gaps)
         out[1] = out[0] / self.scale - out[1]
         return out[1:]
 
     def starting_scale(self) -> float:
-        if self.weights is None or self.fixed_scale is not None:
+        if not self.rows.is_weighted or self.fixed_scale is not None:
             return self.scale
-        unweighted = self.values[self.weights > 0] / self.weights[self.weights > 0]
-        return float(np.square(unweighted).mean())  # geepack starts without the weights.
+        squares, count = self.rows.total(_unweighted_squares)  # geepack starts without the weights.
+        return float(squares / count)
 
     def settled(
         self, beta: np.ndarray, last: Equations, before: Nuisance, alpha: np.ndarray, tol: float
@@ -216,6 +275,43 @@ class GeepackMoments(Moments):
         size = np.abs(np.concatenate([beta, [self.scale], alpha]))
         # R's absolute change never settles for a value whose rounding error exceeds it.
         return not (change > np.maximum(tol, ROUNDING * size)).any()
+
+
+def _weighted_pairs(rows: Residuals) -> tuple[float, ...]:
+    starts = rows.clusters.starts
+    return tuple(square_sums(each, starts)[2] for each in (rows.weighted, rows.row_weights))
+
+
+def _weighted_lags(rows: Residuals, most: int) -> tuple[np.ndarray, ...]:
+    return tuple(rows.clusters.lag_sums(v, most)[0] for v in (rows.weighted, rows.row_weights))
+
+
+def _weighted_visits(rows: Residuals) -> tuple[np.ndarray, np.ndarray]:
+    clusters, weights = rows.clusters, rows.weights
+    pairs = clusters.visit_counts if weights is None else clusters.visit_sums(weights)
+    return clusters.visit_sums(rows.weighted), pairs
+
+
+def _decay_terms(rows: Residuals, alpha: float, gaps: np.ndarray | None) -> np.ndarray:
+    out = np.empty((3, rows.clusters.count))
+    kernels.ar1_sums(rows.weighted, rows.weights, rows.clusters.starts, gaps, alpha, out)
+    return out
+
+
+def _decay_sums(rows: Residuals, alpha: float, unit: float) -> tuple[float, ...]:
+    """Sum rho' v v, rho' rho w w and rho'^2 w w over pairs, for alpha at the distance ``unit``."""
+    clusters, gaps = rows.clusters, rows.clusters.gaps
+    if unit != 1:
+        gaps = (np.ones(clusters.n_rows) if gaps is None else gaps) / unit
+    if gaps is not None or rows.weights is not None:
+        return tuple(_decay_terms(rows, alpha, gaps).sum(axis=1))
+    scratch = np.empty(clusters.largest, dtype=np.int64)
+    return decay_sums(rows.pearson, clusters.starts, alpha, scratch)
+
+
+def _unweighted_squares(rows: Residuals) -> tuple[float, int]:
+    used = (weights := rows.row_weights) > 0
+    return float(np.square(rows.weighted[used] / weights[used]).sum()), int(used.sum())
 
 
 def _ratio(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:

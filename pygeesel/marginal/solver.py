@@ -14,7 +14,7 @@ from pygeesel.marginal.correlation import Correlation
 from pygeesel.marginal.damping import Damping
 from pygeesel.marginal.gaussian_terms import Unbounded
 from pygeesel.marginal.indefinite import Indefinite
-from pygeesel.marginal.moments import GeeMoments, GeepackMoments, Moments
+from pygeesel.marginal.moments import GeeMoments, GeepackMoments, Moments, Totals
 from pygeesel.marginal.problem import Equations, GeeProblem, mirrored
 from pygeesel.marginal.pseudolikelihood import Maximiser
 from pygeesel.marginal.secants import Secants
@@ -172,6 +172,29 @@ class GeeSolution:
         return self.again(self.problem.take(chosen), self.beta, **options)
 
 
+class Position:
+    """Where an iteration stands: the rows of a problem in memory, at the current beta."""
+
+    solution: ClassVar[type[GeeSolution]] = GeeSolution
+    maximiser: ClassVar[type[Maximiser]] = Maximiser
+
+    def __init__(self, problem: GeeProblem, rules: Rules, correlation: Correlation) -> None:
+        self.problem, self.correlation = problem, correlation
+        self.evaluated: Any = np.empty((3, problem.clusters.n_rows))
+
+    @property
+    def residuals(self) -> np.ndarray | Totals:
+        return self.evaluated[2]
+
+    def equations(self, meat: bool = False) -> Equations:
+        return equations_under(self.correlation.working, self.problem, self.evaluated, meat)
+
+
+def _position_in(problem: Any) -> type[Position]:
+    """A problem whose rows are elsewhere has its own kind."""
+    return Position if isinstance(problem, GeeProblem) else problem.position
+
+
 def solve(
     problem: GeeProblem,
     structure: Structure,
@@ -202,7 +225,7 @@ def solve(
     if (stop := iterate_compiled(problem, structure, beta, rules)) is None:
         with serial_blas() if len(beta) > 32 else nullcontext():
             stop = iterate(problem, structure, beta, rules, anchored)
-    return GeeSolution(
+    return _position_in(problem).solution(
         problem,
         structure,
         estimator,
@@ -234,19 +257,20 @@ def iterate(
         afresh = rules._replace(alpha_start=None, keep=False)
         return iterate(problem, structure, start, afresh, anchored=True)
 
-    beta, evaluated = start.copy(), np.empty((3, clusters.n_rows))
+    correlation = Correlation(structure, problem, rules.alpha_start, rules.keep)
+    here = _position_in(problem)(problem, rules, correlation)
+    beta, evaluated = start.copy(), here.evaluated
     if not problem.evaluate(beta, evaluated):
         advice = off_the_edge(problem.family)
         raise FitError(f"The starting values give means that the family cannot have. {advice}")
     fixed_scale = rules.scale_value if rules.scale_fix else None
-    moments = estimator(problem, evaluated[2], fixed_scale)
+    moments = estimator(problem, here.residuals, fixed_scale)
     scale = moments.starting_scale()
     if rules.scale_fix:
         fixed_scale = scale
-    correlation = Correlation(structure, problem, rules.alpha_start, rules.keep)
 
     iterations, converged, secants = 0, False, Secants()
-    maximiser, damping = Maximiser(len(beta), anchored), Damping(problem.family)
+    maximiser, damping = here.maximiser(len(beta), anchored), Damping(problem.family)
     while iterations < rules.maxiter and not converged:
         iterations += 1
         before, earlier = (scale, correlation.alpha), correlation.working
@@ -259,14 +283,14 @@ def iterate(
                 return with_anchor()
         elif estimator.estimates_first:
             correlation.update(moments)
-        equations = equations_under(correlation.working, problem, evaluated)
+        equations = here.equations()
         if is_pseudo and len(correlation.alpha):
             equations = equations._replace(step=secants.step(beta, equations, clusters.n_rows))
         step = equations.step if is_pseudo else damping.step(equations)
         if (moved := stepped(problem, beta, step, evaluated)) is None:
             break
         beta = moved
-        moments = estimator(problem, evaluated[2], fixed_scale)
+        moments = estimator(problem, here.residuals, fixed_scale)
         scale = moments.scale
         if not estimator.estimates_first:
             correlation.update(moments)
@@ -282,7 +306,7 @@ def iterate(
     if correlation.detours:
         raise correlation.failure()
     alpha, working = correlation.alpha, correlation.working
-    equations = equations_under(working, problem, evaluated, meat=True)
+    equations = here.equations(meat=True)
     if is_pseudo and not rules.scale_fix:
         scale = equations.quadratic_form / clusters.n_rows
     return Stop(beta, scale, alpha, iterations, converged, evaluated, working, equations, anchored)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.runtime.graphs import Graph, current_client
-from pygeesel.runtime.parquet import Files, check_files, files_under
+from pygeesel.runtime.parquet import Files, check_files, files_under, without_copies
 from pygeesel.runtime.partitions import Folder, Partitions, Source, disk_errors, read_or_name
 
 _T = TypeVar("_T")
@@ -28,7 +28,8 @@ def is_dask_frame(data: object) -> bool:
 
 def open_frame(frame: Any, columns: Sequence[Hashable], client: Any = None) -> Partitions[Any]:
     """Return the partitions of ``frame``, as pandas frames with only these columns read."""
-    plan = _planned(frame[list(columns)])
+    wanted = set(columns)  # In another order than the frame's, pandas would copy them.
+    plan = without_copies(_planned(frame[[c for c in dict.fromkeys(frame.columns) if c in wanted]]))
     readers = files_under(plan)
     for files in readers:
         check_files(files, client)

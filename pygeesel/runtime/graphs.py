@@ -12,6 +12,7 @@ from pygeesel.runtime.threads import get_threads
 
 Graph = dict[Hashable, Any]
 _GLANCE_SECONDS = 0.2
+_QUIET_SECONDS = 1.0  # A shorter pass shows no progress.
 
 
 def current_client(given: Any) -> Any:
@@ -91,5 +92,10 @@ def _bar(title: str, total: int) -> Any:
 
     watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     return tqdm(
-        desc=title, total=total, unit=" partitions", delay=1.0, leave=False, disable=not watched
+        desc=title,
+        total=total,
+        unit=" partitions",
+        delay=_QUIET_SECONDS,
+        leave=False,
+        disable=not watched,
     )

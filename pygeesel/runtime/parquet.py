@@ -20,14 +20,40 @@ class Files(NamedTuple):
     columns: list[str]
 
 
+def _readers(plan: Any) -> list[Any]:
+    return [step for step in plan.walk() if type(step).__name__.startswith("ReadParquet")]
+
+
 def files_under(plan: Any) -> list[Files]:
     """Find the readers in a frame's plan."""
     found = []
-    for step in plan.walk():
-        if type(step).__name__.startswith("ReadParquet"):
-            with suppress(AttributeError, LookupError, TypeError):
-                found.append(_files(step))
+    for reader in _readers(plan):
+        with suppress(AttributeError, LookupError, TypeError):
+            found.append(_files(reader))
     return found
+
+
+def without_copies(plan: Any) -> Any:
+    """Have pandas use Arrow's columns where they lie, which nearly halves the time to read.
+
+    Such columns are read-only, so a plan that does more than choose among them is left as it is.
+    """
+    readers = _readers(plan)
+    others = {type(step).__name__ for step in plan.walk()} - {type(r).__name__ for r in readers}
+    if len(readers) == 1 and others <= {"Projection"}:
+        with suppress(AttributeError, ImportError, LookupError, TypeError, ValueError):
+            return plan.substitute(readers[0], _splitting(readers[0]))
+    return plan
+
+
+def _splitting(reader: Any) -> Any:
+    if hasattr(type(reader), "fragments"):
+        options = {"split_blocks": True, **(reader.arrow_to_pandas or {})}
+        return reader.substitute_parameters({"arrow_to_pandas": options})
+    from pygeesel.runtime.parquet_engine import SplittingEngine
+
+    is_usual = reader.engine is SplittingEngine.__base__
+    return reader.substitute_parameters({"engine": SplittingEngine}) if is_usual else reader
 
 
 def _files(reader: Any) -> Files:

@@ -17,12 +17,13 @@ import pytest
 
 import pygeesel as pg
 from pygeesel.formula.partitioned import build_partitioned
-from pygeesel.runtime import run_chunks
+from pygeesel.runtime import graphs, run_chunks
 from pygeesel.runtime.dask_frames import open_frame
 from pygeesel.runtime.partitions import Partitions, Source
 from tests.partitioned.frames import assert_same_design, patients
 from tests.partitioned.test_clusters import assert_same_clusters
-from tests.studies.test_dask import cluster, workers  # noqa: F401
+from tests.partitioned.workers import two_workers
+from tests.studies.test_dask import cluster  # noqa: F401
 
 
 def numbers(count, client=None):
@@ -74,7 +75,8 @@ def test_a_long_pass_shows_progress_on_a_terminal(monkeypatch):
             return True
 
     monkeypatch.setattr(sys, "stderr", Terminal())
-    numbers(1).total(lambda _: time.sleep(1.1), title="sums")
+    monkeypatch.setattr(graphs, "_QUIET_SECONDS", 0.05)
+    numbers(1).total(lambda _: time.sleep(0.15), title="sums")
     assert "Pass 1 (sums): 100%" in sys.stderr.getvalue()
 
 
@@ -94,6 +96,22 @@ def test_parquet_files_are_neither_fused_nor_read_beyond_the_columns_used(tmp_pa
         assert_same_design("y ~ g + f + o + count + day", data, frame)
         kept = frame[frame.x > -1].assign(w=frame.z * 2).repartition(npartitions=2)
         assert_same_design("y ~ w + h", data[data.x > -1].assign(w=data.z * 2), kept)
+
+
+@pytest.mark.parametrize("filesystem", ["fsspec", "arrow"])
+def test_columns_of_parquet_are_not_copied_unless_the_user_may_write_to_them(tmp_path, filesystem):
+    def overwritten(part):
+        part.iloc[0, 0] = 9.0
+        return part
+
+    data = patients()[["x", "z", "heap"]].reset_index(drop=True)
+    frame = dd.read_parquet(written(tmp_path, data, 2), filesystem=filesystem)
+    data.to_parquet(tmp_path / "later.parquet")
+    parts = open_frame(frame, ["heap", "x"]).gather(lambda part: part)
+    assert [len(part) for part in parts] == [30, 30]
+    assert not any(block.values.flags.writeable for block in parts[0]._mgr.blocks)
+    changed = frame.map_partitions(overwritten, meta=frame._meta)
+    assert open_frame(changed, ["x"]).gather(lambda part: part.x.iloc[0]) == [9, 9]
 
 
 @pytest.mark.parametrize(
@@ -117,13 +135,21 @@ def test_columns_may_come_from_the_names_of_folders(tmp_path):
     assert_same_design("y ~ x + k", frame.compute(), frame)
 
 
-def _slow_sum(folder, part):
-    open(os.path.join(folder, str(os.getpid())), "w").close()
-    time.sleep(0.1)
-    return np.asarray(part.design.x).sum(axis=0)
+@pytest.fixture
+def workers(cluster, own_temporary_folder):  # noqa: F811
+    with two_workers(cluster, own_temporary_folder) as started:
+        yield started
 
 
 def test_a_cluster_gives_the_same_although_a_worker_is_killed(cluster, workers, tmp_path):  # noqa: F811
+    def work(part):  # Defined here, so that the workers need not import this module.
+        return np.asarray(part.design.x).sum(axis=0)
+
+    def slow_work(part):
+        (marks / str(os.getpid())).touch()
+        time.sleep(0.1)
+        return work(part)
+
     data = patients().assign(scattered=np.arange(60) % 15, apart=np.arange(60) // 4 * 7 % 15)
     (marks := tmp_path / "marks").mkdir(), (files := tmp_path / "files").mkdir()
     frame = dd.read_parquet(written(files, data, 9))
@@ -136,9 +162,8 @@ def test_a_cluster_gives_the_same_although_a_worker_is_killed(cluster, workers, 
         with pytest.raises(pg.DataError, match=r"parquet\): log\(heap\) is infinite"):
             build_partitioned("y ~ log(heap)", frame)
 
-        work = partial(_slow_sum, str(tmp_path))
         before = [each.parts.total(work) for each in (moved, edges)]
-        running = aside.submit(moved.parts.total, partial(_slow_sum, str(marks)))
+        running = aside.submit(moved.parts.total, slow_work)
         while not (begun := os.listdir(marks)) and not running.done():
             time.sleep(0.005)
         next(process for process in workers if str(process.pid) == begun[0]).kill()

@@ -151,7 +151,7 @@ def _stretch(ids: list[Vector], sizes: Indices, hashes: NDArray[Any], id_runs: b
             rows = rows[column[rows] == extreme(column[rows])]
         ends.append(_key(ids, rows[0]))
     largest = _key(ids, firsts[totals.argmax()]), int(totals.max())
-    least = np.sort(hashes[firsts])[:_WITNESSES].tolist()
+    least = np.partition(hashes[firsts], min(_WITNESSES, len(firsts) - 1))[:_WITNESSES].tolist()
     return _Stretch(len(firsts), ends[0], ends[1], largest, int(totals[cells[-1]]), least)
 
 

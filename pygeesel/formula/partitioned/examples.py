@@ -22,6 +22,8 @@ MOST_VALUES = 1_000_000
 
 def cells_of(vectors: Sequence[Vector]) -> tuple[Indices, Indices]:
     """Number the combinations of values in order of appearance, and find the first row of each."""
+    if len(vectors) == 1 and _rises(vectors[0]):
+        return (np.arange(len(vectors[0])),) * 2
     codes: Any = None
     for vector in vectors:
         inner, distinct = pd.factorize(vector.data)
@@ -33,6 +35,12 @@ def cells_of(vectors: Sequence[Vector]) -> tuple[Indices, Indices]:
             codes = pd.factorize(outer + inner + 1)[0]
     highest = np.maximum.accumulate(codes)
     return codes, np.flatnonzero(np.r_[len(codes) > 0, highest[1:] != highest[:-1]])
+
+
+def _rises(vector: Vector) -> bool:
+    """Sorted ids are all distinct, which is far cheaper to see than to hash them."""
+    data = vector.data
+    return vector.absent is None and bool((data[1:] > data[:-1]).all())
 
 
 def plain_values(vector: Vector) -> list[Any]:

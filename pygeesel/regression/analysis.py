@@ -1,7 +1,7 @@
 """A glm with its solution."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -30,11 +30,15 @@ _SYNONYMS = {"naive": "model", "robust": "HC0", "cr2": "CR2"}  # As a GEE fit ta
 
 @dataclass(frozen=True, eq=False)
 class GlmAnalysis(Analysis):
-    """``names`` are those of the problem's columns, of which the solution may find some aliased."""
+    """``names`` are those of the problem's columns, of which the solution may find some aliased.
+
+    ``cure`` ends the warning of separation, where the function that was called has one.
+    """
 
     problem: GlmProblem
     solution: IrlsSolution
     names: Sequence[str]
+    cure: str = field(default="", kw_only=True)
 
     @classmethod
     def of(
@@ -91,7 +95,9 @@ class GlmAnalysis(Analysis):
 
     @property
     def separation(self) -> str | None:
-        return None if self.separated is None else self.separated.message(self.names)
+        if self.separated is None:
+            return None
+        return f"{self.separated.message(self.names)} {self.cure}".rstrip()
 
     def own_cautions(self, type: str | None) -> list[Caution]:
         is_sound = self.solution.converged and self.model.rank and self.separated is None

@@ -1,6 +1,7 @@
 """``glm``: from a formula and data to a fitted generalised linear model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -11,6 +12,9 @@ from pygeesel.habits import explained
 from pygeesel.inference.call import Call
 from pygeesel.inference.model import Model, design_of
 from pygeesel.regression.analysis import GlmAnalysis
+from pygeesel.regression.firth.analysis import FirthAnalysis
+from pygeesel.regression.firth.method import CURE, is_firth, takes_penalty
+from pygeesel.regression.firth.result import FirthFit
 from pygeesel.regression.result import GlmFit
 
 
@@ -28,6 +32,7 @@ def glm(
     epsilon: float = 1e-8,
     maxit: int = 25,
     env: Mapping[str, Any] | None = None,
+    method: str = "glm.fit",
 ) -> GlmFit:
     """Fit a generalised linear model (Nelder and Wedderburn 1972), as R's ``glm`` does.
 
@@ -53,6 +58,11 @@ def glm(
         The most iterations.
     env : dict, optional
         Values and functions for the formula, beside the columns of ``data``.
+    method : {"glm.fit", "firth"}
+        Maximum likelihood, or Firth's (1993) bias reduction for a binomial or Poisson model, which
+        stays finite under separation. That is brglm2's ``"brglmFit"``, and takes that name too.
+        It stops when a step is under ``epsilon`` standard errors, and takes the default ``maxit``
+        as 100.
 
     Returns
     -------
@@ -78,8 +88,11 @@ def glm(
     {'(Intercept)': 1.7676, 'lbase': 1.1765, 'trtprogabide': -0.1032}
     """
     given = dict(locals())
-    resolved = as_family(family)
+    resolved, is_penalised = as_family(family), is_firth(method)
     controls = positive("epsilon", epsilon), whole("maxit", maxit)
     model = Model.of(design_of(given, {}), resolved)
-    analysis = GlmAnalysis.of(model, starting_values(start, model.design.names), *controls)
-    return GlmFit(analysis, Call.record(glm, given))
+    first, call = starting_values(start, model.design.names), Call.record(glm, given)
+    if is_penalised:
+        return FirthFit(FirthAnalysis.of(model, first, *controls), call)
+    analysis = GlmAnalysis.of(model, first, *controls)
+    return GlmFit(replace(analysis, cure=CURE) if takes_penalty(resolved) else analysis, call)

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import pygeesel as pg
+from tests.marginal.firth.entry import gee as firth_gee
 
 
 class Fitter(NamedTuple):
@@ -21,6 +22,7 @@ class Fitter(NamedTuple):
     has_waves: bool = True
     has_dropout: bool = False  # Every cluster has every visit once, and the formula has two parts.
     has_categories: bool = False  # A row has several linear predictors, and a visit has one row.
+    has_sandwich: bool = True
 
 
 def _clustered(fit, id):
@@ -31,6 +33,10 @@ def _clustered(fit, id):
 
 def _glm(formula, data, family, id=None, **options):
     return _clustered(pg.glm(formula, family, data, **options), id)
+
+
+def _firth(formula, data, family, **options):
+    return pg.glm(formula, family, data, method="firth", **options)
 
 
 def _lm(formula, data, family, id=None, **options):
@@ -92,6 +98,8 @@ FITTERS = {
     "pseudolikelihood": Fitter(
         _gee(pg.geeglm, corstr="exchangeable", estimator="pseudolikelihood"), {}, GEE_TESTS
     ),
+    "firth": Fitter(_firth, {}, ("LRT",), None, False, has_sandwich=False),
+    "firth_gee": Fitter(_gee(firth_gee, corstr="exchangeable", tol=1e-6), {}, ("Wald",), None),
     "geese": Fitter(_gee(pg.geese, corstr="exchangeable"), {}, GEE_TESTS, "b"),
     "alr": Fitter(_alr, {}, GEE_TESTS, None),
     "wglmgee": Fitter(_wglmgee, {}, GEE_TESTS, has_dropout=True),

@@ -57,7 +57,7 @@ def test_a_fit_inside_the_range_has_no_warning(fitter, family):
     assert said(fitter.call, "y ~ arm + g", study(), family)[1] == ""
 
 
-@fitters()
+@fitters(lambda fitter: fitter.has_sandwich)
 @pytest.mark.parametrize("report", REPORTS)
 def test_a_level_with_one_cluster_is_named(fitter, report):
     data = study().assign(site=lambda d: np.where(d.id == 5, "lone", "common"))
@@ -73,7 +73,7 @@ def test_a_level_with_one_cluster_is_named(fitter, report):
     assert "degenerate" in text + str(shown)
 
 
-@fitters(lambda fitter: not fitter.sandwich)
+@fitters(lambda fitter: fitter.has_sandwich and not fitter.sandwich)
 @pytest.mark.parametrize("method", ["anova", "drop1"])
 def test_a_term_with_a_lone_cluster_is_named_in_its_test(fitter, method):
     data = study().assign(lone=lambda d: d.id == 5)

@@ -58,7 +58,7 @@ def test_float32_compares_as_it_prints(fitter):
     assert_allclose(fit.coefficients, expected.coefficients)
 
 
-@fitters()
+@fitters(lambda fitter: fitter.has_sandwich)
 def test_groups_are_never_a_sum_in_silence(fitter):
     def call():
         # The sum merges clusters, which then have more than the planned visits.

@@ -20,9 +20,12 @@ class Counterpart(NamedTuple):
 
 
 _SHARED = "formula weights offset subset contrasts env"
-_GEE = "family id waves id_runs spacing corstr Mv R zcor estimator indefinite scale_fix scale_value"
+_GEE = (
+    "family id waves id_runs spacing corstr Mv R zcor estimator indefinite scale_fix scale_value "
+    "method subcluster"
+)
 COUNTERPARTS = {
-    "glm": Counterpart(write_glm, "family start epsilon maxit"),
+    "glm": Counterpart(write_glm, "family start epsilon maxit method"),
     "lm": Counterpart(write_lm, "tol"),
     "glm_nb": Counterpart(write_glm_nb, "link start init_theta epsilon maxit"),
     "gee": Counterpart(write_gee, f"{_GEE} b tol maxiter"),

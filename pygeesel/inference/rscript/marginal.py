@@ -11,7 +11,7 @@ import numpy as np
 from pygeesel.arrays import Floats
 from pygeesel.inference.rscript import differences
 from pygeesel.inference.rscript.clusters import Layout, lay_out
-from pygeesel.inference.rscript.regression import ONE_MORE_STEP, lacks_a_start
+from pygeesel.inference.rscript.regression import ONE_MORE_STEP, is_penalised, lacks_a_start
 from pygeesel.inference.rscript.script import Draft
 from pygeesel.inference.rscript.syntax import (
     no_counterpart,
@@ -31,6 +31,17 @@ _Named = dict[str, str | None]
 
 def write_gee(draft: Draft) -> None:
     solution = draft.analysis.solution
+    if is_penalised(draft):
+        no_counterpart(
+            "a GEE with method='firth' in gee or geepack",
+            "The glm with that method can be checked, and so can the GEE without it.",
+        )
+    if solution.structure.name == "nested" or "subcluster" in draft.given:
+        no_counterpart(
+            "the nested correlation, or for subcluster, in gee or geepack",
+            "Check the same model with geeglm, corstr='userdefined' and a zcor that marks the "
+            "pairs within and between subclusters.",
+        )
     if solution.estimator not in ("gee", "geepack"):
         no_counterpart(
             f"the {solution.estimator} estimator",

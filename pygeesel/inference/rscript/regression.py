@@ -11,6 +11,8 @@ from pygeesel.inference.rscript.syntax import no_counterpart, r_call, r_link, r_
 # From the estimate, R takes one more step, which the stopping rule bounds only this well.
 ONE_MORE_STEP = 1e-3
 
+_BRGLM_CONTROL = "list(epsilon = 1e-10, maxit = 1000, slowit = 0.5)"
+
 _RESULTS = {
     "coefficients": "coef(fit)",
     "covariance": "vcov(fit, complete = FALSE)",
@@ -28,6 +30,9 @@ _GLM_RESULTS = {
 
 
 def write_glm(draft: Draft) -> None:
+    if is_penalised(draft):
+        _write_firth(draft)
+        return
     start = draft.setting("start")
     is_restarted = draft.analysis.solution.restarted
     if is_restarted or (start is None and lacks_a_start(draft.model)):
@@ -44,6 +49,26 @@ def write_glm(draft: Draft) -> None:
             "with(subset(data.frame(y = fit$y, mu = fitted(fit), w = fit$prior.weights), w > 0),\n"
             "    fit$family$aic(y, 1, mu, w, deviance(fit))) + 2 * fit$rank"
         )
+
+
+def is_penalised(draft: Draft) -> bool:
+    """Tell whether the fit has Firth's penalty, under any of its names."""
+    return draft.given.get("method") not in (None, "glm.fit")
+
+
+def _write_firth(draft: Draft) -> None:
+    start = draft.setting("start")
+    draft.inputs.call["method"] = "firth"
+    draft.inputs.packages |= {"brglm2"}
+    if not draft.analysis.solution.converged:
+        no_counterpart("a penalised fit that did not converge", "Raise maxit.")
+    named = {"family": draft.family, "data": "d", **draft.arguments}
+    named["start"] = None if start is None else r_numbers(np.ravel(start))
+    # The two iterations differ, so only their limits can be compared. brglm2's whole steps swing
+    # for ever where a row has full leverage.
+    _fit(draft, "glm", {**named, "method": '"brglmFit"', "control": _BRGLM_CONTROL})
+    draft.results |= _GLM_RESULTS
+    draft.tolerance = max(draft.tolerance, 10 * draft.setting("epsilon", 0.0))
 
 
 def write_lm(draft: Draft) -> None:

@@ -12,6 +12,7 @@ from pygeesel.inference.fit import analysis_of
 from pygeesel.inference.model import Model
 from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.regression.covariance import groupings
+from pygeesel.regression.firth.analysis import Penalised
 from pygeesel.regression.result import GlmFit
 from pygeesel.regression.robust.analysis import RobustAnalysis
 from pygeesel.regression.robust.arguments import term_columns
@@ -122,6 +123,11 @@ def _with_likelihood(fit: GlmFit) -> GlmAnalysis:
         "formula with pg.glm and name the groups with cluster=."
     )
     glm = analysis_of(fit, GlmAnalysis, wanted)
+    if isinstance(glm, Penalised):
+        raise DataError(
+            "robust_likelihood adjusts the plain likelihood, which a fit with method='firth' does "
+            "not maximise. Use fit.confint(), or refit without the penalty."
+        )
     if fit.family.name == "Tweedie":
         raise DataError(
             "The Tweedie family has no likelihood here to adjust. Use Wald intervals from a "

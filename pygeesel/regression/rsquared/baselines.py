@@ -8,6 +8,7 @@ from pygeesel.errors import DataError
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.term_tests import require_same_data
 from pygeesel.regression.analysis import GlmAnalysis, null_means
+from pygeesel.regression.firth.analysis import Penalised
 from pygeesel.regression.negative_binomial.analysis import NegativeBinomialAnalysis
 from pygeesel.regression.rsquared.measures import Comparison, Means
 
@@ -51,7 +52,7 @@ def _means(analysis: Analysis) -> Means:
 
 def _null(analysis: Analysis) -> Means:
     model, glm = analysis.model, analysis if isinstance(analysis, GlmAnalysis) else None
-    mu = null_means(analysis) if glm is None else glm.null_mu
+    mu = analysis.null_mu if isinstance(analysis, GlmAnalysis | Penalised) else null_means(analysis)
     if not (model.design.spec.has_intercept or model.family.variance.valid_mu(mu)):
         raise DataError(
             "Without an intercept, the null model has no valid means under the "
@@ -75,7 +76,8 @@ def _nested(analysis: Analysis, reduced: Analysis) -> Analysis:
     if has_theta and smaller.family.link == model.family.link:
         # As in the null model, theta is the full model's, so that one variance measures both.
         reduced = analysis.refit(smaller := replace(smaller, family=model.family))
-    same_kind = isinstance(reduced, GlmAnalysis) == isinstance(analysis, GlmAnalysis)
+    kinds = GlmAnalysis, Penalised
+    same_kind = all(isinstance(reduced, kind) == isinstance(analysis, kind) for kind in kinds)
     if smaller.family != model.family or not same_kind:
         raise DataError(
             "The reduced model must be of the same kind, family and link as the fit. Give it as "

@@ -1,0 +1,153 @@
+"""A binary GEE with Firth's penalty (Mondol and Rahman 2019). The entry point is ``analyse``.
+
+These lines wire it in, with ``is_firth`` from ``regression.firth.method``:
+
+- ``gee`` and ``geeglm`` take the keyword ``method: str | None = None``.
+- In ``preparation.prepare``, ``GlmAnalysis.of(model, start)`` becomes
+  ``firth_start.starting_glm(given, model, start)``, whose ``separation`` points to the cure.
+- In ``api.analyse``, after ``check_visits``::
+
+      if is_firth(given.get("method")):
+          return firth.analyse(prepared, chosen, limit, start, **controls)
+
+- In ``geeglm``::
+
+      default = "morel" if is_firth(method) and std_err == "san.se" else covariance_name(std_err)
+
+- ``GeeFit.summary`` takes the two lines by which ``GeeglmFit.summary`` defaults to ``std_err``.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pygeesel.algebra.bordered import row_squares
+from pygeesel.algebra.compressed import Compressed
+from pygeesel.algebra.cross_products import cross_product
+from pygeesel.algebra.leverage import cluster_sums
+from pygeesel.arrays import Floats
+from pygeesel.errors import DataError, FitError, listed
+from pygeesel.inference.analysis import Caution
+from pygeesel.inference.covariance import Covariance, blind_spots
+from pygeesel.inference.model import Model
+from pygeesel.marginal.analysis import GeeAnalysis
+from pygeesel.marginal.covariance import covariance_name
+from pygeesel.marginal.firth_solver import FirthSolution, glm_start, solve
+from pygeesel.marginal.firth_start import require_logistic
+from pygeesel.marginal.preparation import Prepared
+from pygeesel.marginal.problem import GeeProblem
+from pygeesel.marginal.structures import Structure
+from pygeesel.regression.analysis import GlmAnalysis
+from pygeesel.regression.firth.analysis import (
+    AMPLE_ITERATIONS,
+    USUAL_ITERATIONS,
+    FirthAnalysis,
+    Penalised,
+)
+from pygeesel.runtime import serial_blas
+
+_TOO_SMALL = 0.5  # A sandwich's variance, as a share of the naive one.
+
+
+def analyse(
+    prepared: Prepared, chosen: Structure, limit: str, start: Floats | None, **controls: Any
+) -> "FirthGeeAnalysis":
+    """Solve with the ``controls`` of the plain solver, from ``start`` or else from Firth's glm."""
+    require_logistic(prepared.model.family)
+    if controls["estimator"] == "pseudolikelihood" or controls.pop("keep"):
+        raise DataError(
+            "method='firth' needs moment estimates of a positive definite correlation. Leave out "
+            "estimator='pseudolikelihood' and indefinite='keep'."
+        )
+    if controls["maxiter"] == USUAL_ITERATIONS:
+        controls["maxiter"] = AMPLE_ITERATIONS
+    if start is None:
+        start = glm_start(prepared.problem, None if prepared.separation else prepared.start)
+    solution = solve(prepared.problem, chosen, start=start, **controls)
+    return FirthGeeAnalysis(prepared.model, prepared.grouping, solution, None, limit, "morel")
+
+
+@dataclass(frozen=True, eq=False)
+class FirthGeeAnalysis(Penalised, GeeAnalysis):
+    """Its sandwiches come from the scores without the penalty, as in geessbin."""
+
+    solution: FirthSolution
+
+    def refit(self, model: Model) -> "FirthGeeAnalysis":
+        glm, full = FirthAnalysis.of(model), self.solution
+        scale_fix = full.scale_is_fixed and full.scale_value is not None
+        problem = GeeProblem.of(glm.model, self.grouping)
+        solution = full.again(problem, glm.iteration.beta, scale_fix=scale_fix)
+        return replace(self, model=glm.model, solution=solution)
+
+    @property
+    def title(self) -> str:
+        return f"penalised {super().title}"
+
+    def score_step(self, larger: Model, vcov: str) -> tuple[Floats, Covariance]:
+        raise DataError(
+            "The score test has no penalised form here, and would ignore method='firth'. "
+            "Use test='Wald'."
+        )
+
+    def covariance(self, type: str | None, cluster: Any) -> Covariance:
+        name = self.std_err if type is None else covariance_name(type)
+        if name == "j1s":
+            raise DataError(
+                "The one-step jackknife would step without the penalty of method='firth'. Use "
+                "'fij', which refits with it, or 'morel'."
+            )
+        found = super().covariance(type, cluster)
+        if name == "naive" or self._blind_spots[1] is None:
+            return found
+        return replace(found, floor=self._blind_spots[0], blind=self._blind_spots[1])
+
+    @cached_property
+    def _blind_spots(self) -> tuple[float, Any]:
+        """A lone cluster's score is zero with the penalty, and only small without it."""
+        solution, owners = self.solution, self.grouping.clusters.owners
+        with serial_blas():
+            basis, rows = solution.problem.x @ solution.equations.root, solution.row_scores()
+            if isinstance(basis, Compressed):
+                scores = (basis * rows[:, None]).summed(owners)
+            else:
+                scores = cluster_sums(basis, rows, owners)
+            total, inflation = scores.sum(axis=0), solution.equations.inflation
+            return blind_spots(cross_product(scores), solution.scale, total, inflation)
+
+    def own_cautions(self, type: str | None) -> list[Caution]:
+        found = [Caution("The estimating equations have Firth's penalty.", warns=False)]
+        if self.solution.scale_collapsed:
+            fact = "The model predicts nearly every row perfectly, so the scale was held at 1."
+            why = "Its estimate would run to zero, and the coefficients to infinity."
+            found.append(Caution(f"{fact} {why} scale_fix=True asks for this.", brief=fact))
+        if (type or self.std_err) != "naive" and (names := self._understated):
+            fact = (
+                f"The data are separated, so the sandwich errors of {listed(names)} are too small."
+            )
+            why = "The estimates are finite, but separated rows have next to no residuals."
+            found.append(Caution(f"{fact} {why} Use vcov='naive' for those.", brief=fact))
+        return [*found, *super().own_cautions(type)]
+
+    @cached_property
+    def _understated(self) -> list[str]:
+        """The coefficients that separate the data, where the sandwich is far below the naive."""
+        equations = self.solution.equations
+        with serial_blas():
+            meat, root = equations.rotated_meat, equations.root
+            naive = self.dispersion * row_squares(root)
+            robust = meat.forms(root) if hasattr(meat, "forms") else None
+            if robust is None:
+                robust = np.sum((np.asarray(root) @ np.asarray(meat)) * np.asarray(root), axis=1)
+        spare = self.grouping.clusters.count - len(naive)
+        morel = robust + min(0.5, len(naive) / max(spare, 1)) * naive
+        if not (is_small := morel < _TOO_SMALL * naive).any():
+            return []
+        try:
+            plain = GlmAnalysis.of(self.model)
+        except FitError:
+            return []
+        columns = () if plain.separated is None else plain.separated.columns
+        return [plain.names[j] for j in columns if is_small[j]]

@@ -1,0 +1,35 @@
+"""The glm that a GEE starts from, with Firth's penalty or without."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from pygeesel.arrays import Floats
+from pygeesel.errors import DataError
+from pygeesel.families import Family
+from pygeesel.inference.model import Model
+from pygeesel.regression.analysis import GlmAnalysis
+from pygeesel.regression.firth.analysis import FirthAnalysis
+from pygeesel.regression.firth.method import CURE, is_firth
+
+
+def _is_logistic(family: Family) -> bool:
+    return (family.name, family.link.name) == ("binomial", "logit")
+
+
+def require_logistic(family: Family) -> None:
+    if not _is_logistic(family):
+        raise DataError(
+            "A GEE with method='firth' needs the binomial family and the logit link, for which "
+            f"its penalty is defined, not {family.name} with {family.link.name}. Use "
+            "family='binomial', or leave method out."
+        )
+
+
+def starting_glm(given: Mapping[str, Any], model: Model, start: Floats | None) -> GlmAnalysis:
+    """Fit the glm that a GEE starts from. Only a function that has ``method`` points to it."""
+    if is_firth(given.get("method")):
+        require_logistic(model.family)
+        return FirthAnalysis.of(model, start)
+    glm = GlmAnalysis.of(model, start)
+    return replace(glm, cure=CURE) if "method" in given and _is_logistic(model.family) else glm

@@ -1,7 +1,8 @@
 """The cluster loops of a GEE whose design has columns compressed by rows.
 
 Whitening would fill a cluster's rows with each other's entries. So an exchangeable R^-1 is taken as
-a diagonal less the square of the cluster's sum, and any other L^-1 a row at a time.
+a diagonal less the square of the cluster's sum, a nested one likewise with its subclusters' sums,
+and any other L^-1 a row at a time.
 """
 
 from libc.stdint cimport int64_t
@@ -11,8 +12,9 @@ from libc.string cimport memcpy, memset
 from sparse_rows cimport Sums, add_row, sums_at
 from vector cimport PG_BLOCK
 from whitening cimport (
-    KIND_EXCHANGEABLE, KIND_INDEPENDENT, STRIDE, Working, is_banded, is_uniform, keep_scalar,
-    lay_out, most_bands, own_share, sum_clusters, whiten, working_of,
+    KIND_EXCHANGEABLE, KIND_INDEPENDENT, KIND_NESTED, STRIDE, Step, Working, first_subcluster,
+    is_banded, is_uniform, keep_scalar, lay_out, most_bands, own_share, steps_of, sum_clusters,
+    transpose_nested, whiten, working_of,
 )
 
 cdef extern from "irls.h" nogil:
@@ -105,6 +107,10 @@ cdef inline void finish_solving(const Job* job, Py_ssize_t first, Py_ssize_t las
             for t in range(starts[k] - base, starts[k + 1] - base):
                 out[t] = (whitened[t] - total) * own
                 keep_scalar()
+    elif job.working.kind == KIND_NESTED:
+        for t in range(n):
+            out[t] = whitened[t] * own
+        transpose_nested(&job.working, first, last, out, job.spare)
     else:
         memset(out, 0, n * sizeof(double))
         for lag in range(count):
@@ -124,8 +130,72 @@ cdef inline void add_dense(const Job* job, Py_ssize_t n, double* z, Py_ssize_t l
         row += PG_BLOCK
 
 
+cdef void gather_subcluster(Job* job, Py_ssize_t base, int64_t row, const int64_t* following,
+                            double scale) noexcept nogil:
+    """Add a multiple of a list of a block's rows to the entries, and to the first of ``totals``."""
+    cdef Py_ssize_t j
+    cdef double own = scale * own_share(&job.working)
+    while row >= 0:
+        gather(job, base + row, job.slope[base + row] * own)
+        for j in range(job.dense + 1):
+            job.totals[j * STRIDE] += scale * job.z[j * job.working.ld + row]
+        row = following[row]
+
+
+cdef void add_gathered(Job* job, double weight) noexcept nogil:
+    add_entries(job, &job.gram, weight, job.totals, STRIDE)
+    clear_total(job)
+
+
+cdef inline void clear_total(Job* job) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(job.dense + 1):
+        job.totals[j * STRIDE] = 0.0
+
+
+cdef void add_subclusters(Job* job, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+    """Add what a nested R^-1 has beyond its diagonal.
+
+    Woodbury's identity divides by each subcluster's ``own`` variance. That of the largest may be
+    zero in a definite matrix, so it enters last, by its error of prediction from the others.
+    """
+    cdef const Working* working = &job.working
+    cdef Py_ssize_t j, k, t, big, begin, end, base = working.starts[first]
+    cdef const int64_t* codes = working.factor_starts + base
+    cdef const Step* steps = steps_of(working)
+    cdef int64_t* following = <int64_t*>job.bands  # Each subcluster's rows form a linked list.
+    cdef int64_t* heads = following + working.ld - codes[0]
+    cdef double rest = 1.0 - working.alpha, between = working.factors[0]
+    cdef double own, shared, size, precision, excess = working.alpha - between
+    for j in range(codes[0], first_subcluster(working, last)):
+        heads[j] = -1
+    for t in range(working.starts[last] - base - 1, -1, -1):
+        following[t] = heads[codes[t]]
+        heads[codes[t]] = t
+    clear_total(job)
+    for k in range(first, last):
+        begin, end = first_subcluster(working, k), first_subcluster(working, k + 1)
+        big, precision = begin, 0.0
+        for j in range(begin, end):
+            big = j if steps[j].size > steps[big].size else big
+        for j in range(begin, end):
+            own = rest + excess * steps[j].size
+            gather_subcluster(job, base, heads[j], following, 1.0)
+            add_gathered(job, -1.0 / steps[j].size if j == big else -excess / own)
+            precision += 0.0 if j == big else steps[j].size / own
+        shared, size = between / (1.0 + between * precision), steps[big].size
+        for t in range(2):
+            for j in range(begin, end):
+                if j != big:
+                    own = rest + excess * steps[j].size
+                    gather_subcluster(job, base, heads[j], following, (shared if t else 1.0) / own)
+            if t:
+                gather_subcluster(job, base, heads[big], following, -1.0 / size)
+            add_gathered(job, rest * (size / (rest + (excess + shared) * size) if t else -shared))
+
+
 cdef inline void add_unwhitened(Job* job, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
-    """Add the sparse products under an exchangeable correlation, or under none."""
+    """Add the sparse products under an exchangeable or nested correlation, or under none."""
     cdef const int64_t* starts = job.working.starts
     cdef Py_ssize_t k, t, e, base = starts[first], ld = job.working.ld
     cdef double own = own_share(&job.working), alpha = job.working.alpha
@@ -133,7 +203,9 @@ cdef inline void add_unwhitened(Job* job, Py_ssize_t first, Py_ssize_t last) noe
         e = job.row_starts[t]
         add_row(&job.gram, 1.0, job.z + t - base, ld, job.row_starts[t + 1] - e, job.columns + e,
                 job.values + e, job.slope[t] * own)
-    if job.working.kind == KIND_INDEPENDENT:
+    if job.working.kind == KIND_NESTED:
+        add_subclusters(job, first, last)
+    if job.working.kind != KIND_EXCHANGEABLE:
         return
     sum_clusters(starts + first, last - first, job.z, job.dense + 1, ld, NULL, job.totals)
     for k in range(first, last):

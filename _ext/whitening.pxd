@@ -24,6 +24,14 @@ cdef struct Working:
     const int64_t* starts
     Py_ssize_t ld
 
+# Under a nested correlation, ``alpha`` is that within subclusters. ``factors`` has that between
+# them, and then a Step for each. ``factor_starts`` has each row's subcluster, numbered in order of
+# appearance, and then their count. nested.pyx explains the factorisation.
+cdef struct Step:
+    double size
+    double gain  # The share of its mean's error by which the next prediction moves.
+    double ratio  # What that error is multiplied by.
+
 
 cdef inline Working working_of(int kind, double alpha, const double[::1] gaps,
                                const double[::1] factors, const int64_t[::1] factor_starts,
@@ -156,9 +164,73 @@ cdef inline void fill_shares(const Working* job, Py_ssize_t first, Py_ssize_t la
         shares[k - first] = share
 
 
+cdef inline const Step* steps_of(const Working* job) noexcept nogil:
+    return <const Step*>(job.factors + 1)
+
+
+cdef inline Py_ssize_t first_subcluster(const Working* job, Py_ssize_t cluster) noexcept nogil:
+    return job.factor_starts[job.starts[cluster]]
+
+
+cdef inline double* sum_subclusters(const Working* job, Py_ssize_t first, Py_ssize_t last,
+                                    const double* column, double* spare) noexcept nogil:
+    """Sum into ``spare``, and return it shifted so that the subclusters' numbers index it."""
+    cdef const int64_t* codes = job.factor_starts + job.starts[first]
+    cdef Py_ssize_t t, n = job.starts[last] - job.starts[first]
+    memset(spare, 0, (codes[n] - codes[0]) * sizeof(double))
+    spare -= codes[0]
+    for t in range(n):
+        spare[codes[t]] += column[t]
+        keep_scalar()
+    return spare
+
+
+cdef inline void shift_subclusters(const Working* job, Py_ssize_t first, Py_ssize_t last,
+                                   const double* shifts, double* column) noexcept nogil:
+    cdef const int64_t* codes = job.factor_starts + job.starts[first]
+    cdef Py_ssize_t t
+    for t in range(job.starts[last] - job.starts[first]):
+        column[t] += shifts[codes[t]]
+        keep_scalar()
+
+
+cdef inline void whiten_nested(const Working* job, Py_ssize_t first, Py_ssize_t last,
+                               double* column, double* spare) noexcept nogil:
+    """Replace each subcluster's mean by a multiple of its error of prediction."""
+    cdef const Step* steps = steps_of(job)
+    cdef double* sums = sum_subclusters(job, first, last, column, spare)
+    cdef Py_ssize_t j, k
+    cdef double mean, predicted
+    for k in range(first, last):
+        predicted = 0.0
+        for j in range(first_subcluster(job, k), first_subcluster(job, k + 1)):
+            mean = sums[j] / steps[j].size
+            sums[j] = (mean - predicted) * steps[j].ratio - mean
+            predicted += steps[j].gain * (mean - predicted)
+    shift_subclusters(job, first, last, sums, column)
+
+
+cdef inline void transpose_nested(const Working* job, Py_ssize_t first, Py_ssize_t last,
+                                  double* column, double* spare) noexcept nogil:
+    """Multiply by the transpose of what ``whiten_nested`` multiplies by."""
+    cdef const Step* steps = steps_of(job)
+    cdef double* sums = sum_subclusters(job, first, last, column, spare)
+    cdef Py_ssize_t j, k
+    cdef double error, later
+    for k in range(first, last):
+        later = 0.0
+        for j in range(first_subcluster(job, k + 1) - 1, first_subcluster(job, k) - 1, -1):
+            error = sums[j] * steps[j].ratio + steps[j].gain * later
+            sums[j] = (error - sums[j]) / steps[j].size
+            later -= error
+    shift_subclusters(job, first, last, sums, column)
+
+
 cdef inline double own_share(const Working* job) noexcept nogil:
     """The number by which a block is multiplied as it is filled, before ``whiten``."""
-    return 1.0 / sqrt(1.0 - job.alpha) if job.kind == KIND_EXCHANGEABLE else 1.0
+    if job.kind == KIND_EXCHANGEABLE or job.kind == KIND_NESTED:
+        return 1.0 / sqrt(1.0 - job.alpha)
+    return 1.0
 
 
 cdef inline Py_ssize_t lay_out(const Working* job, Py_ssize_t first, Py_ssize_t last,
@@ -166,7 +238,7 @@ cdef inline Py_ssize_t lay_out(const Working* job, Py_ssize_t first, Py_ssize_t 
     """Prepare ``most_bands`` columns for ``whiten``, and return the count that it takes."""
     if job.kind == KIND_EXCHANGEABLE:
         fill_shares(job, first, last, bands)
-    elif job.kind != KIND_INDEPENDENT:
+    elif is_banded(job):
         return fill_bands(job, first, last, bands)
     return 0
 
@@ -178,6 +250,9 @@ cdef inline void whiten(const Working* job, Py_ssize_t first, Py_ssize_t last, P
     cdef Py_ssize_t j, n = job.starts[last] - job.starts[first]
     if job.kind == KIND_EXCHANGEABLE:
         sum_clusters(job.starts + first, last - first, z, width, job.ld, bands, NULL)
+    elif job.kind == KIND_NESTED:
+        for j in range(width):
+            whiten_nested(job, first, last, z + j * job.ld, spare)
     elif job.kind != KIND_INDEPENDENT:
         for j in range(width):
             memcpy(spare, z + j * job.ld, n * sizeof(double))

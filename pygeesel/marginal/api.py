@@ -18,6 +18,7 @@ from pygeesel.marginal.preparation import Prepared, prepare
 from pygeesel.marginal.result import GeeFit, GeeglmFit
 from pygeesel.marginal.solver import ESTIMATORS, solve
 from pygeesel.marginal.structures import Structure, structure
+from pygeesel.marginal.subclusters import check_subcluster
 
 _MOST_VISITS_PER_ROW = 3
 _USUAL_ITERATIONS = 25
@@ -47,6 +48,7 @@ def gee(
     weights: Any = None,
     offset: Any = None,
     zcor: Any = None,
+    subcluster: Any = None,
     contrasts: Any = None,
     env: Mapping[str, Any] | None = None,
 ) -> GeeFit:
@@ -65,7 +67,8 @@ def gee(
     corstr : str
         ``"independence"``, ``"exchangeable"``, ``"AR-M"``, ``"stat_M_dep"``,
         ``"non_stat_M_dep"``, ``"unstructured"`` or ``"fixed"``; or geepack's ``"ar1"`` and
-        ``"userdefined"``; or ``"stationary"``, which is ``"stat_M_dep"`` with every lag.
+        ``"userdefined"``; or ``"stationary"``, which is ``"stat_M_dep"`` with every lag; or
+        ``"nested"``, with one correlation within subclusters and one between them.
     Mv : int
         The order of ``"AR-M"``, and the longest lag of the two M-dependent structures.
     R : matrix, optional
@@ -97,6 +100,9 @@ def gee(
         or of their values. Dates count in days.
     zcor : array, optional
         As in :func:`geeglm`.
+    subcluster : str, array or list of str, optional
+        For ``"nested"``, each row's group within its cluster, such as the period of a stepped-wedge
+        trial. The groups may differ in size, and their labels may be reused across clusters.
     contrasts, env : dict, optional
         As in :func:`glm`.
 
@@ -114,7 +120,7 @@ def gee(
     """
     given = dict(locals())
     chosen = structure(corstr, Mv, R=R, zcor=zcor)
-    prepared, start = prepare(given, "b", chosen.by_pair), None
+    prepared, start = _prepare(given, "b", chosen), None
     if prepared.model.kept.all():
         start = starting_values(b, prepared.model.design.names, "b")
     return GeeFit(analyse(prepared, chosen, "gee", given, start), Call.record(gee, given))
@@ -143,6 +149,7 @@ def geeglm(
     spacing: str = "rank",
     Mv: int = 1,
     R: Any = None,
+    subcluster: Any = None,
     scale_value: float | None = None,
     start: Any = None,
     contrasts: Any = None,
@@ -189,8 +196,13 @@ def geeglm(
     """
     given = dict(locals())
     chosen, default = structure(corstr, Mv, R=R, zcor=zcor), covariance_name(std_err)
-    analysis = analyse(prepare(given, "start", chosen.by_pair), chosen, "geepack", given)
+    analysis = analyse(_prepare(given, "start", chosen), chosen, "geepack", given)
     return GeeglmFit(replace(analysis, std_err=default), Call.record(geeglm, given))
+
+
+def _prepare(given: Mapping[str, Any], start_name: str, chosen: Structure) -> Prepared:
+    check_subcluster(subcluster := given["subcluster"], "corstr", chosen.name == "nested")
+    return prepare(given, start_name, given["zcor"] is not None, extras={"subcluster": subcluster})
 
 
 def analyse(

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pygeesel._ext import gee as kernels
+from pygeesel.marginal.subclusters import Subclusters, check_subcluster
 from pygeesel.runtime import require_memory
 
 WAY_OUT = "Use corstr='exchangeable' or 'ar1', whose memory is linear in the rows."
@@ -53,6 +54,7 @@ class Clusters:
         self.n_rows = int(self.starts[-1])
         self.largest = int(self.sizes.max())
         self.times, self.tie = times, tie
+        self.subclusters: Subclusters | None = None
         self._visit_pairs: dict[int, tuple[np.ndarray, ...]] = {}
         self.leading = True  # No cluster misses a visit before its last.
         self.n_visits = n_visits or self.largest
@@ -182,7 +184,16 @@ class Clusters:
         sizes = self.sizes[chosen]
         rows = ranges_of(self.starts[chosen], sizes)
         positions = None if self.leading else self.positions[rows]
-        return Clusters(offsets_of(sizes), positions, self.n_visits, self.times, self.tie), rows
+        taken = Clusters(offsets_of(sizes), positions, self.n_visits, self.times, self.tie)
+        if self.subclusters is not None:
+            taken.subclusters = Subclusters(taken.starts, self.subclusters.codes[rows])
+        return taken, rows
+
+    def require_subclusters(self) -> Subclusters:
+        """Return the subclusters, which a nested correlation cannot do without."""
+        check_subcluster(self.subclusters, "corstr", is_nested=True)
+        assert self.subclusters is not None
+        return self.subclusters
 
     @cached_property
     def patterns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:

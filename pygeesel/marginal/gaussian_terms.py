@@ -16,6 +16,7 @@ from pygeesel.marginal.structures import Autoregressive, Structure, UserDefined
 from pygeesel.runtime import require_memory
 
 COLLAPSED = 1e-9  # A row's variance, given those before it.
+DOMINANT = 0.05  # The variance of a cluster's mean, over that of independent rows.
 _MOST_STEPS = 100
 _MOST_HALVINGS = 30
 _CLOSE = 1e-3  # From a fall this small, Newton's step needs no check.
@@ -84,6 +85,37 @@ class GaussianTerms(ABC):
         return 1.0
 
 
+class NewtonTerms(GaussianTerms):
+    """Terms of several parameters, which Newton's method climbs."""
+
+    _anchored: bool
+
+    @abstractmethod
+    def is_definite(self, point: Floats) -> bool:
+        """Tell whether every R is positive definite."""
+
+    def climb(self, point: Floats) -> Floats:
+        if not len(point) or (terms := self.at(point)) is None:
+            return point
+        for _ in range(_MOST_STEPS):
+            step, fall = _newton_step(terms, self.n_rows)
+            if fall < _CLOSE and self.is_definite(point + step):
+                return point + step
+            level = _objective(terms, self.n_rows)
+            for share in 0.5 ** np.arange(_MOST_HALVINGS):
+                trial = self.at(point + share * step)
+                if trial and _objective(trial, self.n_rows) < level - 0.1 * share * fall:
+                    point, terms = point + share * step, trial
+                    break
+            else:
+                break
+            if terms.least_variance < COLLAPSED:
+                raise Unbounded
+        if not self._anchored:  # Only a ridge towards a singular matrix holds Newton up so.
+            raise Unbounded
+        return point
+
+
 class _Block(NamedTuple):
     """Groups of one size, which start at ``firsts`` among the lines of ``rows``.
 
@@ -98,7 +130,7 @@ class _Block(NamedTuple):
     added: float
 
 
-class MatrixTerms(GaussianTerms):
+class MatrixTerms(NewtonTerms):
     """Any structure, with a matrix for each pattern of visits or, under zcor, for each cluster."""
 
     def __init__(
@@ -142,26 +174,8 @@ class MatrixTerms(GaussianTerms):
                 products = products + np.stack(sums, 1)
             self._products.append(products)
 
-    def climb(self, point: Floats) -> Floats:
-        if not len(point) or (terms := self.at(point)) is None:
-            return point
-        for _ in range(_MOST_STEPS):
-            step, fall = _newton_step(terms, self.n_rows)
-            if fall < _CLOSE and self._factors(point + step) is not None:
-                return point + step
-            level = _objective(terms, self.n_rows)
-            for share in 0.5 ** np.arange(_MOST_HALVINGS):
-                trial = self.at(point + share * step)
-                if trial and _objective(trial, self.n_rows) < level - 0.1 * share * fall:
-                    point, terms = point + share * step, trial
-                    break
-            else:
-                break
-            if terms.least_variance < COLLAPSED:
-                raise Unbounded
-        if not self._anchored:  # Only a ridge towards a singular matrix holds Newton up so.
-            raise Unbounded
-        return point
+    def is_definite(self, point: Floats) -> bool:
+        return self._factors(point) is not None
 
     def _cells(self, rows: Indices) -> Indices:
         if not self._structure.by_pair:

@@ -12,6 +12,7 @@ from pygeesel.errors import DataError, warn
 from pygeesel.formula import Column, Design
 from pygeesel.formula.collation import collation_key
 from pygeesel.marginal.clusters import Clusters, offsets_of
+from pygeesel.marginal.subclusters import Subclusters
 
 _SAME_TIME = 1e-15  # Relative. R compares waves by their first 15 digits.
 
@@ -58,8 +59,18 @@ def group_rows(design: Design, id_runs: bool, spacing: str, as_given: bool) -> G
     check_ids(ids, len(by_id.starts) - 1, by_id.runs, waves is not None)
     visits = rank_visits(waves, spacing)
     if waves is None or visits is None:
-        return Grouping(Clusters(by_id.starts), by_id.order, ids)
-    return sort_by_visit(by_id, ids, waves, visits, as_given)
+        grouping = Grouping(Clusters(by_id.starts), by_id.order, ids)
+    else:
+        grouping = sort_by_visit(by_id, ids, waves, visits, as_given)
+    return with_subclusters(grouping, design.extras.get("subcluster"))
+
+
+def with_subclusters(grouping: Grouping, columns: tuple[Column, ...] | None) -> Grouping:
+    """Divide the clusters by these columns, if there are any. The rows keep their order."""
+    if columns:
+        labels = grouping.sorted(_codes(_keys(columns))[0])
+        grouping.clusters.subclusters = Subclusters(grouping.clusters.starts, labels)
+    return grouping
 
 
 class ById(NamedTuple):

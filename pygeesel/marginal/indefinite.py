@@ -12,7 +12,7 @@ from pygeesel.arrays import Floats
 from pygeesel.errors import FitError
 from pygeesel.marginal.clusters import Clusters
 from pygeesel.marginal.problem import Equations, GeeProblem
-from pygeesel.marginal.structures import Exchangeable, Structure
+from pygeesel.marginal.structures import Exchangeable, Nested, Structure
 from pygeesel.marginal.whitening import INDEPENDENT
 
 
@@ -51,6 +51,10 @@ class Indefinite:
                     clusters.sums(columns) * (alpha / (1 + (clusters.sizes - 1) * alpha))[:, None]
                 )
                 return (columns - np.repeat(shares, clusters.sizes, axis=0)) / (1 - alpha)
+        if isinstance(self.structure, Nested):
+            parts, ones = clusters.require_subclusters(), np.ones(len(columns))
+            with np.errstate(all="ignore"):
+                return parts.solve(ones - self.alpha[0], ones, self.alpha, columns)
         out = np.empty_like(columns)
         for rows in equal_sized(clusters.owners, lambda size: size):
             matrices = self.structure.matrices(self.alpha, clusters, rows)

@@ -13,7 +13,7 @@ from pygeesel._ext import gee as kernels
 from pygeesel.marginal.covariance import Influence
 from pygeesel.marginal.pseudolikelihood import nuisance_pulls
 from pygeesel.marginal.solver import GeeSolution
-from pygeesel.marginal.structures import Ar1, Exchangeable, Stationary, UserDefined
+from pygeesel.marginal.structures import Ar1, Exchangeable, Nested, Stationary, UserDefined
 from pygeesel.runtime import require_memory
 
 
@@ -132,6 +132,11 @@ def _pair_sums(
             fitted = alpha[0] * curvature
         columns = [_as_sparse(column[:, None]) for column in (*others, curvature)]
         return _PairSums(columns[0], columns[1], fitted[:, None], columns[2])
+    if isinstance(structure, Nested):
+        parts, diagonal = clusters.require_subclusters(), np.zeros((clusters.count, 4))
+        diagonal[:, ::3] = counts = parts.pair_sums(weights).T
+        own, other = (_as_sparse(parts.partners(given).T) for given in (shares, values))
+        return _PairSums(own, other, counts * alpha, _as_sparse(diagonal))
 
     first, second = clusters.pairs()
     known = np.isfinite(alpha)

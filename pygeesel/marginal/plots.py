@@ -5,6 +5,7 @@ the rows of its ``grouping``.
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pygeesel.errors import DataError
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.clusters import Clusters
 from pygeesel.marginal.solver import GeeSolution
+from pygeesel.marginal.structures import Nested
 from pygeesel.report import figures
 from pygeesel.report.figures import Axes, Figure
 
@@ -67,6 +69,8 @@ def correlation(gee: GeeAnalysis, ax: Axes | None) -> Figure | Axes:
     solution, clusters = gee.solution, gee.grouping.clusters
     if not clusters.n_pairs:
         raise DataError("Every cluster has one row, so there is no correlation to plot.")
+    if isinstance(solution.structure, Nested):
+        return _within_and_between(solution, clusters, ax)
     residuals, most = _standardised(solution), min(clusters.n_visits - 1, _MOST_LAGS)
     by_distance = clusters.times is not None
     label = "Distance between visits" if by_distance else "Lag (visits)"
@@ -87,15 +91,52 @@ def correlation(gee: GeeAnalysis, ax: Axes | None) -> Figure | Axes:
         times = np.arange(clusters.n_visits) if clusters.times is None else clusters.times
         apart, name = times[second] - times[first], "Empirical, each pair of visits"
         series += axes.plot(apart, cells, "x", color=figures.GUIDE_COLOUR, label=name)
-    series += axes.plot(lags, empirical, label="Empirical, mean", **figures.series_style(0))
-    # Open squares go round the empirical means, which an unstructured fit reproduces.
-    style = figures.series_style(1)
-    style.update(markerfacecolor="none", markersize=10)
-    axes.plot(lags, working, label=f"Working ({solution.structure.name})", **style)
+    series.append(_compare(axes, solution, lags, empirical, working))
     if len(series) > 1:
         figures.set_apart(axes, series[:1], 0, 3, 10)
     if not by_distance:
         axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return _finished(axes, ax, label)
+
+
+def _within_and_between(
+    solution: GeeSolution, clusters: Clusters, ax: Axes | None
+) -> Figure | Axes:
+    """Lags mean nothing to a nested correlation, so the two kinds of pair take their place."""
+    parts, places = clusters.require_subclusters(), np.arange(2)
+    sums, counts = map(parts.pair_sums, (_standardised(solution), np.ones(clusters.n_rows)))
+    axes = figures.axes_or_new(ax, (6.0, 4.4))
+    axes.axhline(0, color=figures.GUIDE_COLOUR, linewidth=1)
+    kinds, means = np.nonzero(counts)[0], sums[counts > 0] / counts[counts > 0]
+    shown = _thinned(means)
+    beside = kinds[shown] - np.random.default_rng(0).uniform(0.08, 0.3, len(shown))
+    axes.plot(
+        beside, means[shown], "x", color=figures.GUIDE_COLOUR, label="Empirical, each cluster"
+    )
+    empirical = sums.sum(axis=1) / counts.sum(axis=1)
+    _compare(axes, solution, places, empirical, solution.alpha, linestyle="none")
+    axes.set_xticks(places, ["Within a subcluster", "Between subclusters"])
+    axes.set_xlim(-0.6, 1.4)
+    return _finished(axes, ax, "Pairs of rows in a cluster")
+
+
+def _compare(
+    axes: Axes,
+    solution: GeeSolution,
+    x: np.ndarray,
+    empirical: np.ndarray,
+    working: np.ndarray,
+    **style: Any,
+) -> Any:
+    """Draw both series, and return the empirical one."""
+    lines = axes.plot(x, empirical, label="Empirical, mean", **figures.series_style(0) | style)
+    # Open squares go round the empirical means, which an unstructured fit reproduces.
+    style = figures.series_style(1) | style | {"markerfacecolor": "none", "markersize": 10}
+    axes.plot(x, working, label=f"Working ({solution.structure.name})", **style)
+    return lines[0]
+
+
+def _finished(axes: Axes, ax: Axes | None, label: str) -> Figure | Axes:
     axes.set(xlabel=label, ylabel="Correlation of the residuals")
     axes.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return figures.figure_or_axes(axes, ax)

@@ -10,8 +10,9 @@ from pygeesel.arrays import Floats
 from pygeesel.marginal.clusters import Clusters
 from pygeesel.marginal.gaussian_terms import GaussianTerms, MatrixTerms
 from pygeesel.marginal.moments import Moments
+from pygeesel.marginal.nested_terms import NestedTerms
 from pygeesel.marginal.spectra import Ar1Terms, ExchangeableTerms
-from pygeesel.marginal.structures import Ar1, Exchangeable, Structure
+from pygeesel.marginal.structures import Ar1, Exchangeable, Nested, Structure
 
 
 class Maximiser:
@@ -36,6 +37,8 @@ def _terms_of(
         return ExchangeableTerms(clusters, p, anchored, pooled)
     if isinstance(structure, Ar1):
         return Ar1Terms(clusters, anchored, pooled)
+    if isinstance(structure, Nested):
+        return NestedTerms(clusters, p, anchored, pooled)
     return MatrixTerms(structure, clusters, anchored, pooled)
 
 

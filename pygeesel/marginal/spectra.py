@@ -8,10 +8,9 @@ import numpy as np
 from pygeesel._ext import spectral as kernels
 from pygeesel.arrays import Floats, Indices
 from pygeesel.marginal.clusters import Clusters
-from pygeesel.marginal.gaussian_terms import COLLAPSED, GaussianTerms, Terms, Unbounded
+from pygeesel.marginal.gaussian_terms import COLLAPSED, DOMINANT, GaussianTerms, Terms, Unbounded
 from pygeesel.marginal.moments import at_distance_one
 
-_DOMINANT = 0.05  # The variance of a cluster's mean, over that of independent rows.
 _STARTS = np.array([0.1, -0.1, 0.4, -0.4, 0.7, -0.7, 0.9, -0.9])
 
 
@@ -84,7 +83,7 @@ class ExchangeableTerms(_Spectral):
         peak = super().climb(point)
         if self._anchored:  # Any negative value would give the largest clusters too much weight.
             return np.maximum(peak, 0.0)
-        if self._can_collapse and 1 + (self.clusters.largest - 1) * peak.item() < _DOMINANT:
+        if self._can_collapse and 1 + (self.clusters.largest - 1) * peak.item() < DOMINANT:
             raise Unbounded
         return peak
 

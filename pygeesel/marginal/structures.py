@@ -10,6 +10,7 @@ from pygeesel.errors import DataError, choose
 from pygeesel.marginal import whitening
 from pygeesel.marginal.clusters import Clusters, ranges_of
 from pygeesel.marginal.moments import Moments
+from pygeesel.marginal.nested_moments import within_and_between
 from pygeesel.marginal.whitening import Whitening
 
 
@@ -28,7 +29,7 @@ class Structure:
     title: ClassVar[str] = "Independent"  # As R's gee prints it.
     takes_order: ClassVar[bool] = False
     uses_visits: ClassVar[bool] = False
-    by_pair: ClassVar[bool] = False  # Each pair of rows has its own line of ``given``.
+    by_pair: ClassVar[bool] = False  # A pair's rows decide its correlation, and not its visits.
 
     def check(self, clusters: Clusters) -> None:
         """Raise a DataError if these clusters cannot have the structure."""
@@ -121,6 +122,53 @@ class Exchangeable(Structure):
 
     def whitening(self, alpha: np.ndarray, clusters: Clusters) -> Whitening | None:
         return whitening.exchangeable(alpha[0], clusters)
+
+
+class Nested(Structure):
+    """One correlation within subclusters, and one between them (Li, Turner & Preisser 2018)."""
+
+    name, title, by_pair = "nested", "Nested exchangeable", True
+
+    def check(self, clusters: Clusters) -> None:
+        within, between = clusters.require_subclusters().pair_counts
+        if not between:
+            raise DataError(
+                "Every cluster has one subcluster, so there is no correlation between subclusters. "
+                "id is the larger group, such as the clinic, and subcluster the smaller, such as "
+                "the period. Check them, or use corstr='exchangeable'."
+            )
+        if not within:
+            raise DataError(
+                "Every subcluster has one row, so there is no correlation within subclusters. "
+                "Give a row for each person rather than their totals, check subcluster, or use "
+                "corstr='exchangeable'."
+            )
+
+    def size(self, clusters: Clusters) -> int:
+        return 2
+
+    def labels(self, clusters: Clusters) -> list[str]:
+        return ["within", "between"]
+
+    def estimate(self, moments: Moments, alpha: np.ndarray) -> np.ndarray:
+        return within_and_between(moments)
+
+    def lags(self, alpha: np.ndarray, most: int) -> None:
+        return None
+
+    def between(
+        self, alpha: np.ndarray, clusters: Clusters, first: np.ndarray, second: np.ndarray
+    ) -> np.ndarray:
+        codes = clusters.require_subclusters().codes
+        return np.where(codes[first] == codes[second], alpha[0], alpha[1])
+
+    def matrix(self, alpha: np.ndarray, clusters: Clusters, visits: int) -> np.ndarray:
+        """Return the matrix of the first of the largest clusters, as each has its own."""
+        rows = clusters.starts[clusters.sizes.argmax()] + np.arange(min(visits, clusters.largest))
+        return self.matrices(alpha, clusters, rows[None])[0]
+
+    def whitening(self, alpha: np.ndarray, clusters: Clusters) -> Whitening | None:
+        return whitening.nested(alpha, clusters)
 
 
 class Ar1(Structure):
@@ -321,6 +369,7 @@ STRUCTURES: dict[str, type[Structure]] = {
     "unstructured": Unstructured,
     "fixed": Fixed,
     "userdefined": UserDefined,
+    "nested": Nested,
 }
 
 
@@ -328,7 +377,8 @@ def structure(corstr: str, Mv: int = 1, *, R: object = None, zcor: object = None
     """Look up a structure by gee's or geepack's name or, as in R, by the start of one."""
     if isinstance(corstr, str) and corstr not in STRUCTURES:
         matches = [name for name in STRUCTURES if name.startswith(corstr)]
-        corstr = matches[0] if len(matches) == 1 else corstr
+        # "n" is R's non_stat_M_dep, since R has no nested.
+        corstr = matches[0] if len(matches) == 1 or corstr == "n" else corstr
     kind = STRUCTURES[choose("working correlation", corstr, STRUCTURES)]
     whole("Mv", Mv)
     if R is not None and (kind is not Fixed or zcor is not None):

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pygeesel._ext import gee as kernels
+from pygeesel._ext.nested import factor
 from pygeesel.marginal.clusters import Clusters, offsets_of, ranges_of
+from pygeesel.marginal.subclusters import Subclusters
 from pygeesel.runtime import chunk_bounds, run_chunks
 
 SINGULAR = 1e-12
@@ -39,6 +41,9 @@ class Whitening(NamedTuple):
             return float(np.log1p(-((self.alpha**2) ** self.gaps[clusters.followers])).sum())
         if self.factors is None:
             return 0.0
+        if self.kind == kernels.NESTED:
+            ratios = self.factors[3::3]
+            return clusters.n_rows * math.log1p(-self.alpha) - 2 * float(np.log(ratios).sum())
         within = ranges_of(np.zeros_like(clusters.sizes), clusters.sizes)
         diagonal = within * (within + 3) // 2
         if self.factor_starts is not None:
@@ -57,6 +62,23 @@ def exchangeable(alpha: float, clusters: Clusters) -> Whitening | None:
 def autoregressive(alpha: float, clusters: Clusters) -> Whitening | None:
     definite = 1 - abs(alpha) > SINGULAR
     return Whitening(kernels.AUTOREGRESSIVE, alpha, clusters.gaps) if definite else None
+
+
+def nested(alpha: np.ndarray, clusters: Clusters) -> Whitening | None:
+    """``alpha`` has the correlations within and between subclusters."""
+    parts = clusters.require_subclusters()
+    factors, failed = nested_factors(alpha, parts)
+    return (
+        None if failed else Whitening(kernels.NESTED, alpha[0], None, factors, parts.closed_codes)
+    )
+
+
+def nested_factors(alpha: np.ndarray, parts: Subclusters) -> tuple[np.ndarray, int]:
+    """Return the kernel's factors, and how many clusters' matrices are not positive definite."""
+    factors = np.empty(1 + 3 * parts.count)
+    if not 1 - alpha[0] > SINGULAR:
+        return factors, len(parts.firsts) - 1
+    return factors, factor(alpha[0], alpha[1], parts.sizes, parts.firsts, SINGULAR, factors)
 
 
 def from_matrix(matrix: np.ndarray, clusters: Clusters) -> Whitening | None:

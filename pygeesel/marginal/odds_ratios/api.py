@@ -73,7 +73,7 @@ def alr(
     prepared = prepare(given | fixed, "start", False, "rank", {"subcluster": subcluster})
     model, grouping, clusters = prepared.model, prepared.grouping, prepared.grouping.clusters
     _require_binary(model)
-    design = pair_design(name, logor, grouping, model.design.extras.get("subcluster", ()))
+    design = pair_design(name, logor, grouping)
     if has_stray_visits(design, clusters):
         warn(
             f"waves has {clusters.n_visits:,} distinct values, though no cluster has more than "

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, choose
-from pygeesel.formula import Column
 from pygeesel.marginal.clusters import Clusters, offsets_of, ranges_of
 from pygeesel.marginal.grouping import Grouping
 from pygeesel.marginal.structures import finite_matrix
+from pygeesel.marginal.subclusters import check_subcluster
 
 _MOST_PARAMETERS = 5000
 _MOST_VISITS_PER_ROW = 3
@@ -52,22 +51,15 @@ class PairDesign:
 def read_logor(logor: Any, subcluster: Any) -> str | None:
     """Return the name of a design, or None for a matrix."""
     is_name = logor is None or bool(np.isscalar(logor))
-    name: str | None = choose("logor", logor, (*_DESIGNS, "nested")) if is_name else None
-    if name == "nested" and subcluster is None:
-        raise DataError("logor='nested' needs subcluster, the column of groups within a cluster.")
-    if name != "nested" and subcluster is not None:
-        raise DataError("subcluster is used only with logor='nested'. Add that, or leave it out.")
+    name: str | None = choose("logor", logor, _DESIGNS) if is_name else None
+    check_subcluster(subcluster, "logor", name == "nested")
     return name
 
 
-def pair_design(
-    name: str | None, logor: Any, grouping: Grouping, subcluster: tuple[Column, ...]
-) -> PairDesign:
+def pair_design(name: str | None, logor: Any, grouping: Grouping) -> PairDesign:
     """Return the design of that name or, without one, of the matrix ``logor``."""
     if name is None:
         return _given(logor, grouping)
-    if name == "nested":
-        return _nested(grouping, subcluster)
     return _DESIGNS[name](grouping.clusters)
 
 
@@ -112,11 +104,8 @@ def has_stray_visits(design: PairDesign, clusters: Clusters) -> bool:
     return design.uses_visits and clusters.n_visits > _MOST_VISITS_PER_ROW * clusters.largest
 
 
-def _nested(grouping: Grouping, subcluster: tuple[Column, ...]) -> PairDesign:
-    codes = np.zeros(grouping.clusters.n_rows, np.int64)
-    for column in subcluster:
-        inner, distinct = pd.factorize(grouping.sorted(column.values))
-        codes = pd.factorize(codes * len(distinct) + inner)[0].astype(np.int64)
+def _nested(clusters: Clusters) -> PairDesign:
+    codes = clusters.require_subclusters().codes
     return PairDesign("nested", ("within", "between"), -codes, codes)
 
 
@@ -173,4 +162,5 @@ _DESIGNS: dict[str, Callable[[Clusters], PairDesign]] = {
     "exchangeable": _exchangeable,
     "fullclust": _fullclust,
     "toeplitz": _toeplitz,
+    "nested": _nested,
 }

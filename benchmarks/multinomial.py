@@ -1,5 +1,6 @@
 """Ordinal and nominal GEEs beside geepack's binary fit and statsmodels, and how they scale."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 
@@ -64,12 +65,14 @@ def _beside_statsmodels(name: str, clusters: int) -> Row:
     x, y, groups = data[right.split(" + ")].to_numpy(), data["y"].to_numpy(), data["id"].to_numpy()
     peers = {  # OrdinalGEE models P(Y > j).
         "ordLORgee": (sm.OrdinalGEE, sm.cov_struct.OrdinalIndependence, x, -1),
-        "nomLORgee": (sm.NominalGEE, sm.cov_struct.NominalIndependence, sm.add_constant(x), 1),
+        "nomLORgee": (sm.NominalGEE, sm.cov_struct.Independence, sm.add_constant(x), 1),
     }
     model, structure, columns, sign = peers[name]
     work = f"{name}, {clusters:,} clusters of 4, 4 categories, 3 covariates"
     building, built = best_time(partial(model, y, columns, groups, cov_struct=structure()), 1)
-    fitting, theirs = best_time(built.fit, 1)
+    with warnings.catch_warnings():  # NominalGEE takes all its 60 iterations to get this close.
+        warnings.filterwarnings("ignore", "Iteration limit")
+        fitting, theirs = best_time(built.fit, 1)
     independent = ours(name, data, right, LORstr="independence")[0]
     require_agreement(work, independent, sign * theirs.params, 1e-4)
     seconds = best_time(partial(ours, name, data, right))[0]
@@ -91,5 +94,5 @@ def cases(slow: bool) -> Iterator[Row]:
     for levels, terms in ((3, 3), (5, 3), (5, 10)):
         yield from _beside_geeglm(levels, terms)
     yield _beside_statsmodels("ordLORgee", 5000)
-    yield _beside_statsmodels("nomLORgee", 5000 if slow else 1000)
+    yield _beside_statsmodels("nomLORgee", 5000 if slow else 500)
     yield from map(_scaling, _FITTERS)

@@ -9,8 +9,11 @@ import numpy as np
 
 from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.errors import DataError
+from pygeesel.formula.recipe import FormulaRecipe
 from pygeesel.inference.categories.links import CategoryFamily
 from pygeesel.inference.model import Model
+
+_FACTORS = ("factor", "as.factor", "ordered", "as.ordered", "relevel")
 
 
 def no_single_mean() -> NoReturn:
@@ -103,6 +106,16 @@ class CategoryModel(Model):
         places = np.cumsum(self.base.kept) - 1
         columns, equations, count = self.layout
         return Layout(places[columns[self.kept]], equations[self.kept], count)
+
+    @property
+    def response(self) -> str:
+        """The response's name, without any call that only makes a factor of it."""
+        recipe = self.design.spec.recipe
+        if isinstance(recipe, FormulaRecipe):
+            node = recipe.terms.variables[0]
+            if node.form == "call" and node.value in _FACTORS and node.children[0].form == "name":
+                return str(node.children[0].value)
+        return self.design.response.name
 
     @property
     def cuts(self) -> list[str]:

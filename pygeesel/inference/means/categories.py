@@ -43,7 +43,7 @@ class Mode:
         name = choose("mode", name.replace("_", ".") if isinstance(name, str) else name, _MODES)
         if name in _ORDINAL and not family.is_ordinal:
             raise DataError(f"mode={name!r} needs ordered categories. Use 'prob' or 'latent'.")
-        response, below = model.design.response.name, np.tri(count - 1, count)
+        response, below = model.response, np.tri(count - 1, count)
         cuts, odds = model.cuts, family.log_odds(count)
         options: dict[str, tuple[str | None, Sequence[str], Floats]] = {
             "latent": (response, model.levels, odds - odds.mean(axis=0)),
@@ -87,7 +87,7 @@ class Mode:
             "exc.prob": "Probability of the higher side",
             "mean.class": "Mean category number",
         }
-        return f"{titles[self.name]} of {self.model.design.response.name}"
+        return f"{titles[self.name]} of {self.model.response}"
 
     @property
     def scale(self) -> Scale | None:

@@ -170,7 +170,7 @@ class _CategoryRequest(Request):
     def _lay_out(self, kept: list[str], at: Any, weights: Any) -> None:
         model = cast(CategoryModel, self.models[0])
         name = self._mode_name
-        if name is None and model.design.response.name in kept and model.family.is_cumulative:
+        if name is None and model.response in kept and model.family.is_cumulative:
             name = "prob"
         self.mode = mode = Mode.read(model, name, at)
         if mode.variable == "cut" and "cut" in roles_of(model.base.design).predictors:

@@ -72,7 +72,7 @@ def odds_ratios(analysis: MultinomialAnalysis, ax: Axes | None) -> Figure | Axes
 
 
 def _label(analysis: MultinomialAnalysis, level: int) -> str:
-    return figures.plain(f"{analysis.model.design.response.name} = {analysis.model.levels[level]}")
+    return figures.plain(f"{analysis.model.response} = {analysis.model.levels[level]}")
 
 
 def _means(groups: np.ndarray, values: Floats) -> Floats:

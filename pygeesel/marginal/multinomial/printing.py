@@ -152,7 +152,7 @@ def _heading(analysis: MultinomialAnalysis, call: Call) -> list[str]:
 
 def direction_lines(model: CategoryModel) -> list[str]:
     """Say what the categories are, and which way a positive slope points."""
-    name, levels, family = model.design.response.name, model.levels, model.family
+    name, levels, family = model.response, model.levels, model.family
     if not family.is_ordinal:
         numbered = ", ".join(
             f":{j} for {name} = {level}" for j, level in enumerate(levels[:-1], start=1)

@@ -23,6 +23,7 @@ def test_text_needs_a_stated_order_unless_it_is_nominal():
         fit("logit", data.astype({"y": "category"}), LORstr="independence")
     stated = fit("logit", data, f"factor(y, levels = c{tuple(WORDS)}) ~ x + arm")
     assert_allclose(stated.coefficients, wanted)
+    assert pg.emmeans(stated, "y").tidy()["y"].tolist() == WORDS
     ordered = data.assign(y=pd.Categorical(data.y, WORDS, ordered=True))
     assert_allclose(fit("logit", ordered).coefficients, wanted)
     assert_allclose(fit("bcl", data).fitted_values[WORDS], fit("bcl", trial()).fitted_values)

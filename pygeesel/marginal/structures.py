@@ -11,6 +11,7 @@ from pygeesel.marginal import whitening
 from pygeesel.marginal.clusters import Clusters, ranges_of
 from pygeesel.marginal.moments import Moments
 from pygeesel.marginal.nested_moments import within_and_between
+from pygeesel.marginal.subclusters import Subclusters
 from pygeesel.marginal.whitening import Whitening
 
 
@@ -43,6 +44,10 @@ class Structure:
                 f"The {self.name} structure counts lags in visits. Use spacing='rank', or "
                 "corstr='ar1', which can use the distances between waves."
             )
+
+    def is_shared(self, clusters: Clusters) -> bool:
+        """Tell whether each cluster's correlation is a part of one ``matrix`` of all the visits."""
+        return not self.by_pair
 
     def size(self, clusters: Clusters) -> int:
         """Return the length of alpha."""
@@ -143,6 +148,14 @@ class Nested(Structure):
                 "Give a row for each person rather than their totals, check subcluster, or use "
                 "corstr='exchangeable'."
             )
+
+    def is_shared(self, clusters: Clusters) -> bool:
+        if clusters.largest < clusters.n_visits:
+            return False
+        parts = clusters.require_subclusters()
+        of_visit = parts.codes[clusters.starts[clusters.sizes.argmax()] + clusters.positions]
+        by_visit = Subclusters(clusters.starts, of_visit)
+        return np.array_equal(by_visit.codes, parts.codes)
 
     def size(self, clusters: Clusters) -> int:
         return 2

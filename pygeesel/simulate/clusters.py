@@ -78,7 +78,10 @@ def exchangeable_groups(
     """Number the sets of responses that can share a row of the latent matrix."""
     if not dependence.is_exchangeable:
         return None
-    return np.zeros_like(rows) if dependence.latent else number_rows(margins.codes[rows])[0]
+    groups = np.zeros_like(rows) if dependence.latent else number_rows(margins.codes[rows])[0]
+    if dependence.blocks is None:
+        return groups
+    return number_rows(dependence.blocks[rows] * len(rows) + groups)[0]
 
 
 def _stacked_roots(

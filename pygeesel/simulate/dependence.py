@@ -51,8 +51,9 @@ class Dependence:
     """Correlations between responses, which ``target`` gives for arrays of their numbers.
 
     They are Pearson correlations, or with ``latent`` those of the normal variables. When
-    ``is_exchangeable``, they depend on a pair's margins at most. With ``describe``, which names a
-    pair, one that cannot be attained is an error; without, the nearest that can is used.
+    ``is_exchangeable``, they depend on a pair's margins at most, and on its ``blocks`` if there are
+    any. With ``describe``, which names a pair, one that cannot be attained is an error; without,
+    the nearest that can is used.
     """
 
     target: Callable[[Integers, Integers], Floats]
@@ -60,6 +61,7 @@ class Dependence:
     latent: bool = False
     is_exchangeable: bool = False
     describe: Callable[[int, int], str] | None = field(default=None, repr=False)
+    blocks: Integers | None = field(default=None, repr=False)
 
     def restricted(self, rows: Integers) -> Dependence:
         """Renumber for a subset of the responses."""
@@ -70,6 +72,7 @@ class Dependence:
             self.latent,
             self.is_exchangeable,
             describe and (lambda first, second: describe(int(rows[first]), int(rows[second]))),
+            None if self.blocks is None else self.blocks[rows],
         )
 
     def solve(
@@ -107,6 +110,15 @@ class Dependence:
 def exchangeable(alpha: float, *, latent: bool = False) -> Dependence:
     """Return one correlation for every pair."""
     return Dependence(lambda first, _: np.full(len(first), alpha), abs(alpha), latent, True)
+
+
+def nested(within: float, between: float, blocks: Integers, *, latent: bool = False) -> Dependence:
+    """Return one correlation for the pairs that share a block, and one for the others."""
+
+    def target(first: Integers, second: Integers) -> Floats:
+        return np.where(blocks[first] == blocks[second], within, between)
+
+    return Dependence(target, max(abs(within), abs(between)), latent, True, blocks=blocks)
 
 
 def odds_ratio_to_correlation(

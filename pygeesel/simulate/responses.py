@@ -14,7 +14,7 @@ from pygeesel.errors import DataError, warn
 from pygeesel.families import Family
 from pygeesel.simulate.arguments import as_size
 from pygeesel.simulate.clusters import draw_clusters
-from pygeesel.simulate.dependence import Dependence, Shift, exchangeable
+from pygeesel.simulate.dependence import Dependence, Shift, exchangeable, nested
 from pygeesel.simulate.distributions import Normal
 from pygeesel.simulate.margins import Margins
 from pygeesel.simulate.matching import MATCHES, Moments
@@ -24,7 +24,15 @@ from pygeesel.simulate.seeds import Seed, as_generator
 if TYPE_CHECKING:
     import pandas as pd
 
-Correlation: TypeAlias = "float | Floats | Callable[[int], Floats] | None"
+
+class NestedBlocks(NamedTuple):
+    """The correlations within and between blocks of a cluster, and each sorted row's block."""
+
+    alpha: Floats
+    blocks: Integers
+
+
+Correlation: TypeAlias = "float | Floats | NestedBlocks | Callable[[int], Floats] | None"
 
 _NOTABLE_SHIFT = 0.005
 
@@ -55,8 +63,9 @@ def draw_responses(
 
     Rows are sorted by cluster, and cluster k spans ``starts[k]`` to ``starts[k + 1]``.
     ``correlation`` is a number (exchangeable), a matrix indexed by ``positions`` (by default, the
-    place in the cluster), or a function that gives cluster k's matrix. The observed ``y`` tells
-    counts from rates and continuous responses. A row of weight zero comes back as NaN.
+    place in the cluster), ``NestedBlocks``, or a function that gives cluster k's matrix. The
+    observed ``y`` tells counts from rates and continuous responses. A row of weight zero comes back
+    as NaN.
     """
     mu = np.asarray(mu, dtype=np.float64)
     if not 0 <= dispersion < np.inf:
@@ -101,11 +110,14 @@ def draw_responses(
 
 
 def _working_dependence(
-    correlation: float | Floats | Callable[[int], Floats],
+    correlation: float | Floats | NestedBlocks | Callable[[int], Floats],
     starts: Integers,
     positions: Integers | None,
     latent: bool,
 ) -> Dependence:
+    if isinstance(correlation, NestedBlocks):
+        within, between = _finite(correlation.alpha).tolist()
+        return nested(within, between, correlation.blocks, latent=latent)
     if callable(correlation):
         return Dependence(_by_cluster(correlation, starts), 0.7, latent)
     matrix = _finite(correlation)

@@ -17,6 +17,7 @@ from pygeesel.marginal.nested_terms import NestedTerms
 from pygeesel.marginal.problem import GeeProblem
 from pygeesel.marginal.structures import structure
 from pygeesel.marginal.subclusters import Subclusters
+from pygeesel.simulate.responses import NestedBlocks, draw_responses
 from tests.traps.test_large_factors import both_ways
 
 NESTED = {"id": "clinic", "corstr": "nested", "subcluster": "period"}
@@ -188,6 +189,23 @@ def test_a_row_without_a_subcluster_is_dropped():
     d = trial()
     fit = pg.gee("y ~ x", data=d.assign(period=d.period.mask(d.index % 9 == 4)), **NESTED)
     assert_allclose(fit.alpha, pg.gee("y ~ x", data=d[d.index % 9 != 4], **NESTED).alpha)
+
+
+def test_clusters_share_one_matrix_only_if_their_visits_are_divided_alike():
+    nested = structure("nested")
+    assert nested.is_shared(clusters_of([[1, 1], [0, 0, 1, 1], [2, 2, 0]]))
+    assert not nested.is_shared(clusters_of([[0, 0, 1, 1], [0, 1, 1]]))
+    assert not nested.is_shared(clusters_of([[0, 0, 1, 1], [0, 0, 0]]))
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_draws_for_a_large_cluster_have_the_two_correlations(family):
+    rng = np.random.default_rng(0)
+    blocks, mu = rng.integers(0, 4, 120), rng.choice([0.3, 0.5], 120)
+    alpha, starts = np.array([0.3, 0.1]), np.array([0, 120])
+    options = {"starts": starts, "correlation": NestedBlocks(alpha, blocks)}
+    draws = draw_responses(as_family(family), mu, nsim=10_000, rng=rng, **options).values
+    assert_allclose(np.corrcoef(draws.T), dense(blocks, alpha), atol=0.05)  # Five errors.
 
 
 def test_a_cluster_that_is_taken_twice_has_subclusters_of_its_own():

@@ -196,10 +196,18 @@ class Compressed(Expandable):
                 return self._times(other) if inputs[0] is self else self._after(np.asarray(other))
             if ufunc in (np.absolute, np.square, np.negative):
                 return self._with(ufunc(self.dense), ufunc(self.sparse.data))
+            if ufunc is np.subtract and self._is_like(other):
+                parts = inputs[0].dense - inputs[1].dense, inputs[0].sparse - inputs[1].sparse
+                return Compressed(*parts, self.order, np.full_like(self.levels, NO_LEVEL))
             scales = ufunc is np.multiply or (ufunc is np.true_divide and inputs[0] is self)
             if scales and (found := self._scaled(ufunc, other)) is not None:
                 return found
         return super().__array_ufunc__(ufunc, method, *inputs, **options)
+
+    def _is_like(self, other: Any) -> bool:
+        if not isinstance(other, Compressed) or other.dense.shape != self.dense.shape:
+            return False
+        return np.array_equal(other.order, self.order)
 
     def _with(self, dense: Floats, values: Floats) -> "Compressed":
         old = self.sparse

@@ -9,6 +9,7 @@ from pygeesel.families import Family
 from pygeesel.families.family import traits
 from pygeesel.formula import Design
 
+_ROWS_IN_CACHE = 32_768
 _COUNT_TOLERANCE = 1e-3  # R's, for counts of successes.
 
 
@@ -136,8 +137,11 @@ def _check_range(design: Design, family: Family, y: np.ndarray) -> None:
 
 
 def _fractional(counts: np.ndarray) -> bool:
-    rounded = np.rint(counts)
-    return bool((rounded != counts).any() and np.abs(rounded - counts).max() > _COUNT_TOLERANCE)
+    for first in range(0, len(counts), _ROWS_IN_CACHE):
+        rounded = np.rint(part := counts[first : first + _ROWS_IN_CACHE])
+        if (rounded != part).any() and np.abs(rounded - part).max() > _COUNT_TOLERANCE:
+            return True
+    return False
 
 
 def _refuse(design: Design, values: np.ndarray, bad: np.ndarray, reason: str) -> None:

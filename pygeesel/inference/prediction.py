@@ -88,6 +88,9 @@ def _by_term(
     shares, errors = np.zeros((2, len(x), len(design.spec.term_labels)))
     for term, label in enumerate(design.spec.term_labels):
         own = kept & (design.assign == term + 1)
+        if estimates is None and not isinstance(x, np.ndarray):
+            shares[:, term] = x[:, own] @ beta[own] - centre[own] @ beta[own]
+            continue
         block = x[:, own] - centre[own]
         shares[:, term] = block @ beta[own]
         if estimates is not None:

@@ -187,8 +187,9 @@ def require_same_data(models: Sequence[Model]) -> None:
 
 def _same_shared_columns(ours: Design, theirs: Design) -> bool:
     places = {name: place for place, name in enumerate(theirs.names)}
-    return all(
-        np.allclose(ours.x[:, place], theirs.x[:, places[name]])
-        for place, name in enumerate(ours.names)
-        if name in places
-    )
+    pairs = [(place, places[name]) for place, name in enumerate(ours.names) if name in places]
+    if pairs and not isinstance(ours.x, np.ndarray) and not isinstance(theirs.x, np.ndarray):
+        here, there = np.transpose(pairs)
+        first, second = ours.x[:, here].tocsr(), theirs.x[:, there].tocsr()
+        return bool((abs(first - second) - 1e-5 * abs(second)).max() <= 1e-8)
+    return all(np.allclose(ours.x[:, i], theirs.x[:, j]) for i, j in pairs)

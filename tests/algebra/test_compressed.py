@@ -58,6 +58,7 @@ def test_a_compressed_matrix_acts_as_the_dense_one(seed):
         lambda a: np.abs(a).max(axis=1),
         lambda a: a.mean(axis=0),
         lambda a: a.T @ (a - 1),
+        lambda a: a - a[::-1],
         row_squares,
         cross_product,
     ):

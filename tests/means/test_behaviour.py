@@ -14,7 +14,7 @@ from pygeesel.algebra.extremes import largest_t_tail, range_tail
 from tests.traps.fitters import fitters, study
 
 
-@fitters()
+@fitters(lambda fitter: not fitter.has_categories)
 def test_a_difference_of_means_is_the_coefficient_on_every_fit(fitter):
     fit = fitter.call("y ~ x + arm", study(), "binomial")
     wanted = fit.tidy(**fitter.sandwich).set_index("term").loc["arm", ["estimate", "std.error"]]

@@ -166,7 +166,8 @@ def test_every_refit_starts_safely(fitter, given):
         last = fit.anova(test=test).iloc[-1, -1]
         assert fit.drop1(test=test).iloc[-1, -1] == pytest.approx(last, rel=1e-3)
         assert small.anova(fit, test=test).iloc[-1, -1] == pytest.approx(last, rel=1e-2)
-    assert 0 < pg.rsq(fit, reduced=". ~ arm") < 1
+    if not isinstance(fit, pg.DropoutFit):  # That has none, and says why.
+        assert 0 < pg.rsq(fit, reduced=". ~ arm") < 1
     if isinstance(fit, pg.GeeFit):
         assert pg.qic(fit, "geepack")["CIC"] == pytest.approx(pg.qic(fit)["CIC"], rel=0.01)
 

@@ -103,6 +103,7 @@ def test_glms_and_all_that_follows_them(terms):
             fit.anova()["Deviance"],
             fit.drop1()["Deviance"],
             fit.model_matrix(),
+            fit.predict(type="terms"),
         ]
 
     assert_same(work, 1e-6 if "year" in terms else 1e-8)
@@ -168,6 +169,23 @@ def test_every_criterion(terms):
         return [*chosen.table.to_numpy(float), pg.qic(chosen.fit, "geepack")]
 
     assert_same(work, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "terms", ["arm * home + any + x", "region + home + arm * x", "0 + arm:any + x"]
+)
+@pytest.mark.parametrize("weights", ["equal", "proportional", "cells"])
+def test_means_over_the_levels(terms, weights):
+    data = registry()
+
+    def work():
+        fit = pg.glm(f"y ~ {terms}", "binomial", data)
+        found = [pg.emmeans(fit, "~ arm", weights=weights), pg.emtrends(fit, "~ arm", "x")]
+        found += [found[0].pairs(), pg.avg_comparisons(fit, variables="arm")]
+        tables = [each.tidy().select_dtypes("number").iloc[:, :2] for each in found]
+        return [*tables, fit.update(". ~ . - x").anova(fit)]
+
+    assert_same(work, 1e-7)
 
 
 def test_a_linear_models_sums_of_squares_are_sequential():

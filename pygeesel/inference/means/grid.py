@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pygeesel.algebra.compressed import Compressed
 from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.errors import DataError, choose, warn
 from pygeesel.formula import Design
@@ -69,8 +70,12 @@ class Grid:
         advice = "Give fewer values in at=, or fewer variables, or fix some factors at one level."
         if rows > _MOST_CELLS:
             raise DataError(f"The reference grid would have {rows:,} rows. {advice}")
-        width = 3 * len(self.designs[0].names) + 3 * len(names)
-        require_memory(8 * rows * width, f"a reference grid of {rows:,} rows", advice)
+        x, cells = self.designs[0].x, self._size(self.kept)
+        width = (
+            x.dense.shape[1] + x.sparse.nnz / len(x) if isinstance(x, Compressed) else x.shape[1]
+        )
+        needed = 24 * (rows * (width + len(names)) + cells * x.shape[1] * (width < x.shape[1]))
+        require_memory(needed, f"a reference grid of {rows:,} rows", advice)
 
     def _size(self, names: Sequence[str]) -> int:
         return math.prod(len(self.variables[name]) for name in names)
@@ -148,23 +153,31 @@ class Grid:
 
     def average(self, values: Floats) -> Floats:
         """Average the values of :meth:`rows` within each cell."""
+        if isinstance(values, Compressed):
+            out = np.empty((np.count_nonzero(self._cells), values.shape[1]))
+            out[:, values.dense_places] = self.average(values.dense)
+            out[:, values.sparse_places] = (self.matrix() @ values.sparse).toarray()
+            return out
         cells, start = self._size(self.kept), 0
         columns = values.reshape(len(values), -1)
         total = columns[:cells].copy()
         for shares in self._shares:
-            block = columns[start : start + shares.size].reshape(-1, cells, columns.shape[1])
+            block = columns[start : start + shares.size].reshape(shares.shape[1], *total.shape)
             # The first block is the cell with every other variable at its first value.
             total += np.einsum("cg,gcp->cp", shares, block - block[0])
             start += shares.size
-        return total[self._cells].reshape(-1, *values.shape[1:])
+        return total[self._cells].reshape(np.count_nonzero(self._cells), *values.shape[1:])
 
     def matrix(self) -> Any:
-        """Return :meth:`average` as a sparse matrix, for a grid that is one group."""
+        """Return :meth:`average` as a sparse matrix."""
         from scipy import sparse
 
-        (shares,) = self._shares
-        cells = np.tile(np.arange(len(shares)), shares.shape[1])
-        whole = sparse.csr_array((shares.ravel("F"), (cells, np.arange(shares.size))))
+        parts = [shares.copy() for shares in self._shares]
+        for shares in parts[1:]:  # A later group adds only its changes from its first block.
+            shares[:, 0] -= shares.sum(axis=1)
+        weights = np.hstack(parts)
+        cells = np.tile(np.arange(len(weights)), weights.shape[1])
+        whole = sparse.csr_array((weights.ravel("F"), (cells, np.arange(weights.size))))
         return whole[np.flatnonzero(self._cells)]
 
 
@@ -178,7 +191,7 @@ def _groups(names: list[str], links: Sequence[Sequence[str]]) -> list[list[str]]
 
 def _require_same_rows(design: Design, probes: Indices, again: Floats) -> None:
     """Refuse a term such as ``ave(x, id)``, whose value depends on the other rows."""
-    fitted = design.x[probes]
+    fitted, again = np.asarray(design.x[probes]), np.asarray(again)
     differs = (np.abs(again - fitted) > 1e-5 * np.abs(fitted).max(axis=0) + 1e-9).any(axis=0)
     if differs.any():
         raise DataError(

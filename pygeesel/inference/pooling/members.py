@@ -27,9 +27,10 @@ class Members:
 
     @classmethod
     def of(cls, fit: Any) -> "Members":
-        if isinstance(members := getattr(fit, "_members", None), Members):
-            return members
-        return cls([any_analysis(fit)], call_of(fit).function.__name__)
+        """Return those of a fit or of a pooled result, on the rows to average over."""
+        if not isinstance(members := getattr(fit, "_members", None), Members):
+            members = cls([any_analysis(fit)], call_of(fit).function.__name__)
+        return replace(members, analyses=[each.population for each in members.analyses])
 
     def covariance(self, vcov: Any, cluster: Any) -> tuple[Any, Any]:
         """Fill in those of the two arguments that were given to ``pool`` instead."""

@@ -12,7 +12,6 @@ from pygeesel.formula.update import update_formula
 from pygeesel.inference.call import Call
 from pygeesel.inference.cautions import cautions
 from pygeesel.inference.covariance import CovarianceChoice
-from pygeesel.inference.pooling.members import Members
 from pygeesel.marginal import plots as gee_plots
 from pygeesel.marginal.clustered_fit import ClusteredFit, Undefined
 from pygeesel.marginal.dropout import plots, printing
@@ -193,10 +192,6 @@ class DropoutFit(ClusteredFit[DropoutAnalysis]):
             return gee_plots.diagnostics(self._clustered, ax, self._sorted_weights)
         options: Any = {"level": level, "exponentiate": exponentiate, "vcov": vcov}
         return super().plot(kind, ax=ax, cluster=cluster, **options)
-
-    @property
-    def _members(self) -> Members:
-        return Members([self._analysis.population], self._call.function.__name__)
 
     @property
     def _sorted_weights(self) -> Any:

@@ -82,6 +82,8 @@ def test_pooling_follows_rubins_rules(fit, data):
     estimates = np.array([each.coefficients for each in fits])
     total = np.mean([np.diag(each.vcov()) for each in fits], 0) + 4 / 3 * estimates.var(0, ddof=1)
     assert_allclose(pg.pool(fits).tidy()["std.error"], np.sqrt(total))
+    averages = [pg.avg_predictions(each).tidy()["estimate"][0] for each in (pg.pool(fits), *fits)]
+    assert averages[0] == pytest.approx(np.mean(averages[1:]))
 
 
 def test_the_dropout_model_is_a_glm_of_the_visits_at_risk(fit, data):
@@ -122,6 +124,8 @@ def test_it_prints_plots_and_pickles(fit):
         (lambda fit: fit.vcov(cluster="trt"), "those of its id"),
         (lambda fit: fit.aic, "no likelihood"),
         (lambda fit: pg.step(fit, criterion="QIC"), "Choose from 'p'"),
+        (pg.rsq, "those who stayed"),
+        (pg.rsq_table, "those who stayed"),
         (pg.qic, "not a DropoutFit"),
         (pg.QIC, "not a DropoutFit"),
         (pg.criteria, "not a DropoutFit"),

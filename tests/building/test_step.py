@@ -134,9 +134,10 @@ def test_qicu_of_a_normal_model_is_mallowss_cp_at_the_largest_models_scale(r, tr
 def test_p_values_leave_only_terms_that_pass(fitter):
     fit = fitter.call("y ~ g + arm", study(clusters=40), "binomial")
     found, trace = traced(fit, "~ . + x", criterion="p", threshold=(0.05, 0.1), **fitter.sandwich)
-    assert "x" in found.coefficients and "- g" in found.steps["Step"].tolist()
+    terms = found.formula.partition(" ~ ")[2].partition(" | ")[0].split(" + ")
+    assert "x" in terms and "- g" in found.steps["Step"].tolist()
     assert "+ x" in trace
-    for term in found.coefficients.index[1:]:
+    for term in terms:
         assert found.wald_test(term, **fitter.sandwich).p_value <= 0.1
 
 

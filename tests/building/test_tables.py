@@ -98,8 +98,10 @@ def test_each_test_of_a_term_is_that_between_two_fits(fitter):
 @fitters()
 def test_vif_is_the_ratio_of_determinants_for_every_fit(fitter):
     fit = fitter.call("y ~ x + g + arm", study(clusters=40), "binomial")
-    v, det = fit.vcov(**fitter.sandwich).to_numpy()[1:, 1:], np.linalg.det
-    masks = [np.array([0, 1, 1, 2]) == term for term in range(3)]
+    letters = fit.coefficients.index.str[0]
+    is_slope, det = letters.isin(list("xga")), np.linalg.det
+    v = fit.vcov(**fitter.sandwich).to_numpy()[np.ix_(is_slope, is_slope)]
+    masks = [letters[is_slope] == letter for letter in "xga"]
     expected = [det(v[own][:, own]) * det(v[~own][:, ~own]) / det(v) for own in masks]
     assert np.allclose(pg.vif(fit, **fitter.sandwich).tidy()["gvif"], expected)
 

@@ -16,9 +16,12 @@ def labels(axes):
 def test_it_draws_the_intervals_of_tidy(fitter):
     fit = said(fitter.call, "y ~ x + g", study(), "binomial")[0]
     axes = fit.plot("coefficients", level=0.8, exponentiate=True, **fitter.sandwich).axes[0]
-    table = fit.tidy(True, 0.8, True, **fitter.sandwich)[1:]
+    table = fit.tidy(True, 0.8, True, **fitter.sandwich)
+    table = table[~table["term"].str.fullmatch(r"\(Intercept\)|beta\d0")]
     drawn = np.array(axes.collections[0].get_segments())[..., 0]
     assert_allclose(drawn, table[["conf.low", "conf.high"]])
+    if fitter.has_categories:
+        return
     assert labels(axes) == ["x", "g", "a", "b", "c"]
     measures = {"logit": "Odds ratio", "log": "Ratio of means"}
     measure = measures.get(fit.family.link.name, "Exponentiated coefficient")

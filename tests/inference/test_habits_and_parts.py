@@ -48,7 +48,7 @@ def test_an_unknown_argument_is_still_a_type_error(epilepsy):
         pg.glm("y ~ trt", data=epilepsy, zzz=1)
 
 
-@fitters()
+@fitters(lambda fitter: not fitter.has_categories and not fitter.has_dropout)
 def test_every_fit_has_the_same_parts(fitter):
     data = study()
     data.loc[3, "x"] = np.nan

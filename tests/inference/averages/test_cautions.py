@@ -14,7 +14,7 @@ def estimates(function, *arguments, **options):
     return result.tidy()["estimate"].to_numpy(), text
 
 
-@fitters()
+@fitters(lambda fitter: not fitter.has_categories)
 def test_on_the_link_scale_every_kind_of_fit_gives_its_coefficients(fitter):
     fit, _ = said(fitter.call, "y ~ arm + x", study(), "binomial")
     table = pg.avg_slopes(fit, type="link", **fitter.sandwich).tidy()
@@ -23,7 +23,8 @@ def test_on_the_link_scale_every_kind_of_fit_gives_its_coefficients(fitter):
     ends = fit.confint(type="wald", **fitter.sandwich)
     np.testing.assert_allclose(table[columns], np.hstack([expected, ends])[1:], rtol=1e-9)
     mean = pg.avg_predictions(fit).tidy()["estimate"][0]
-    assert mean == pytest.approx(fit.fitted_values.mean())
+    every_visit = fit.predict(study(), "response") if fitter.has_dropout else fit.fitted_values
+    assert mean == pytest.approx(every_visit.mean())
 
 
 def test_cr2_brings_its_degrees_of_freedom():

@@ -36,9 +36,9 @@ def write_gee(draft: Draft) -> None:
             "a GEE with method='firth' in gee or geepack",
             "The glm with that method can be checked, and so can the GEE without it.",
         )
-    if solution.structure.name == "nested" or "subcluster" in draft.given:
+    if solution.structure.name == "nested":
         no_counterpart(
-            "the nested correlation, or for subcluster, in gee or geepack",
+            "the nested correlation in gee or geepack",
             "Check the same model with geeglm, corstr='userdefined' and a zcor that marks the "
             "pairs within and between subclusters.",
         )

@@ -88,7 +88,12 @@ class _Scoring:
     """Each point takes a pass for the information, one for the leverages, and one for the step."""
 
     def __init__(self, problem: FirthProblem) -> None:
-        self._problem, n = problem, len(problem.y)
+        self._problem = problem
+        self._reset()
+
+    def _reset(self) -> None:
+        """Start afresh. A working problem remembers the columns that it has lost."""
+        problem, n = self._problem, len(self._problem.y)
         y, weights = (
             None if each is None else np.ascontiguousarray(each, np.float64)
             for each in (problem.y, problem.weights)
@@ -148,7 +153,7 @@ class _Scoring:
             return None
         root = model.solve().inverse_factor
         if len(root) < problem.whole.shape[1]:
-            vars(self).update(vars(_Scoring(problem)))  # It would remember the columns as lost.
+            self._reset()
             return None
         at = IrlsSolution(
             beta=beta,
@@ -170,7 +175,7 @@ class _Scoring:
         self._steps.eta[:] = 0.0
         self._steps.evaluate(None)
         if len((found := self._steps.solve()).kept) < len(beta):
-            vars(self).update(vars(_Scoring(problem)))
+            self._reset()
             return None
         return _Point(at, found.beta, float(np.sqrt(found.expected_fall)))
 

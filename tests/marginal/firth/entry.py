@@ -19,7 +19,9 @@ def gee(*arguments, **options):
     chosen = structure(given["corstr"], given["Mv"], R=given["R"], zcor=given["zcor"])
     controls = {name: given[name] for name in ("estimator", "tol", "maxiter", "scale_fix")}
     controls |= {"scale_value": given["scale_value"], "keep": given["indefinite"] == "keep"}
-    prepared = prepare(given, "b", chosen.by_pair)
+    prepared = prepare(
+        given, "b", given["zcor"] is not None, extras={"subcluster": given["subcluster"]}
+    )
     analysis = firth.analyse(prepared, chosen, "maxiter", None, **controls)
     return pg.GeeFit(analysis, Call.record(gee, given))
 

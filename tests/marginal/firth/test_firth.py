@@ -27,12 +27,14 @@ def separated(**options):
     return study(**{"clusters": 12, "size": 4, **options}).assign(y=lambda d: d.y * (d.g != "c"))
 
 
-def newton_step(fit, ids):
+def newton_step(fit, ids, matrix=None):
     """That of the dense equations, whose penalty is a numerical gradient of its definition."""
     x, y, m = fit.model_matrix().to_numpy(), fit.y.to_numpy(), fit.prior_weights.to_numpy()
     offset = 0 if fit.offset is None else fit.offset.to_numpy()
     visit, ids = ids.groupby(ids).cumcount().to_numpy(), ids.to_numpy()
-    matrix = np.asarray(fit.working_correlation)[np.ix_(visit, visit)] * (ids[:, None] == ids)
+    if matrix is None:
+        matrix = np.asarray(fit.working_correlation)[np.ix_(visit, visit)]
+    matrix = matrix * (ids[:, None] == ids)
     inverse, beta = np.linalg.inv(matrix) / fit.scale, fit.coefficients.to_numpy()
 
     def sums(beta):
@@ -72,6 +74,21 @@ def test_the_estimates_solve_the_penalised_equations(corstr, estimator):
     fit = said(firth, formula, data, corstr, estimator=estimator)[0]
     assert fit.converged
     assert_allclose(newton_step(fit, data.id), 0, atol=1e-6)
+
+
+def test_the_nested_correlation_takes_the_penalty():
+    data = separated(clusters=20, size=6).iloc[:-1].assign(period=lambda d: d.visit % 2)
+    fit = said(firth, "y ~ x + g", data, "nested", subcluster="period")[0]
+    matrix = np.where(np.equal.outer(*[data.period.to_numpy()] * 2), *np.asarray(fit.alpha))
+    np.fill_diagonal(matrix, 1)
+    assert_allclose(newton_step(fit, data.id, matrix), 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("function", [pg.gee, pg.geeglm])
+def test_the_r_script_refuses_the_nested_correlation(function, tmp_path):
+    fit = function("y ~ x", id="id", data=study(), corstr="nested", subcluster="g")
+    with pytest.raises(pg.DataError, match=r"nested correlation.*zcor"):
+        fit.to_r(tmp_path)
 
 
 @given(st.integers(0, 10_000))

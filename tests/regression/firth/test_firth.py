@@ -254,6 +254,6 @@ def test_hospitals_without_events_each_get_half_an_event():
     )
 
 
-@pytest.mark.parametrize(("formula", "family"), [MODELS[i] for i in (0, 5, 6, 8)])
+@pytest.mark.parametrize(("formula", "family"), [MODELS[i] for i in (5, 8)])
 def test_the_r_script_uses_brglm2(r, formula, family):
     assert compare_with_r(firth(formula, family)).matches

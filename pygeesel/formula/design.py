@@ -173,6 +173,11 @@ class Design:
         """The positions in the data of the rows kept."""
         return np.arange(len(self.x)) if self._rows is None else self._rows
 
+    @property
+    def outline(self) -> Table:
+        """The data, for a caller that reads only the names of its columns."""
+        return self.data
+
     def __repr__(self) -> str:
         return f"<Design {self.spec.formula}: {self.x.shape[0]:,} x {self.x.shape[1]:,}>"
 

@@ -45,6 +45,7 @@ class Analysis(ABC):
 
     model: Model
     may_fit_exactly: ClassVar[bool] = True  # Without a warning, as R's glm may.
+    influence_columns: ClassVar[tuple[str, ...]] = ()  # What per_row has beyond the residuals.
 
     @property
     def title(self) -> str:

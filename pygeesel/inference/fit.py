@@ -3,9 +3,10 @@
 import os
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -24,17 +25,23 @@ from pygeesel.inference.cautions import announce, cautions
 from pygeesel.inference.combinations import Combinations
 from pygeesel.inference.contrasts import Contrasts, read_contrasts
 from pygeesel.inference.covariance import CovarianceChoice
+from pygeesel.inference.partitioned import PartitionedAnalysis, collected
+from pygeesel.inference.partitioned.analysis import RESIDUALS
+from pygeesel.inference.partitioned.prediction import lazy_rows, predict_fitted, predict_lazily
 from pygeesel.inference.plots import forest_plot
 from pygeesel.inference.prediction import predict
 from pygeesel.inference.table_protocol import TableColumn, TableProtocol
 from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.printout import Printout
+from pygeesel.runtime.dask_frames import is_dask_frame
+from pygeesel.runtime.partitions import Traffic
 
 if TYPE_CHECKING:
     from pygeesel.inference.rscript import Script
 
 _A = TypeVar("_A", bound=Analysis)
 _STARTS = ("start", "b")
+_ROW_COLUMNS = ("fitted_values", "linear_predictors", *(f"{type}_residuals" for type in RESIDUALS))
 
 
 class Fit(Printout, TableProtocol, Generic[_A]):
@@ -125,7 +132,7 @@ class Fit(Printout, TableProtocol, Generic[_A]):
     @property
     def offset(self) -> pd.Series | None:
         """The sum of the offsets, or None if there is none."""
-        offset = self._model.design.offset
+        offset = self._model.offset
         return None if offset is None else self._model.by_row(offset)
 
     @property
@@ -243,7 +250,79 @@ class Fit(Printout, TableProtocol, Generic[_A]):
         """
         choose("type of prediction", type, ("link", "response", "terms"))
         estimates = self._analysis.estimates(vcov, cluster) if se_fit else None
-        return predict(self._analysis, newdata, offset, type, estimates)
+        analysis = self._analysis
+        if isinstance(analysis, PartitionedAnalysis):
+            if newdata is None and offset is None:
+                return predict_fitted(analysis, type, estimates)
+            if is_dask_frame(newdata):
+                newdata = collected(newdata, "To predict by partitions, use predict_lazily().")
+        return predict(analysis, newdata, offset, type, estimates)
+
+    def predict_lazily(
+        self,
+        newdata: Any,
+        type: str = "link",
+        se_fit: bool = False,
+        *,
+        offset: str | None = None,
+        vcov: CovarianceChoice = None,
+        cluster: Any = None,
+    ) -> Any:
+        """Do what :meth:`predict` does for a Dask frame, and return lazy Dask series or frames.
+
+        The model must have been fitted to a Dask frame, by partitions.
+        """
+        choose("type of prediction", type, ("link", "response", "terms"))
+        analysis = self._analysis
+        if not (is_dask_frame(newdata) and isinstance(analysis, PartitionedAnalysis)):
+            raise DataError(
+                "predict_lazily needs a Dask frame as newdata, and a model that was fitted to one "
+                "by partitions. Use predict(), or per_row() for the fit's own rows."
+            )
+        estimates = analysis.estimates(vcov, cluster) if se_fit else None
+        return predict_lazily(analysis, newdata, offset, type, estimates)
+
+    def per_row(self, *columns: str) -> Any:
+        """Return values for each row used, as a frame. For a Dask frame, it is a lazy Dask frame.
+
+        Parameters
+        ----------
+        *columns : str
+            ``"fitted_values"``, the default; ``"linear_predictors"``; or ``"deviance_residuals"``,
+            ``"pearson_residuals"``, ``"working_residuals"`` or ``"response_residuals"``. A glm also
+            has ``"working_weights"``, ``"hatvalues"``, ``"rstandard"`` and ``"cooks_distance"``.
+
+        Examples
+        --------
+        >>> import pygeesel as pg
+        >>> fit = pg.glm("y ~ trt", "poisson", pg.datasets.epilepsy())
+        >>> fit.per_row("fitted_values", "response_residuals").iloc[0].round(2).tolist()
+        [8.58, -3.58]
+        """
+        analysis, names = self._analysis, columns or ("fitted_values",)
+        for name in names:
+            choose("value of a row", name, (*_ROW_COLUMNS, *analysis.influence_columns))
+        if isinstance(analysis, PartitionedAnalysis):
+            functions = analysis.by_row()
+            return lazy_rows(analysis.model, {name: functions[name] for name in names})
+        found, fit = {}, cast(Any, self)
+        for name in names:
+            type, _, rest = name.partition("_")
+            values = fit.residuals(type) if rest == "residuals" else getattr(self, name)
+            found[name] = values() if callable(values) else values
+        if any(each.ndim > 1 for each in found.values()):
+            raise DataError("This fit has several values in each row. Use fitted_values.")
+        index = next(iter(found.values())).index
+        return pd.DataFrame({name: each.to_numpy() for name, each in found.items()}, index)
+
+    @property
+    def traffic(self) -> Traffic | None:
+        """For a Dask frame, the ``passes`` so far, ``bytes_out``, ``bytes_back``, ``rows_moved``.
+
+        It is None for a fit in memory.
+        """
+        found = getattr(self._model.design, "traffic", None)
+        return None if found is None else replace(found)
 
     def wald_test(
         self,

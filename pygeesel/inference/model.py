@@ -41,6 +41,11 @@ class Model:
         )
 
     @property
+    def n_rows(self) -> int:
+        """The number of rows, those of zero weight too."""
+        return len(self.outcome.y)
+
+    @property
     def rank(self) -> int:
         return int(np.count_nonzero(self.kept))
 
@@ -88,9 +93,28 @@ class Model:
         return np.asarray(np.sqrt(np.square(self.design.x[:, columns][self.used]).mean(axis=0)))
 
     @property
+    def offset(self) -> Floats | None:
+        return self.design.offset
+
+    def in_memory(self) -> "Model":
+        """Return the model with all its rows at hand, as this kind has them already."""
+        return self
+
+    @property
     def data(self) -> Any:
         """What a refit takes as its data."""
         return self.design.data
+
+    def stored_width(self) -> float:
+        """Return how many numbers the design holds for a row."""
+        x: Any = self.design.x
+        return float(
+            x.dense.shape[1] + x.sparse.nnz / len(x) if isinstance(x, Compressed) else x.shape[1]
+        )
+
+    def weights_vary(self) -> bool:
+        """Tell whether the prior weights differ between rows."""
+        return self.outcome.weights is not None and bool(np.ptp(self.outcome.weights))
 
     def largest_values(self) -> Floats:
         """Return the greatest absolute value in each kept column."""
@@ -154,18 +178,34 @@ class Model:
         That is a model of the same rows and link. The result is None if it is not inside this one.
         """
         ours, theirs = self.design, smaller.design
-        shift = np.zeros(len(ours.x))
-        for sign, design in ((1, theirs), (-1, ours)):
-            shift += 0 if design.offset is None else sign * design.offset
         own = {ours.names[j]: j for j in np.flatnonzero(self.kept)}
         twins = [(own.get(theirs.names[j]), j) for j in np.flatnonzero(smaller.kept)]
-        if not shift.any() and all(i is not None for i, _ in twins):
+        if all(i is not None for i, _ in twins):
             here, there = np.array(twins, np.intp).reshape(-1, 2).T
-            if same_columns(ours.x, here, theirs.x, there):
+            if self._same_columns(smaller, here, there):
                 lost = np.flatnonzero(~np.isin(np.flatnonzero(self.kept), here))
                 return 1.0 * (lost[:, None] == np.arange(self.rank)), np.zeros(len(lost))
         with serial_blas():
-            return confinement(self.x[self.used], smaller.x[self.used], shift[self.used])
+            return confinement(*self._columns_beside(smaller))
+
+    def _shift(self, other: "Model") -> Floats:
+        shift = np.zeros(len(self.design.x))
+        for sign, design in ((1, other.design), (-1, self.design)):
+            shift += 0 if design.offset is None else sign * design.offset
+        return shift
+
+    def _same_columns(self, other: "Model", here: Indices, there: Indices) -> bool:
+        """Tell whether the offsets are equal, and those columns pair by pair."""
+        ours, theirs = self.design.x, other.design.x
+        return not self._shift(other).any() and same_columns(ours, here, theirs, there)
+
+    def _columns_beside(self, other: "Model") -> tuple[Floats, Floats, Floats]:
+        """Return rows with the linear relations of both models, and of their offsets' gap."""
+        return self.x[self.used], other.x[self.used], self._shift(other)[self.used]
+
+    def differences(self, other: "Model") -> tuple[bool, bool] | None:
+        """Return None, unless this kind of model can compare its rows without reading them."""
+        return None
 
     def residuals(self, type: str, eta: Floats, mu: Floats) -> Floats:
         """Return R's response, working, Pearson or deviance residuals."""

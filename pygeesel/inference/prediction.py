@@ -1,12 +1,16 @@
 """Predictions and their standard errors, as R's ``predict.glm`` makes them."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pygeesel.algebra.columns import times
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, warn
+from pygeesel.families import Family
+from pygeesel.formula.design import DesignSpec
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.estimates import Estimates
 from pygeesel.inference.model import Model
@@ -22,34 +26,74 @@ class Prediction(NamedTuple):
     residual_scale: float
 
 
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """All that predictions of one ``type`` need of a fit. It holds no rows, and so can travel."""
+
+    type: str
+    spec: DesignSpec
+    assign: Indices
+    family: Family
+    beta: Floats
+    centre: Floats
+    estimates: Estimates | None
+    residual_scale: float
+
+    @classmethod
+    def of(cls, analysis: Analysis, type: str, estimates: Estimates | None) -> "Predictor":
+        model, design, beta = analysis.model, analysis.model.design, analysis.beta
+        is_centred = type == "terms" and design.spec.has_intercept
+        centre = model.column_means() if is_centred else np.zeros(len(beta))
+        scale = np.nan if estimates is None else float(np.sqrt(analysis.dispersion))
+        return cls(type, design.spec, design.assign, model.family, beta, centre, estimates, scale)
+
+    def values(self, x: Floats, offset: Floats | None) -> tuple[Floats, Floats]:
+        """Return the predictions and, given ``estimates``, errors by the delta method."""
+        if self.type == "terms":
+            return self._by_term(x)
+        values, estimates = times(x, np.nan_to_num(self.beta)), self.estimates
+        values = values if offset is None else values + offset
+        errors = np.empty(0) if estimates is None else estimates.errors(x, "predictions")
+        if self.type == "response":
+            values, slope = _means(self.family, values)
+            errors = errors if estimates is None else errors * slope
+        return values, errors
+
+    def _by_term(self, x: Floats) -> tuple[Floats, Floats]:
+        shares, errors = np.zeros((2, len(x), len(self.spec.term_labels)))
+        for term, label in enumerate(self.spec.term_labels):
+            own = ~np.isnan(self.beta) & (self.assign == term + 1)
+            block = x[:, own] - self.centre[own]
+            shares[:, term] = block @ self.beta[own]
+            if self.estimates is not None:
+                errors[:, term] = self.estimates.errors(block, f"predictions of {label}", own)
+        return shares, errors
+
+    def labelled(self, values: Floats, errors: Floats, rows: Indices, index: pd.Index) -> Any:
+        """Put those of the complete ``rows`` among all that ``index`` labels."""
+
+        def padded(known: Floats) -> Any:
+            full = np.full((len(index), *known.shape[1:]), np.nan)
+            full[rows] = known
+            if self.type != "terms":
+                return pd.Series(full, index=index)
+            return pd.DataFrame(full, index=index, columns=list(self.spec.term_labels))
+
+        result, kept = padded(values), ~np.isnan(self.beta)
+        if self.type == "terms":
+            result.attrs["constant"] = float(self.centre[kept] @ self.beta[kept])
+        if self.estimates is None:
+            return result
+        return Prediction(result, padded(errors), self.residual_scale)
+
+
 def predict(
     analysis: Analysis, newdata: Any, offset: Any, type: str, estimates: Estimates | None
 ) -> Any:
     """Return labelled predictions and, given ``estimates``, errors by the delta method."""
-    design = analysis.model.design
     x, shift, rows, index = rows_to_predict(analysis.model, newdata, offset)
-
-    def labelled(values: Floats) -> Any:
-        full = np.full((len(index), *values.shape[1:]), np.nan)
-        full[rows] = values
-        if type != "terms":
-            return pd.Series(full, index=index)
-        return pd.DataFrame(full, index=index, columns=list(design.spec.term_labels))
-
-    if type == "terms":
-        values, errors, constant = _by_term(analysis, x, estimates)
-        result = labelled(values)
-        result.attrs["constant"] = constant
-    else:
-        values = analysis.predictor(x, shift)
-        errors = np.empty(0) if estimates is None else estimates.errors(x, "predictions")
-        if type == "response":
-            values, slope = _means(analysis, values)
-            errors = errors if estimates is None else errors * slope
-        result = labelled(values)
-    if estimates is None:
-        return result
-    return Prediction(result, labelled(errors), float(np.sqrt(analysis.dispersion)))
+    predictor = Predictor.of(analysis, type, estimates)
+    return predictor.labelled(*predictor.values(x, shift), rows, index)
 
 
 def rows_to_predict(
@@ -67,8 +111,7 @@ def rows_to_predict(
     return new.x, new.offset, new.rows, new.index
 
 
-def _means(analysis: Analysis, eta: Floats) -> tuple[Floats, Floats]:
-    family = analysis.model.family
+def _means(family: Family, eta: Floats) -> tuple[Floats, Floats]:
     with np.errstate(invalid="ignore", divide="ignore"):
         mu, slope = family.link.linkinv(eta), np.abs(family.link.mu_eta(eta))
     if not (family.link.valid_eta(eta) and family.variance.valid_mu(mu)):
@@ -77,25 +120,6 @@ def _means(analysis: Analysis, eta: Floats) -> tuple[Floats, Floats]:
             f"{family.link.name} link. Check those rows of newdata, or use another link."
         )
     return mu, slope
-
-
-def _by_term(
-    analysis: Analysis, x: Floats, estimates: Estimates | None
-) -> tuple[Floats, Floats, float]:
-    """Return each term's share of the linear predictor, its errors, and the constant."""
-    design, kept, beta = analysis.model.design, analysis.model.kept, analysis.beta
-    centre = design.x.mean(axis=0) if design.spec.has_intercept else np.zeros(len(beta))
-    shares, errors = np.zeros((2, len(x), len(design.spec.term_labels)))
-    for term, label in enumerate(design.spec.term_labels):
-        own = kept & (design.assign == term + 1)
-        if estimates is None and not isinstance(x, np.ndarray):
-            shares[:, term] = x[:, own] @ beta[own] - centre[own] @ beta[own]
-            continue
-        block = x[:, own] - centre[own]
-        shares[:, term] = block @ beta[own]
-        if estimates is not None:
-            errors[:, term] = estimates.errors(block, f"predictions of {label}", own)
-    return shares, errors, float(centre[kept] @ beta[kept])
 
 
 def warn_if_not_estimable(x: Floats, null: Floats, labels: pd.Index) -> None:

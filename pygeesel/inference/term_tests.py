@@ -168,21 +168,27 @@ def require_same_data(models: Sequence[Model]) -> None:
     """Refuse models that differ in their rows, response or weights."""
     first, *others = map(row_model, models)
     for number, other in enumerate(others, start=2):
-        ours, theirs = first.design, other.design
-        same_rows = np.array_equal(ours.rows, theirs.rows) or ours.index.equals(theirs.index)
-        same_response = np.array_equal(first.outcome.y, other.outcome.y)
-        # A frame that was cut down to the rows of another fit has new positions and labels.
-        if not (same_rows or (same_response and _same_shared_columns(ours, theirs))):
+        other_rows, other_response = first.differences(other) or _differences(first, other)
+        if other_rows:
             raise DataError(
-                f"Models 1 and {number} were fitted to different rows ({len(ours.rows)} and "
-                f"{len(theirs.rows)} of them), often because of missing values. Drop the rows "
+                f"Models 1 and {number} were fitted to different rows ({first.n_rows} and "
+                f"{other.n_rows} of them), often because of missing values. Drop the rows "
                 "that are incomplete for any of the models, and refit."
             )
-        if not (same_response and np.array_equal(first.weights, other.weights)):
+        if other_response:
             raise DataError(
                 f"Models 1 and {number} have different responses or weights. "
                 "Compare models of the same response."
             )
+
+
+def _differences(first: Model, other: Model) -> tuple[bool, bool]:
+    ours, theirs = first.design, other.design
+    same_rows = np.array_equal(ours.rows, theirs.rows) or ours.index.equals(theirs.index)
+    same_response = np.array_equal(first.outcome.y, other.outcome.y)
+    # A frame that was cut down to the rows of another fit has new positions and labels.
+    same_rows = same_rows or (same_response and _same_shared_columns(ours, theirs))
+    return not same_rows, not (same_response and np.array_equal(first.weights, other.weights))
 
 
 def _same_shared_columns(ours: Design, theirs: Design) -> bool:

@@ -85,7 +85,7 @@ def read_hypothesis(
 def _units(model: Model) -> Floats:
     if isinstance(model, CategoryModel):
         return _units(model.base)[model.kept_layout.columns]
-    return np.asarray(np.abs(model.x).max(axis=0))
+    return model.largest_values()
 
 
 def restrictions(

@@ -11,6 +11,7 @@ import numpy as np
 from pygeesel.arguments import positive
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, FitError, choose, listed, warn
+from pygeesel.families import gaussian
 from pygeesel.families.family import log_likelihood, traits
 from pygeesel.inference.analysis import Analysis, Caution, Iteration
 from pygeesel.inference.covariance import Covariance
@@ -22,7 +23,7 @@ from pygeesel.regression.influence import leverages
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.profile import Profile
 from pygeesel.regression.separation import Separation, find_separation
-from pygeesel.regression.solver import IrlsSolution
+from pygeesel.regression.solver import IrlsSolution, fit_irls
 
 _COVARIANCES = ("model", *LEVERAGE_POWERS, "CR2")
 _SYNONYMS = {"naive": "model", "robust": "HC0", "cr2": "CR2"}  # As a GEE fit takes them.
@@ -39,6 +40,7 @@ class GlmAnalysis(Analysis):
     solution: IrlsSolution
     names: Sequence[str]
     cure: str = field(default="", kw_only=True)
+    influence_columns = ("working_weights", "hatvalues", "rstandard", "cooks_distance")
 
     @classmethod
     def of(
@@ -77,8 +79,10 @@ class GlmAnalysis(Analysis):
     @cached_property
     def ran_off(self) -> bool:
         """Whether the estimates went to infinity, with no separation to account for it."""
-        is_adrift = bool(self.lost) or rests_on_held_rows(self.problem, self.solution)
-        return is_adrift and self.separated is None
+        return (bool(self.lost) or self._rests_on_held_rows()) and self.separated is None
+
+    def _rests_on_held_rows(self) -> bool:
+        return rests_on_held_rows(self.problem, self.solution)
 
     @cached_property
     def eta(self) -> Floats:
@@ -148,6 +152,29 @@ class GlmAnalysis(Analysis):
             return np.zeros_like(self.mu)
         return super().residuals(type)
 
+    def residual_quantiles(self, shares: Floats) -> Floats:
+        """Return those of the deviance residuals."""
+        return np.asarray(np.quantile(self.residuals("deviance"), shares))
+
+    def pearson_squares(self) -> float:
+        return float(np.sum(self.residuals("pearson") ** 2))
+
+    def is_constant(self) -> bool:
+        """Tell whether every row has the same mean."""
+        return not np.ptp(self.eta)
+
+    def score_statistic(self, larger: Model) -> float:
+        """Return Rao's (1948) statistic against a larger model, before scaling.
+
+        It is the sum of squares that the larger model's columns explain in this fit's working
+        residuals (Pregibon 1982).
+        """
+        residuals, weights = self.residuals("working"), self.solution.root_weights**2
+        explained = fit_irls(larger.x, residuals, gaussian(), weights=weights).mu
+        if self.model.design.spec.has_intercept:
+            explained -= np.average(residuals, weights=weights)
+        return float(np.sum(weights * explained**2))
+
     @cached_property
     def hat(self) -> Floats:
         return leverages(self.problem.x, self.solution)
@@ -165,13 +192,19 @@ class GlmAnalysis(Analysis):
         if type is None:
             type = "model" if cluster is None else "HC0"
         kind = choose("covariance type", _SYNONYMS.get(str(type), type), _COVARIANCES)
-        if kind == "CR2":
-            return bias_reduced(self.model, self.solution, cluster)
         if kind != "model":
-            return sandwich(self.model, self.solution, self.residuals("working"), kind, cluster)
+            return self._sandwich(kind, cluster)
         if cluster is not None:
             raise DataError("The model's own covariance ignores clusters. Use 'HC0' to 'HC3'.")
         return Covariance(kind, self.solution.inverse_factor, *self.scale(), normal_intervals=True)
+
+    def _sandwich(self, kind: str, cluster: Any) -> Covariance:
+        if kind == "CR2":
+            return bias_reduced(self.model, self.solution, cluster)
+        return sandwich(self.model, self.solution, self.residuals("working"), kind, cluster)
+
+    def _profile(self, column: int) -> Profile:
+        return Profile(self.problem, self.solution, column, self.dispersion, self.names[column])
 
     def intervals(self, level: float, type: str | None, columns: Indices, cluster: Any) -> Floats:
         if type is None:
@@ -181,12 +214,11 @@ class GlmAnalysis(Analysis):
             return super().intervals(level, type, columns, cluster)
         if cluster is not None:
             raise DataError("A profile interval ignores clusters. Use type='HC0' to 'HC3'.")
-        scale, ends = self.dispersion, np.full((len(columns), 2), np.nan)
+        ends = np.full((len(columns), 2), np.nan)
         df = np.inf if self.model.family.fixed_dispersion else self.model.df_residual
         for row, column in enumerate(columns):
             if self.model.kept[column]:
-                profile = Profile(self.problem, self.solution, column, scale, self.names[column])
-                ends[row] = profile.interval(level, df, self.separated)
+                ends[row] = self._profile(column).interval(level, df, self.separated)
         return ends
 
 

@@ -11,11 +11,14 @@ from pygeesel.families import FamilyLike, as_family
 from pygeesel.habits import explained
 from pygeesel.inference.call import Call
 from pygeesel.inference.model import Model, design_of
+from pygeesel.inference.partitioned import PartitionedModel, collected, spread_design
 from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.regression.firth.analysis import FirthAnalysis
 from pygeesel.regression.firth.method import CURE, is_firth, takes_penalty
 from pygeesel.regression.firth.result import FirthFit
+from pygeesel.regression.partitioned import PartitionedGlm
 from pygeesel.regression.result import GlmFit
+from pygeesel.runtime.dask_frames import is_dask_frame
 
 
 @explained
@@ -45,6 +48,7 @@ def glm(
         A name, an R call such as ``"binomial(link='probit')"``, or an object.
     data : data frame
         From pandas, polars or Arrow, or a dict of arrays. Incomplete rows are dropped.
+        A Dask frame is fitted in place, partition by partition.
     weights, subset, offset : str or array, optional
         A column's name, an R expression, or a value for each row.
     start : array, optional
@@ -90,6 +94,14 @@ def glm(
     given = dict(locals())
     resolved, is_penalised = as_family(family), is_firth(method)
     controls = positive("epsilon", epsilon), whole("maxit", maxit)
+    if is_penalised and is_dask_frame(data):
+        given["data"] = collected(data, "Firth's penalty is not computed by partitions.")
+    if (spread := spread_design(given, {})) is not None:
+        first, cure = starting_values(start, spread.names), CURE * takes_penalty(resolved)
+        in_place = PartitionedModel.over(spread, resolved)
+        return GlmFit(
+            PartitionedGlm.of(in_place, first, *controls, cure=cure), Call.record(glm, given)
+        )
     model = Model.of(design_of(given, {}), resolved)
     first, call = starting_values(start, model.design.names), Call.record(glm, given)
     if is_penalised:

@@ -1,5 +1,6 @@
 """The cautions that only a glm has: where R's iteration ends somewhere else than the maximum."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,16 +12,21 @@ from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.solver import IrlsSolution
 
 _SMALL_DEVIANCE = 1e-2
+_NOISE = 1e-7
+# How far a further solution moves the linear predictor, as a share of its largest value.
+_Moved = Callable[[IrlsSolution], float]
 
 
-def own_cautions(problem: GlmProblem, solution: IrlsSolution) -> list[Caution]:
-    """Return those of a solution that converged."""
+def own_cautions(
+    problem: GlmProblem, solution: IrlsSolution, n_rows: int = 0, moved: _Moved | None = None
+) -> list[Caution]:
+    """Return those of a solution that converged. The last two are for rows that are elsewhere."""
     if solution.restarted:
         text = (
             "R's iteration runs away from the maximum on these data, so steps that raised the "
             "deviance were halved. These estimates have converged, and differ from R's."
         )
-    elif _stopped_early(problem, solution):
+    elif _stopped_early(problem, solution, n_rows or len(problem.y), moved):
         text = (
             f"The deviance is so small ({solution.deviance:.2g}) that R's stopping rule was met "
             "while the estimates were still changing. Rescale the response or the weights, or "
@@ -31,7 +37,9 @@ def own_cautions(problem: GlmProblem, solution: IrlsSolution) -> list[Caution]:
     return [Caution(text)]
 
 
-def _stopped_early(problem: GlmProblem, solution: IrlsSolution) -> bool:
+def _stopped_early(
+    problem: GlmProblem, solution: IrlsSolution, n_rows: int, moved: _Moved | None
+) -> bool:
     """Whether one more step moves an estimate by a hundredth of its standard error.
 
     The 0.1 in the stopping rule makes it depend on the response's units.
@@ -43,7 +51,10 @@ def _stopped_early(problem: GlmProblem, solution: IrlsSolution) -> bool:
     except FitError:
         return False
     change = np.abs(further.beta - solution.beta)[~solution.aliased]
-    variances = row_squares(solution.inverse_factor) * solution.deviance / len(problem.y)
+    variances = row_squares(solution.inverse_factor) * solution.deviance / n_rows
+    if not np.any(change > 0.01 * np.sqrt(variances)):
+        return False
     # In a perfect fit both the step and the standard errors are rounding noise.
-    moved = np.abs(further.eta - solution.eta).max() > 1e-7 * np.abs(solution.eta).max()
-    return bool(moved and np.any(change > 0.01 * np.sqrt(variances)))
+    if moved is not None:
+        return moved(further) > _NOISE
+    return bool(np.abs(further.eta - solution.eta).max() > _NOISE * np.abs(solution.eta).max())

@@ -29,19 +29,34 @@ def lost_columns(problem: GlmProblem, solution: IrlsSolution) -> Mask:
 
 def rests_on_held_rows(problem: GlmProblem, solution: IrlsSolution) -> bool:
     """Tell whether some coefficient moves only means that have gone to a bound of the link."""
-    link, eta, y = problem.family.link, solution.eta, problem.y
-    # Under these variances such a row is either separated or has a caution of its own.
-    if problem.family.variance.name in ("mu", "mu(1-mu)") or not solution.rank:
+    family, eta = problem.family, solution.eta
+    if not (may_be_held(family, solution) and is_held(family, np.array([eta.min(), eta.max()]))):
         return False
-    if link.name not in (*UNIT_INTERVAL_LINKS, "log") or solution.moving_rows == 0:
-        return False
-    with np.errstate(over="ignore"):
-        if link.mu_eta(np.array([eta.min(), eta.max()])).min() > _HELD:
-            return False
-        gaps = y if link.name == "log" else y * (1 - y)  # From the response to the bound.
-        reach = np.where(gaps > 0, gaps, np.abs(y).max())
-        live = _used(problem) & (link.mu_eta(eta) > np.maximum(_FAINT * reach, _HELD))
+    live = live_rows(problem, eta, np.abs(problem.y).max())
     return not live.any() or bool(_independent(problem.x[live]).sum() < solution.rank)
+
+
+def may_be_held(family: Family, solution: IrlsSolution) -> bool:
+    """Tell, without the rows, whether ``rests_on_held_rows`` can be true."""
+    # Under these variances such a row is either separated or has a caution of its own.
+    if family.variance.name in ("mu", "mu(1-mu)") or not solution.rank:
+        return False
+    return family.link.name in (*UNIT_INTERVAL_LINKS, "log") and solution.moving_rows != 0
+
+
+def is_held(family: Family, eta_range: Floats) -> bool:
+    """Tell whether the link holds some mean at a bound."""
+    with np.errstate(over="ignore"):
+        return not family.link.mu_eta(eta_range).min() > _HELD
+
+
+def live_rows(problem: GlmProblem, eta: Floats, largest_response: float) -> Mask:
+    """Mark the rows used whose means still move with the coefficients."""
+    link, y = problem.family.link, problem.y
+    with np.errstate(over="ignore"):
+        gaps = y if link.name == "log" else y * (1 - y)  # From the response to the bound.
+        reach = np.where(gaps > 0, gaps, largest_response)
+        return _used(problem) & (link.mu_eta(eta) > np.maximum(_FAINT * reach, _HELD))
 
 
 def way_out(family: Family) -> str:

@@ -98,10 +98,11 @@ class GlmSummary(Printout):
         ]
 
     def _residual_lines(self) -> list[str]:
-        values, names = self._glm.residuals("deviance"), list(self._glm.model.design.index)
         if self._glm.model.df_residual > 5:
-            values = np.quantile(values, [0, 0.25, 0.5, 0.75, 1])
+            values = self._glm.residual_quantiles(np.linspace(0, 1, 5))
             names = ["Min", "1Q", "Median", "3Q", "Max"]
+        else:
+            values, names = self._glm.residuals("deviance"), list(self._glm.model.design.index)
         lines = tables.named_vector(names, zapsmall(values, DIGITS + 1), DIGITS, gap=2)
         if self._glm.model.df_residual == 0:
             lines = _unnamed_zeros(len(values))

@@ -67,7 +67,7 @@ class Profile:
         reach = -(special.ndtri(tail) if np.isinf(df) else special.stdtrit(df, tail))
         if separation is not None and separation.directions[self._position].any():
             # The standard error is no guide to the scale here.
-            stride = max(1 / np.abs(self._column).max(), abs(self._best.value) / 16)
+            stride = max(1 / self._largest_value, abs(self._best.value) / 16)
             return [
                 side * np.inf
                 if separation.is_unbounded(self._position, side)
@@ -90,15 +90,29 @@ class Profile:
     def _column(self) -> Floats:
         return self._problem.x[:, self._position]
 
+    @cached_property
+    def _largest_value(self) -> float:
+        return float(np.abs(self._column).max())
+
+    @cached_property
+    def _largest_predictor(self) -> float:
+        return float(np.abs(self._solution.eta).max())
+
+    def _size(self) -> tuple[int, bool]:
+        """Count the rows, and tell whether the estimates minimise the deviance."""
+        problem = self._problem  # With zeros under the variance mu^2, they do not.
+        return len(problem.y), problem.family.variance.name != "mu^2" or bool(problem.y.all())
+
     def _is_traceable(self) -> bool:
-        problem, solution = self._problem, self._solution
-        # With zeros under the variance mu^2, the estimates do not minimise the deviance.
-        is_least = problem.family.variance.name != "mu^2" or bool(problem.y.all())
+        solution, (n_rows, is_least) = self._solution, self._size()
         is_regular = is_least and solution.converged and not solution.boundary
-        return is_regular and len(problem.y) * solution.rank > _FEW_CELLS
+        return is_regular and n_rows * solution.rank > _FEW_CELLS
+
+    def _tracer(self) -> Tracer:
+        return Tracer(self._problem, self._solution, self._position, self._dispersion)
 
     def _traced(self, cutoff: float, reach: float) -> list[float]:
-        tracer = Tracer(self._problem, self._solution, self._position, self._dispersion)
+        tracer = self._tracer()
 
         def root_at(value: float) -> float:
             self._require_maximum(deviance := tracer.at(value).deviance)
@@ -210,7 +224,7 @@ class Profile:
             return point.root**2
 
         # On the edge of the range, a standard error can be as small as rounding.
-        unit = max(np.abs(self._solution.eta).max(), 1) / np.abs(self._column).max()
+        unit = max(self._largest_predictor, 1) / self._largest_value
         farthest = _FARTHEST * max(1, unit / stride)
         end = find_limit(
             statistic, cutoff**2, inner.value, side * stride, farthest=farthest, precision=1e-9

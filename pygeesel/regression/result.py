@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from pygeesel.errors import DataError, FitError, choose
 from pygeesel.inference.building.buildable import Buildable
 from pygeesel.inference.building.criteria import Criterion
 from pygeesel.inference.building.partial import read_type
+from pygeesel.inference.building.scope import Scope, Term
 from pygeesel.inference.covariance import Covariance, CovarianceChoice
 from pygeesel.inference.fit import analysis_of
 from pygeesel.regression import plots, printing, term_tests
@@ -317,6 +319,11 @@ class GlmFit(Buildable[GlmAnalysis]):
         if kind == "coefficients":
             return self._forest(ax, level, exponentiate, vcov, cluster)
         return plots.diagnostics(self._analysis, kind, ax)
+
+    def _scoped(self, terms: list[Term]) -> tuple[Self, Scope]:
+        fit, scope = super()._scoped(terms)
+        model = scope.model.in_memory()
+        return fit, scope if model is scope.model else replace(scope, model=model)
 
     def _blocks(self) -> list[Block]:
         return printing.fit_blocks(self._analysis, self._call)

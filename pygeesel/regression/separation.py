@@ -3,7 +3,7 @@
 Albert and Anderson (1984) describe it for binary data. Zero counts under a log link act alike.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from pygeesel.regression.solver import IrlsSolution
 from pygeesel.regression.sweeps import STILL
 from pygeesel.runtime import serial_blas
 
-_NEGLIGIBLE = 1e-8  # On scales where the largest entry of a row or direction is 1.
+NEGLIGIBLE = 1e-8  # On scales where the largest entry of a row or direction is 1.
 _MOST_NAMES = 8
 
 
@@ -92,7 +92,7 @@ def find_separation(
     kept = np.flatnonzero(~solution.aliased)
     with serial_blas():
         if solution.moving_rows is not None:
-            free &= np.abs(x @ solution.last_change) > (STILL if solution.converged else 1e-6)
+            free &= np.abs(x @ solution.last_change) > least_move(solution)
         x = x if len(kept) == x.shape[1] else x[:, kept]
         x = x if isinstance(x, Compressed) else np.asfortranarray(x, dtype=np.float64)
         scale = np.abs(x).max(axis=0) if isinstance(x, Compressed) else _largest(x)
@@ -110,11 +110,51 @@ def find_separation(
         if not np.array_equal(separated, candidates):
             basis = _unseen_directions(x, rest, scale)
             pulls = x[separated] @ (basis / scale[:, None]) * sides[separated, None]
+
+    def sizes(columns: Indices) -> Floats:
+        return np.array([np.abs(solution.beta[kept[j]]) * x[:, j].std() for j in columns])
+
+    def separates(columns: Indices) -> bool:
+        rows = x[:, columns][separated] * sides[separated, None] / scale[columns]
+        return bool(separable_rows(rows).all())
+
+    dense = x.dense_places if isinstance(x, Compressed) else None
+    found, at_reference = blamed_columns(x, sides, separated, rest, basis, dense, sizes, separates)
+    directions = in_all_columns(basis, solution.aliased)
+    return Separation(tuple(kept[found].tolist()), separated, directions, pulls, at_reference)
+
+
+def least_move(solution: IrlsSolution) -> float:
+    """Return how far the last step must have moved a row for it to be separated."""
+    return STILL if solution.converged else 1e-6
+
+
+def in_all_columns(basis: Any, aliased: Mask) -> Any:
+    """Give the directions a row of zeros for each aliased column."""
+    return basis[np.maximum(np.cumsum(~aliased) - 1, 0)] * ~aliased[:, None]
+
+
+def blamed_columns(
+    x: Any,
+    sides: Floats,
+    separated: Indices,
+    rest: Mask,
+    basis: Any,
+    dense: Indices | None,
+    sizes: Callable[[Indices], Floats],
+    separates: Callable[[Indices], bool],
+) -> tuple[Indices, bool]:
+    """Return the columns to name, and whether the rows separated are the reference level's.
+
+    Of ``x``, only each column's range in each kind of row matters. ``dense`` lists the dense
+    columns of a compressed design. ``sizes`` gives the spread that columns add to the predictor,
+    and ``separates`` tells whether they alone separate every row.
+    """
     columns = np.flatnonzero(np.abs(basis).sum(axis=1))
     # Of a large factor's columns, none is constant, and none can do all the separating.
     single = columns
-    if isinstance(x, Compressed) and len(columns) > 4 * _MOST_NAMES:
-        single = np.intersect1d(columns, x.dense_places)
+    if dense is not None and len(columns) > 4 * _MOST_NAMES:
+        single = np.intersect1d(columns, dense)
     constant = np.array([j for j in single if np.ptp(x[:, j]) == 0], dtype=np.intp)
     slopes, single = np.setdiff1d(columns, constant), np.setdiff1d(single, constant)
     at_reference = len(constant) > 0 and not np.abs(x[:, slopes][separated]).sum(axis=0).any()
@@ -124,12 +164,9 @@ def find_separation(
     elif len(slopes) > 1:
         fewer = _threshold_column(x, single, sides, separated, rest) if len(constant) else None
         if fewer is None and not rest.any():
-            sizes = np.array([np.abs(solution.beta[kept[j]]) * x[:, j].std() for j in single])
-            rows = x[separated] * sides[separated, None] / scale
-            fewer = _strongest_columns(rows, constant, single[np.argsort(-sizes)])
+            fewer = _strongest_columns(separates, constant, single[np.argsort(-sizes(single))])
         columns = columns if fewer is None else np.union1d(constant, fewer)
-    directions = basis[np.maximum(np.cumsum(~solution.aliased) - 1, 0)] * ~solution.aliased[:, None]
-    return Separation(tuple(kept[columns].tolist()), separated, directions, pulls, at_reference)
+    return columns, at_reference
 
 
 def open_sides(y: Floats, family: Family) -> Floats:
@@ -154,35 +191,45 @@ def _unseen_directions(x: Any, rows: Mask, scale: Floats) -> Any:
     problem = WorkingProblem(x, zeros, kernel, rows.astype(float), None, zeros.copy())
     problem.evaluate(None)
     problem.solve()
-    basis = problem.null_space() * scale[:, None]
+    return scaled_basis(problem.null_space(), scale)
+
+
+def scaled_basis(null_space: Any, scale: Floats) -> Any:
+    """Return those directions in columns over ``scale``, each with a largest entry of 1."""
+    basis = null_space * scale[:, None]
     basis = basis / np.abs(basis).max(axis=0)
     values = basis.sparse.data if isinstance(basis, Compressed) else basis
-    values[np.abs(values) < _NEGLIGIBLE] = 0.0
+    values[np.abs(values) < NEGLIGIBLE] = 0.0
     return basis
+
+
+def unit_pulls(pulls: Any) -> tuple[Any, Mask]:
+    """Scale each row to a largest entry of 1, or to zeros. Mark those that are not negligible."""
+    lengths = np.abs(pulls).max(axis=1)
+    is_pulled = lengths > NEGLIGIBLE
+    return pulls / np.where(is_pulled, lengths, np.inf)[:, None], is_pulled
 
 
 def separable_rows(pulls: Any) -> Mask:
     """Mark each row that some direction d with ``pulls @ d >= 0`` makes positive."""
-    lengths = np.abs(pulls).max(axis=1)
-    undecided = lengths > _NEGLIGIBLE
-    separable = np.zeros(len(pulls), dtype=bool)
-    pulls = pulls / np.where(undecided, lengths, np.inf)[:, None]
+    separable, (pulls, undecided) = np.zeros(len(pulls), dtype=bool), unit_pulls(pulls)
     # Rows already separated bind no longer: enough of their direction makes up for any other.
     while undecided.any():
-        found = np.flatnonzero(undecided)[_best_margins(pulls[undecided]) > 10 * _NEGLIGIBLE]
+        rows = pulls[undecided]
+        margins = rows @ best_direction(rows, rows.mean(axis=0))
+        found = np.flatnonzero(undecided)[margins > 10 * NEGLIGIBLE]
         if not len(found):
             break
         separable[found], undecided[found] = True, False
     return separable
 
 
-def _best_margins(pulls: Any) -> Floats:
-    """Maximise the sum of the margins, none of them negative, adding constraints as they bind."""
+def best_direction(pulls: Any, gain: Floats) -> Floats:
+    """Maximise the gain with no margin negative, adding constraints as they bind."""
     n, p = pulls.shape
-    gain = pulls.mean(axis=0)
-    margins = pulls @ np.sign(gain)
+    margins = pulls @ (direction := np.sign(gain))
     binding = np.zeros(n, dtype=bool)
-    while len(broken := np.flatnonzero((margins < -_NEGLIGIBLE) & ~binding)):
+    while len(broken := np.flatnonzero((margins < -NEGLIGIBLE) & ~binding)):
         from scipy.optimize import linprog
 
         # The worst rows close in fast, and an even spread keeps one group from taking every place.
@@ -196,9 +243,9 @@ def _best_margins(pulls: Any) -> Floats:
             options={"primal_feasibility_tolerance": 1e-10},
         )
         if program.x is None:
-            return np.zeros(n)
-        margins = pulls @ program.x
-    return margins
+            return np.zeros(p)
+        margins = pulls @ (direction := program.x)
+    return direction
 
 
 def _threshold_column(
@@ -218,9 +265,11 @@ def _threshold_column(
     return None
 
 
-def _strongest_columns(pulls: Floats, constant: Indices, ranked: Indices) -> Indices | None:
+def _strongest_columns(
+    separates: Callable[[Indices], bool], constant: Indices, ranked: Indices
+) -> Indices | None:
     """Find the fewest of the leading ``ranked`` columns that separate every row."""
     for count in range(1, min(len(ranked), _MOST_NAMES + 1)):
-        if separable_rows(pulls[:, np.r_[constant, ranked[:count]]]).all():
+        if separates(np.r_[constant, ranked[:count]]):
             return ranked[:count]
     return None

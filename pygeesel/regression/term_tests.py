@@ -11,7 +11,7 @@ from scipy import special
 from pygeesel.arguments import positive
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, choose, warn
-from pygeesel.families import Family, gaussian
+from pygeesel.families import Family
 from pygeesel.families.family import link_label
 from pygeesel.inference.building import partial
 from pygeesel.inference.covariance import Covariance, CovarianceChoice
@@ -26,7 +26,6 @@ from pygeesel.inference.term_tests import (
 )
 from pygeesel.inference.wald import upper_tail
 from pygeesel.regression.analysis import GlmAnalysis
-from pygeesel.regression.solver import fit_irls
 
 _TESTS = {"Chisq": "LRT", "LRT": "LRT", "Rao": "Rao", "F": "F", "Cp": "Cp", "none": None}
 _SPELLINGS = {"Chi": "Chisq", "LR": "LRT", "score": "Rao"}
@@ -42,7 +41,7 @@ def sequential_table(glm: GlmAnalysis, test: str | None, dispersion: float | Non
         df.append(step.large.model.df_residual)
         deviance.append(step.large.solution.deviance)
         if test == "Rao":
-            scores.append(_score_statistic(step.larger, previous or step.small))
+            scores.append((previous or step.small).score_statistic(step.larger))
             previous = step.large
     table = {
         "Df": _falls(df),
@@ -93,7 +92,7 @@ def nested_table(
                 "is not valid. Compare their aic instead."
             )
         if test == "Rao":
-            scores.append(sign * _score_statistic(large.model, small))
+            scores.append(sign * small.score_statistic(large.model))
     if test == "Rao":
         table["Rao"] = np.array(scores)
     width = len(str(len(glms)))
@@ -127,7 +126,7 @@ def _single_terms(
     labels, rows = [], [(model.rank, own, np.nan)]
     for step in steps:
         other = step.large if adds else step.small
-        score = _score_statistic(step.larger, step.small) if test == "Rao" else np.nan
+        score = step.small.score_statistic(step.larger) if test == "Rao" else np.nan
         labels.append(step.label)
         rows.append((other.model.rank, other.solution.deviance, score))
     (rank, deviance, scores), sign = np.array(rows).T, -1 if adds else 1
@@ -192,7 +191,7 @@ def partial_table(
             table = {"LR Chisq": rise / scale, "Df": df}
             table["Pr(>Chisq)"] = special.chdtrc(df, rise / scale)
             return TermTable(pd.DataFrame(table, list(rows)), heading)
-        error, rest = np.sum(glm.residuals("pearson") ** 2), model.df_residual
+        error, rest = glm.pearson_squares(), model.df_residual
         ratio = np.r_[rise / df * rest / error, np.nan]
     table = {"Sum Sq": np.r_[rise, error], "Df": np.r_[df, rest]}
     table["F value" if type == 2 else "F values"] = ratio
@@ -211,19 +210,6 @@ def _read_test(test: str | None, family: Family) -> str | None:
             f"family's is fixed. Use test='Chisq', or the quasi{family.name} family."
         )
     return name
-
-
-def _score_statistic(larger: Model, small: GlmAnalysis) -> float:
-    """Return Rao's (1948) statistic, before scaling.
-
-    It is the sum of squares that the larger model's columns explain in the smaller fit's working
-    residuals (Pregibon 1982).
-    """
-    residuals, weights = small.residuals("working"), small.solution.root_weights**2
-    explained = fit_irls(larger.x, residuals, gaussian(), weights=weights).mu
-    if small.model.design.spec.has_intercept:
-        explained -= np.average(residuals, weights=weights)
-    return float(np.sum(weights * explained**2))
 
 
 def _falls(values: Sequence[float]) -> Floats:
@@ -255,7 +241,7 @@ def _is_within(small: GlmAnalysis, larger: Model) -> bool:
     """Whether a larger model holds the smaller. Models of one size get no test, so they pass."""
     if small.model.rank == larger.rank or larger.df_residual == 0:
         return True
-    is_constant = small.model.rank == 1 and np.ptp(small.eta) == 0  # That suits any link.
+    is_constant = small.model.rank == 1 and small.is_constant()  # That suits any link.
     same_scale = is_constant or small.model.family.link == larger.family.link
     return same_scale and larger.restriction(small.model) is not None
 

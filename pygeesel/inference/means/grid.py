@@ -13,6 +13,7 @@ from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.errors import DataError, choose, warn
 from pygeesel.formula import Design
 from pygeesel.formula.vector import double
+from pygeesel.inference.means.digest import digest_of
 from pygeesel.inference.means.variables import grid_variable, roles_of
 from pygeesel.inference.means.weights import Weights, read_rule
 from pygeesel.inference.model import Model
@@ -40,11 +41,14 @@ class Grid:
         names = list(dict.fromkeys([*roles.predictors, *roles.offsets]))
         for name in (*kept, *at):
             choose("variable of the model", name, names)
-        self.variables = {n: grid_variable(n, self.designs, n in roles.factors, at) for n in names}
+        self._digest = digest = digest_of(self.designs, names, roles.factors)
+        self.variables = {
+            n: grid_variable(n, self.designs, n in roles.factors, at, digest) for n in names
+        }
         # As in emmeans, a variable that is a predictor too leaves the offset at its mean.
         own = [name for name in roles.offsets if name not in roles.predictors]
         self.sets_offset = any(name in at or name in kept for name in own)
-        nesting = Weights(self.variables, "equal")
+        nesting = Weights(self.variables, "equal", None if digest is None else digest.counts)
         parents = nesting.parents
         self.kept = list(dict.fromkeys([*kept, *(p for n in kept for p in parents.get(n, ()))]))
         free = [
@@ -56,8 +60,7 @@ class Grid:
         if isinstance(rule, str):  # emmeans lists the nested factors last, from the inside out.
             nested = {*parents, *(outer for each in parents.values() for outer in each)}
             self.averaged.sort(key=lambda name: (name in nested, -len(parents.get(name, ()))))
-        prior = models[0].outcome.weights
-        if self.averaged and str(rule) in _COUNTED and prior is not None and np.ptp(prior):
+        if self.averaged and str(rule) in _COUNTED and models[0].weights_vary():
             warn(
                 f"As in emmeans, weights={rule!r} counts rows, and not their prior weights or "
                 "trials. To count those, give the weights as numbers."
@@ -70,11 +73,8 @@ class Grid:
         advice = "Give fewer values in at=, or fewer variables, or fix some factors at one level."
         if rows > _MOST_CELLS:
             raise DataError(f"The reference grid would have {rows:,} rows. {advice}")
-        x, cells = self.designs[0].x, self._size(self.kept)
-        width = (
-            x.dense.shape[1] + x.sparse.nnz / len(x) if isinstance(x, Compressed) else x.shape[1]
-        )
-        needed = 24 * (rows * (width + len(names)) + cells * x.shape[1] * (width < x.shape[1]))
+        p, width, cells = len(models[0].kept), models[0].stored_width(), self._size(self.kept)
+        needed = 24 * (rows * (width + len(names)) + cells * p * (width < p))
         require_memory(needed, f"a reference grid of {rows:,} rows", advice)
 
     def _size(self, names: Sequence[str]) -> int:
@@ -129,9 +129,14 @@ class Grid:
             self.designs[fit],
             self._size(self.kept) * sum(map(self._size, self._groups)),
         )
-        probes = np.linspace(0, len(design.x) - 1, _PROBES).astype(np.intp)
-        observed = probes + sum(len(other.x) for other in self.designs[:fit])
+        # A formula that is computed by partitions has no term that depends on the other rows.
+        probes = observed = np.zeros(_PROBES, np.intp)
+        if self._digest is None:
+            probes = np.linspace(0, len(design.x) - 1, _PROBES).astype(np.intp)
+            observed = probes + sum(len(other.x) for other in self.designs[:fit])
         data = {n: each.column(self._all_places[n], observed) for n, each in self.variables.items()}
+        for column in data.values() if self._digest else ():  # Its columns do not form rows.
+            column.data[count:] = column.data[0]
         for name, step in (shift or {}).items():
             data[name].data[:count] += step
         if not data:
@@ -145,9 +150,12 @@ class Grid:
             raise DataError(
                 "A term or offset is undefined at some values of the grid. Set them in at=."
             )
-        _require_same_rows(design, probes, new.x[count:])
+        if self._digest is None:
+            _require_same_rows(design, probes, new.x[count:])
         if self.sets_offset and new.offset is not None:
             return new.x[:count], new.offset[:count]
+        if self._digest is not None:
+            return new.x[:count], np.full(count, self._digest.offset)
         offsets = [np.zeros(1) if d.offset is None else d.offset for d in self.designs]
         return new.x[:count], np.full(count, np.concatenate(offsets).mean())
 

@@ -200,9 +200,9 @@ def _value(node: Node, design: Design) -> Any:
 
 
 def _constant(node: Node, design: Design) -> float | None:
-    if any(name in design.data for name in node.names()):
+    if any(name in design.outline for name in node.names()):
         return None
-    value = _value(node, design)
+    value = Evaluator(design.outline, design.spec.recipe.env).evaluate(node)
     return float(value.numbers()[0]) if len(value) == 1 else None
 
 

@@ -27,6 +27,7 @@ from pygeesel.formula.vector import (
     is_short,
     read_number,
 )
+from pygeesel.inference.means.digest import Digest
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def _is_factor(node: Node, levels: tuple[str, ...] | None) -> bool:
 def roles_of(design: Design) -> Roles:
     recipe: Any = design.spec.recipe
     held = recipe.memory.env.items()
-    known = [name for name, v in held if isinstance(v, Vector) and len(v) == len(design.data)]
+    known = [name for name, v in held if isinstance(v, Vector) and len(v) == len(design.outline)]
     known += recipe.memory.columns
     offsets = [parse(recipe.offset.text)] if recipe.offset and recipe.offset.text else []
     if isinstance(recipe, FormulaRecipe):
@@ -114,11 +115,18 @@ class GridVariable:
 
 
 def grid_variable(
-    name: str, designs: Sequence[Design], is_factor: bool, at: Mapping[str, Any]
+    name: str,
+    designs: Sequence[Design],
+    is_factor: bool,
+    at: Mapping[str, Any],
+    digest: Digest | None = None,
 ) -> GridVariable:
     """A factor takes its levels, and a number its mean, unless it has just two values."""
-    observed = _observed(name, designs)
-    if observed.is_coded:
+    observed = _observed(name, designs) if digest is None else digest.columns[name]
+    if digest is not None and name in digest.means:
+        own = np.array([digest.means[name]])
+        own = dates(own).data if observed.kind == "date" else own
+    elif observed.is_coded:
         own = np.arange(len(observed.levels))
     elif is_factor or observed.kind == "logical":
         own = np.unique(observed.data)

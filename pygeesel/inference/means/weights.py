@@ -47,6 +47,7 @@ class Weights:
 
     variables: Mapping[str, GridVariable]
     rule: str | Floats
+    repeats: Indices | None = None  # How many rows each of those observed stands for.
 
     @cached_property
     def _codes(self) -> dict[str, Indices]:
@@ -109,7 +110,7 @@ class Weights:
         if not self._codes:
             return 1.0
         codes = np.column_stack(list(self._codes.values()))
-        weights = (codes >= 0).all(axis=1) * 1.0
+        weights = (codes >= 0).all(axis=1) * (1.0 if self.repeats is None else self.repeats)
         if isinstance(self.rule, str) and self.rule == "flat":
             firsts = np.flatnonzero(weights)[np.unique(codes[weights > 0], True, axis=0)[1]]
             weights = np.bincount(firsts, minlength=len(codes)) * 1.0

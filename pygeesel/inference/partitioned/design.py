@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, MutableMapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from pygeesel.formula import Design, build_design
 from pygeesel.formula.layout import Layout, for_rows
 from pygeesel.formula.partitioned import PartitionedDesign, build_partitioned
 from pygeesel.formula.partitioned.learning import CHANGED
+from pygeesel.formula.table import Table
 from pygeesel.inference.partitioned.collecting import LAZILY, collected
 from pygeesel.runtime import require_memory
 from pygeesel.runtime.dask_frames import is_dask_frame
@@ -22,6 +23,13 @@ _OPTIONS = ("weights", "offset", "subset", "contrasts", "env")
 _OF_ROWS = frozenset({"x", "extras", "data", "rows", "columns", "column", "expanded"})
 # The refusals that are about partitions alone say so in these words.
 _BY_PARTITIONS = ("Dask frame", ".compute()", "on the other rows", "CategoricalDtype")
+
+
+class Cache(dict[Any, Any]):
+    """What passes have found. It is not pickled, as some of it lies on workers or in a folder."""
+
+    def __reduce__(self) -> Any:
+        return Cache, ()
 
 
 class _Response:
@@ -48,6 +56,7 @@ class SpreadDesign:
     frame: Any
     options: Mapping[str, Any]
     said: set[str] = field(default_factory=set)
+    cache: Cache = field(default_factory=Cache)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("names", "assign", "spec", "n_missing", "n_rows", "traffic"):
@@ -65,6 +74,10 @@ class SpreadDesign:
     @property
     def response(self) -> _Response:
         return _Response(self)
+
+    @property
+    def outline(self) -> Table:
+        return Table(self.frame._meta)  # noqa: SLF001  Dask documents it.
 
     @property
     def has_offset(self) -> bool:
@@ -102,7 +115,10 @@ class SpreadDesign:
             if not _needs_all_rows(error):
                 raise
             return None
-        return found
+        traffic = self.partitioned.traffic
+        for name, count in asdict(found.traffic).items():
+            setattr(traffic, name, getattr(traffic, name) + count)
+        return replace(found, pieces=replace(found.pieces, traffic=traffic))
 
 
 def spread_design(

@@ -20,9 +20,10 @@ from pygeesel.families import Family
 from pygeesel.formula.partitioned import in_order
 from pygeesel.formula.partitioned.ordering import Several
 from pygeesel.inference.model import Model
+from pygeesel.inference.partitioned import pairs
 from pygeesel.inference.partitioned.collecting import LAZILY, announce_values
 from pygeesel.inference.partitioned.design import SpreadDesign
-from pygeesel.inference.partitioned.rows import Census, Rows, event_of, rows_of
+from pygeesel.inference.partitioned.rows import Census, Rows, coded, event_of, rows_of
 from pygeesel.runtime import serial_blas
 from pygeesel.runtime.partitions import Partitions
 
@@ -80,7 +81,6 @@ class PartitionedModel(Model):
 
     @property
     def n_rows(self) -> int:
-        """The number of rows, those of zero weight too."""
         return self.spread_design.partitioned.n_rows
 
     @property
@@ -129,9 +129,54 @@ class PartitionedModel(Model):
     def data(self) -> Any:
         return self.spread_design.frame
 
+    @property
+    def offset(self) -> Floats | None:
+        has_one = self.spread_design.has_offset
+        return self.in_order(operator.attrgetter("model.design.offset")) if has_one else None
+
+    def in_memory(self) -> Model:
+        design = self.spread_design.whole
+        outcome = replace(coded(design, self.family), event=self.outcome.event)
+        return Model(design, outcome, self.family, self.kept)
+
     def on(self, parts: Partitions[Any]) -> "PartitionedModel":
         """Return the same model, on other partitions of the same rows."""
         return replace(self, parts=parts)
+
+    def beside(self, other: Model) -> "PartitionedModel | None":
+        """Return this model with the other's ``Rows`` in ``part.other``, if they share a frame."""
+        if not isinstance(other, PartitionedModel):
+            return None
+        make = partial(rows_of, other.family, other.spread_design.layout, other.kept)
+        parts = pairs.paired(self.spread_design, other.design, make)
+        return None if parts is None else self.on(parts)
+
+    def differences(self, other: Model) -> tuple[bool, bool] | None:
+        """Tell whether the rows differ, and the responses or weights; None for other data."""
+        if other.design is self.design and other.outcome is self.outcome:
+            return False, False
+        if (both := self.beside(other)) is None:
+            return None
+        if self.n_rows != other.n_rows:
+            return True, True
+        rows, responses = both.total(pairs.differences, title="comparison")
+        return bool(rows), bool(responses)
+
+    def _same_columns(self, other: Model, here: Indices, there: Indices) -> bool:
+        if other.design is self.design:
+            return np.array_equal(here, there)
+        if (both := self.beside(other)) is None:
+            return super()._same_columns(other, here, there)
+        return not both.total(partial(pairs.unlike, here, there), title="comparison")
+
+    def _columns_beside(self, other: Model) -> tuple[Floats, Floats, Floats]:
+        if other.design is self.design:
+            triangle = self._triangle
+            return triangle[:, self.kept], triangle[:, other.kept], np.zeros(len(triangle))
+        if (both := self.beside(other)) is None:
+            return super()._columns_beside(other)
+        triangle = both.total(pairs.joint_triangle, stacked_triangle, "comparison")
+        return triangle[:, : self.rank], triangle[:, self.rank : -1], triangle[:, -1]
 
     def _once(self, name: str, function: Callable[[Rows], Any], combine: Any = operator.add) -> Any:
         if name not in self.known:
@@ -155,6 +200,13 @@ class PartitionedModel(Model):
         return np.asarray(
             np.sqrt(self.total(partial(_squares, np.zeros(len(self.kept))))[columns] / self.nobs)
         )
+
+    def stored_width(self) -> float:
+        sparse = self.spread_design.layout.sparse
+        return len(self.kept) - float(sum(block.width * (1 - block.density) for block in sparse))
+
+    def weights_vary(self) -> bool:
+        return bool(self.census.weight_ends.sum())
 
     def largest_values(self) -> Floats:
         return self._once("ranges", _largest, np.maximum)[self.kept]

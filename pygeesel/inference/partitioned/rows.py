@@ -37,10 +37,11 @@ def rows_of(family: Family, layout: Layout, kept: Mask, part: Any) -> Rows | Non
         return None
     if layout.sparse and isinstance(design.x, np.ndarray):
         design = replace(design, x=compressed_as(layout, design.x))
-    return Rows(Model(design, _coded(design, family), family, kept), part)
+    return Rows(Model(design, coded(design, family), family, kept), part)
 
 
-def _coded(design: Design, family: Family) -> Outcome:
+def coded(design: Design, family: Family) -> Outcome:
+    """Code the response as ``prepare_outcome`` does, without the checks that need every row."""
     values, weights = design.response.values, design.weights
     if design.response.kind == "matrix":
         trials = values[:, 0] + values[:, 1]
@@ -74,6 +75,7 @@ class Census:
     total: float
     has_zeros: bool
     most_trials: float
+    weight_ends: Floats  # The greatest of the weights, and of their negatives.
     witnesses: Floats
     claims: Floats
 
@@ -97,6 +99,7 @@ class Census:
             float((y if weights is None else y * weights).sum()),
             not y.all(),
             0.0 if trials is None else float(trials[model.used].max(initial=0)),
+            np.array([1.0, -1.0] if weights is None else [weights.max(), -weights.min()]),
             np.column_stack([given, values[rows]]),
             np.array([score[row] for score, row in zip(scores, rows, strict=True)]),
         )
@@ -108,6 +111,7 @@ class Census:
             self.total + later.total,
             self.has_zeros or later.has_zeros,
             max(self.most_trials, later.most_trials),
+            np.maximum(self.weight_ends, later.weight_ends),
             np.where((later.claims > self.claims)[:, None], later.witnesses, self.witnesses),
             np.maximum(self.claims, later.claims),
         )

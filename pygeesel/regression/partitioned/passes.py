@@ -68,6 +68,7 @@ class Sums(NamedTuple):
     totals: Totals
     matrix: Any
     weights: tuple[float, float]
+    used: int
     faint: Indices
     closing: Any
 
@@ -103,7 +104,8 @@ def _sweep(
             faint = unseen[(roots != 0) @ np.abs(problem.x[:, unseen]) != 0]
     if closing is not None and used is not None and totals.valid:
         closed = closing(rows, sweeps.eta, sweeps.mu, used)
-    return Sums(totals, matrix, weight_range(roots, problem.weights), faint, closed)
+    count = len(roots) if problem.weights is None else int(np.count_nonzero(problem.weights))
+    return Sums(totals, matrix, weight_range(roots, problem.weights), count, faint, closed)
 
 
 def _added(first: Sums, second: Sums) -> Sums:
@@ -117,7 +119,8 @@ def _added(first: Sums, second: Sums) -> Sums:
     weights = min(first.weights[0], second.weights[0]), max(first.weights[1], second.weights[1])
     is_closed = first.closing is not None and second.closing is not None
     closing = first.closing + second.closing if is_closed else None
-    return Sums(totals, matrix, weights, np.union1d(first.faint, second.faint), closing)
+    faint = np.union1d(first.faint, second.faint)
+    return Sums(totals, matrix, weights, first.used + second.used, faint, closing)
 
 
 class _Summed(NamedTuple):
@@ -180,7 +183,7 @@ class SpreadWorking(WorkingProblem):
         return is_uneven(*self._sums.weights)
 
     def _rows_used(self) -> int:
-        return self._model.nobs
+        return self._sums.used
 
     def _empty_columns(self, squares: Floats) -> Indices:
         return np.setdiff1d(np.flatnonzero(squares == 0), self._sums.faint)

@@ -81,6 +81,14 @@ class SpreadProblem(Scoring):
             self.model, self.width, start, self.tolerance, self.closing, self.closed
         )
 
+    def relations(self, chosen: Callable[[GlmProblem], Mask], kept: Mask) -> SpreadWorking:
+        """Return a problem whose ``solve`` finds the aliases of some columns in the chosen rows."""
+        change, width = partial(_in_rows, chosen, kept), int(kept.sum())
+        plain = self.changed(change, width=width, family=gaussian(), epsilon=1e-8)
+        working = plain.working(Point(plain.arrays))
+        working.evaluate(None)
+        return working
+
     def has_zeros(self) -> bool:
         return self.model.census.has_zeros
 
@@ -140,6 +148,11 @@ def _eta(problem: GlmProblem, beta: Floats) -> Floats:
 def _start_sum(problem: GlmProblem) -> float:
     means = starting_means(problem.family, problem.y, problem.weights)
     return float(np.sum(means if problem.weights is None else means * problem.weights))
+
+
+def _in_rows(chosen: Callable[[GlmProblem], Mask], kept: Mask, problem: GlmProblem) -> GlmProblem:
+    x, weights = problem.with_columns(kept).x, chosen(problem).astype(float)
+    return GlmProblem(x, np.zeros(len(x)), gaussian(), weights, None)
 
 
 def _level(level: float, problem: GlmProblem) -> GlmProblem:

@@ -44,8 +44,10 @@ class Table:
     def __init__(self, data: Any) -> None:
         self._columns: pd.DataFrame | list[Any]
         self.index: pd.Index[Any]
-        if type(data).__module__.startswith("dask.dataframe"):
-            data = data.compute()
+        if type(data).__module__.startswith(("dask.dataframe", "dask_expr")):
+            from pygeesel.formula.collecting import collected
+
+            data = collected(data) if data.ndim == 2 else data.compute()
         self.is_pandas, self.notes = isinstance(data, pd.DataFrame), notes_of(data)
         if self.is_pandas:
             labels, self.index = data.columns.tolist(), data.index.view()

@@ -203,8 +203,10 @@ class GlmAnalysis(Analysis):
             return bias_reduced(self.model, self.solution, cluster)
         return sandwich(self.model, self.solution, self.residuals("working"), kind, cluster)
 
-    def _profile(self, column: int) -> Profile:
-        return Profile(self.problem, self.solution, column, self.dispersion, self.names[column])
+    def _profiled(self, columns: Indices, level: float, df: float) -> list[list[float]]:
+        scale, names = self.dispersion, self.names
+        profiles = (Profile(self.problem, self.solution, j, scale, names[j]) for j in columns)
+        return [profile.interval(level, df, self.separated) for profile in profiles]
 
     def intervals(self, level: float, type: str | None, columns: Indices, cluster: Any) -> Floats:
         if type is None:
@@ -216,9 +218,8 @@ class GlmAnalysis(Analysis):
             raise DataError("A profile interval ignores clusters. Use type='HC0' to 'HC3'.")
         ends = np.full((len(columns), 2), np.nan)
         df = np.inf if self.model.family.fixed_dispersion else self.model.df_residual
-        for row, column in enumerate(columns):
-            if self.model.kept[column]:
-                ends[row] = self._profile(column).interval(level, df, self.separated)
+        if (kept := self.model.kept[columns]).any():
+            ends[kept] = self._profiled(columns[kept], level, df)
         return ends
 
 

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -195,8 +196,8 @@ def test_a_large_fit_is_conditioned_and_its_profile_traced():
     pair = fits("y ~ year + I(year^2) + x + twice", "binomial", data, [5, 2500])
     assert_in_place(pair, figures, 1e-8)
     before = pair[0].traffic.passes
-    assert_in_place(pair, lambda fit: fit.confint(parm="x"))
-    assert pair[0].traffic.passes - before <= 8
+    assert_in_place(pair, lambda fit: fit.confint(), 1e-8)
+    assert pair[0].traffic.passes - before <= 10
 
 
 def test_a_large_factor_stays_compressed_in_partitions_of_any_size():
@@ -302,7 +303,24 @@ def test_a_response_that_the_family_cannot_have_is_refused(formula, family, word
         pg.glm(formula, family, cut_at(DATA, CUTS))
 
 
+def test_a_failure_in_a_shared_pass_leaves_no_thread_waiting():
+    frames = [DATA[:50], DATA[50:]]
+    fit = pg.glm("y ~ x + z", "binomial", from_frames(frames))
+    frames[1], before = DATA[60:], threading.active_count()
+    with pytest.raises(pg.DataError, match=r"partition 1.*not those of an earlier pass"):
+        fit.confint()
+    assert threading.active_count() <= before
+
+
+def test_a_model_that_has_no_form_in_partitions_collects_by_the_same_rule():
+    with pytest.warns(pg.PygeeselWarning, match="collected in memory.*lm needs all the rows"):
+        ours = pg.lm("z ~ x", cut_at(DATA, CUTS))
+    assert_same(ours.tidy(), pg.lm("z ~ x", DATA).tidy())
+
+
 def test_bad_clusters_are_refused(pair):
+    with pytest.raises(pg.DataError, match="In cluster: Unknown column"):
+        pair[0].vcov(cluster="absent")
     with pytest.raises(pg.DataError, match=r"cluster \(h\) is missing in \d+ row"):
         pair[0].vcov(cluster="h")
     with pytest.raises(pg.DataError, match="one cluster"):

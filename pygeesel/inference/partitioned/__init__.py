@@ -12,8 +12,8 @@ Code that knows nothing of partitions still works. Whatever reads ``design.x``, 
 ``analysis.mu`` gets all the rows, with a warning, or a refusal if they would not fit.
 """
 
+from pygeesel.formula.collecting import collected
 from pygeesel.inference.partitioned.analysis import PartitionedAnalysis, Signs
-from pygeesel.inference.partitioned.collecting import collected
 from pygeesel.inference.partitioned.design import SpreadDesign, spread_design
 from pygeesel.inference.partitioned.model import PartitionedModel
 from pygeesel.inference.partitioned.rows import Rows

@@ -11,11 +11,11 @@ import pandas as pd
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FormulaError, PygeeselWarning
 from pygeesel.formula import Design, build_design
+from pygeesel.formula.collecting import LAZILY, collected, note_collected
 from pygeesel.formula.layout import Layout, for_rows
 from pygeesel.formula.partitioned import PartitionedDesign, build_partitioned
 from pygeesel.formula.partitioned.learning import CHANGED
 from pygeesel.formula.table import Table
-from pygeesel.inference.partitioned.collecting import LAZILY, collected
 from pygeesel.runtime import require_memory
 from pygeesel.runtime.dask_frames import is_dask_frame
 
@@ -97,6 +97,7 @@ class SpreadDesign:
     def whole(self) -> Design:
         """The design in memory, which is collected with a warning, or refused."""
         data = collected(self.frame, n_rows=sum(self.partitioned.sizes))
+        note_collected(self.said)
         with warnings.catch_warnings():  # The fit has given them.
             warnings.simplefilter("ignore", PygeeselWarning)
             design = build_design(self.formula, data, **self.options)

@@ -17,11 +17,11 @@ from pygeesel.algebra.spans import triangle_of
 from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.errors import FitError
 from pygeesel.families import Family
+from pygeesel.formula.collecting import LAZILY, announce_values
 from pygeesel.formula.partitioned import in_order
 from pygeesel.formula.partitioned.ordering import Several
 from pygeesel.inference.model import Model
 from pygeesel.inference.partitioned import pairs
-from pygeesel.inference.partitioned.collecting import LAZILY, announce_values
 from pygeesel.inference.partitioned.design import SpreadDesign
 from pygeesel.inference.partitioned.rows import Census, Rows, coded, event_of, rows_of
 from pygeesel.runtime import serial_blas

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pygeesel.arrays import Floats, Mask
+from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.errors import FitError, warn
 from pygeesel.families import gaussian
 from pygeesel.formula.partitioned.ordering import Several, ordered
@@ -17,6 +17,7 @@ from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.model import Model
 from pygeesel.inference.partitioned import PartitionedAnalysis, PartitionedModel, Rows, Signs
 from pygeesel.inference.partitioned.analysis import ByRow
+from pygeesel.inference.partitioned.convoy import in_convoy
 from pygeesel.inference.partitioned.design import Cache
 from pygeesel.regression import divergence
 from pygeesel.regression.analysis import GlmAnalysis
@@ -35,7 +36,6 @@ from pygeesel.regression.partitioned.problem import SpreadProblem
 from pygeesel.regression.partitioned.profile import SpreadProfile
 from pygeesel.regression.partitioned.separation import spread_separation
 from pygeesel.regression.problem import GlmProblem
-from pygeesel.regression.profile import Profile
 from pygeesel.regression.solver import IrlsSolution
 from pygeesel.runtime import serial_blas
 
@@ -261,9 +261,14 @@ class PartitionedGlm(PartitionedAnalysis, GlmAnalysis):
     def _sandwiches(self) -> dict[Any, Covariance]:
         return Cache()
 
-    def _profile(self, column: int) -> Profile:
-        parts = self.spread, self.found, column, self.dispersion, self.names[column]
-        return SpreadProfile(self.closed.eta_range, *parts)
+    def _profiled(self, columns: Indices, level: float, df: float) -> list[list[float]]:
+        scale, separated, eta_range = self.dispersion, self.separated, self.closed.eta_range
+
+        def interval(column: int, model: Any) -> list[float]:
+            parts = replace(self.spread, model=model), self.found, column, scale, self.names[column]
+            return SpreadProfile(eta_range, *parts).interval(level, df, separated)
+
+        return in_convoy(self.spread.model, [partial(interval, j) for j in columns], "profiles")
 
 
 def _vector(point: Point, name: str, rows: Rows) -> Floats:

@@ -69,17 +69,29 @@ class Closer:
         with np.errstate(all="ignore"):
             if not model.family.fixed_dispersion:
                 squares = float(np.sum((roots * model.residuals("working", eta, mu)) ** 2))
-            null, likelihood = self._null_deviance(model), self._likelihood(model, mu)
+            y = model.outcome.y
+            is_binary = model.outcome.weights is None and bool(((y == 0) | (y == 1)).all())
+            null = self._null_deviance(model, is_binary)
+            if is_binary and model.family.name == "binomial":
+                likelihood = float(np.log(np.abs(mu + (y - 1))).sum())
+            else:
+                likelihood = self._likelihood(model, mu)
         least, greatest = weight_range(roots, model.outcome.weights)
         ends = np.array([-eta.min(), eta.max(), -least, greatest])
         return Closed(squares, null, likelihood, ends, Signs.of(model, eta, mu))
 
-    def _null_deviance(self, model: Model) -> float:
+    def _null_deviance(self, model: Model, is_binary: bool) -> float:
         """With an intercept and an offset, the null model needs a fit of its own."""
         design = model.design
+        if design.spec.has_intercept and design.offset is not None:
+            return np.nan
+        if design.spec.has_intercept and is_binary:
+            ones = np.count_nonzero(model.outcome.y)
+            counts = np.array([len(design.x) - ones, ones])
+            each = model.family.variance.unit_deviance(np.arange(2.0), np.full(2, self.mean))
+            return float(counts[counts > 0] @ each[counts > 0])
         if design.spec.has_intercept:
-            mu = np.full(len(design.x), self.mean)
-            return float(model.deviances(mu).sum()) if design.offset is None else np.nan
+            return float(model.deviances(np.full(len(design.x), self.mean)).sum())
         eta = np.zeros(len(design.x)) if design.offset is None else design.offset
         return float(model.deviances(model.family.link.linkinv(eta)).sum())
 

@@ -1,5 +1,6 @@
 """A glm's sandwiches, from sums over partitions that each hold whole clusters."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -15,7 +16,7 @@ from pygeesel.algebra.cross_products import cross_product
 from pygeesel.algebra.leverage import FULL_LEVERAGE, cluster_sums, without_own_pull
 from pygeesel.algebra.spans import span_of
 from pygeesel.arrays import Floats, Indices
-from pygeesel.errors import DataError, warn
+from pygeesel.errors import DataError, FormulaError, warn
 from pygeesel.formula.partitioned import bring_together
 from pygeesel.formula.partitioned.ordering import Several
 from pygeesel.formula.terms import expand
@@ -61,7 +62,12 @@ def regrouped(model: PartitionedModel, ways: Sequence[Way]) -> PartitionedModel 
     """Bring together the clusters that these groupings form, or return None if that cannot be."""
     design, texts = model.spread_design, list(dict.fromkeys(t for way in ways for t in way))
     if (key := ("clusters", *texts)) not in design.cache:
-        if (found := design.with_extras({"id": texts})) is None:
+        try:
+            found = design.with_extras({"id": texts})
+        except (DataError, FormulaError) as error:
+            error.args = (re.sub(r"(^|: )(In )?id(?=: | \()", r"\1\2cluster", str(error), count=1),)
+            raise
+        if found is None:
             return None
         if lost := model.n_rows - found.n_rows:
             raise DataError(

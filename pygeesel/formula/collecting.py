@@ -34,6 +34,11 @@ def collected(data: Any, why: str = "", n_rows: int = 0) -> pd.DataFrame:
     return data.compute()
 
 
+def note_collected(said: set[str]) -> None:
+    """Record that the feature being run has warned, so that ``announce_values`` does not."""
+    said.add(_feature())
+
+
 def announce_values(said: set[str]) -> None:
     """Warn, once for each feature, that values of all the rows are being collected for it."""
     if (name := _feature()) not in _BY_ROW and name not in said:

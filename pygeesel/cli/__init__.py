@@ -6,6 +6,7 @@ import click
 
 from pygeesel import __version__
 from pygeesel.cli.describe import describe
+from pygeesel.cli.gee_variants import alr, nominal, ordinal, wglmgee
 from pygeesel.cli.models import gee, geeglm, glm, spatial
 from pygeesel.cli.selection import demo, select
 from pygeesel.cli.studies import study
@@ -18,10 +19,27 @@ class _Group(click.Group):
         # On Windows, click would read the ~, * and %% of a formula as a shell does.
         return super().main(*arguments, **{"windows_expand_args": False, **options})
 
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        # Few remember the capitals of ordLORgee.
+        return {name.lower(): each for name, each in self.commands.items()}.get(cmd_name.lower())
+
 
 @click.group(
     cls=_Group,
-    commands=[demo, describe, select, glm, gee, geeglm, spatial, study],
+    commands=[
+        demo,
+        describe,
+        select,
+        glm,
+        gee,
+        geeglm,
+        ordinal,
+        nominal,
+        wglmgee,
+        alr,
+        spatial,
+        study,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="""\b
 Examples:
@@ -39,4 +57,4 @@ Exit codes:
 )
 @click.version_option(__version__, prog_name="pygeesel")
 def main() -> None:
-    """Fit R's glm, gee and geeglm to a data file, and choose a working correlation."""
+    """Fit R's GLMs and GEEs to a data file, and choose a working correlation."""

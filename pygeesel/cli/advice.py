@@ -8,6 +8,13 @@ import click
 
 _LITERAL = r"""(?:'[^'\n]*'|"[^"\n]*"|True|False|-?\d+(?:\.\d+)?(?:e-?\d+)?)"""
 _KEYWORD = re.compile(rf"(?<![\w'\"=])(\w+)=({_LITERAL}|[\[(]{_LITERAL}(?:, {_LITERAL})*[\])])?")
+# Arguments that a message names without a value, where the words beside them leave no doubt.
+_BARE = re.compile(
+    r"(?<![\w'\"-])(?:LOR(?:str|term|em)\b(?!=)|corr(?=, its)|method(?= out\b)"
+    r"|(?:subcluster|repeated|link|waves)(?= (?:is used only|goes with|must be))"
+    r"|(?:(?<=needs )|(?<=[Rr]aise )|(?<=leave out )|(?<=visits in ))"
+    r"(?:subcluster|repeated|maxiter|maxit)\b(?=[,.;]| or ))"
+)
 # Advice that is more than a keyword. Each becomes one, or says that it needs Python.
 _PHRASES = {
     r"summary\((vcov='\w+'), cluster=\.\.\.\)": r"\1 --cluster COLUMN",
@@ -18,6 +25,15 @@ _PHRASES = {
     r"id=(?= to gee or geeglm)": "--id",
     r"fit\.to_r\(folder\)(?! in Python)": "fit.to_r(folder) in Python",
     r"R, a correlation matrix, or zcor, with a row for each pair of rows": "--fixed FILE",
+    r"\blevel=['\"](observations|clusters)['\"]": r"--weight-level \1",
+    r"fit in memory with data\.compute\(\)": "fit a single file",
+    r"a column of the Dask frame": "a column of the files",
+    r"dask\.config\.set\(temporary_directory=\.\.\.\)": "DASK_TEMPORARY_DIRECTORY",
+    r"Unknown level(?= '.*'observations')": "Unknown --weight-level",
+    r"(?<=with )geeglm\(family='binomial'\)": "geeglm --family binomial",
+    r", or make the column an ordered pandas\.Categorical": "",
+    r"(?<=family='ordinal' or )'nominal'": "nominal",
+    r"(?<=dropout): (subjects\.merge\()": r". In pandas: \1",
     r"merge_sites=False": "--no-merge-sites",
     r"(?<=\. )Your own functions go in env=\.": "Compute it as a column of the file.",
     r"\b(sensitivity|residuals)\(\)(?! in Python)": r"\1() in Python",
@@ -74,4 +90,8 @@ def reworded(message: str) -> str:
             return f"no {parameter.opts[0]}"
         return as_option(found[1], value)
 
-    return _KEYWORD.sub(reword, message)
+    def flag(found: re.Match[str]) -> str:
+        parameter = _parameter(found[0])
+        return found[0] if parameter is None else parameter.opts[0]
+
+    return _BARE.sub(flag, _KEYWORD.sub(reword, message))

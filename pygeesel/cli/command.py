@@ -141,3 +141,17 @@ class Command(click.Command):
                 _stop("Error: Out of memory. Use fewer rows or terms.", Exit.BAD_INPUT)
             except KeyboardInterrupt as interrupt:
                 _stop(f"\n{reworded(str(interrupt)) or 'Interrupted.'}", Exit.INTERRUPTED)
+
+
+def model_command(
+    summary: str, *examples: str, name: str | None = None, takes_folder: bool = False
+) -> Decorator:
+    """A command whose arguments are a data file and a formula."""
+    folder = " a folder of Parquet files," * takes_folder
+    arguments = f"FILE is a data file of any usual format,{folder} or - for standard input."
+    return click.command(
+        name,
+        cls=Command,
+        help=f"{summary}\n\n{arguments} FORMULA is an R formula.",
+        epilog="\n  ".join(["\b\nExamples:", *examples]),
+    )

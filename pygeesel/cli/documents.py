@@ -15,7 +15,7 @@ from pygeesel import __version__
 from pygeesel.cli.command import warnings_so_far
 
 if TYPE_CHECKING:
-    from pygeesel import GeeFit, GlmFit, Selection, SpatialFit
+    from pygeesel import Selection
     from pygeesel.inference.fit import Fit
     from pygeesel.studies import Study
 
@@ -57,8 +57,14 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _fit(fit: Fit, tidy: pd.DataFrame) -> Document:
-    by_term = tidy.set_index("term")
+def by_term(tidy: pd.DataFrame) -> Document:
+    """The columns of a tidy table, each as a map from the terms."""
+    table = tidy.set_index("term")
+    return {key: table[column] for column, key in _BY_TERM.items() if column in table}
+
+
+def fit_document(fit: Fit, tidy: pd.DataFrame) -> Document:
+    """The keys that every fit has."""
     return {
         "formula": fit.formula,
         "family": fit.family.name,
@@ -67,33 +73,12 @@ def _fit(fit: Fit, tidy: pd.DataFrame) -> Document:
         "nobs": fit.nobs,
         "n_missing": fit.n_missing,
         "converged": fit.converged,
-        **{key: by_term[column] for column, key in _BY_TERM.items() if column in by_term},
+        **by_term(tidy),
     }
 
 
-def glm_document(fit: GlmFit, tidy: pd.DataFrame) -> Document:
-    """The keys of ``pygeesel glm``."""
-    names = "deviance null_deviance df_residual df_null dispersion loglik aic bic"
-    measures = {name: getattr(fit, name) for name in names.split()}
-    return _fit(fit, tidy) | measures | {"iterations": fit.iter}
-
-
-def gee_document(fit: GeeFit, tidy: pd.DataFrame) -> Document:
-    """The keys of ``pygeesel gee`` and ``geeglm``."""
-    names = "corstr estimator alpha scale n_clusters iterations"
-    return _fit(fit, tidy) | {name: getattr(fit, name) for name in names.split()}
-
-
-def spatial_document(fit: SpatialFit, tidy: pd.DataFrame) -> Document:
-    """The keys of ``pygeesel spatial``."""
-    names = "model nugget method dmax alpha practical_range loglik n_sites n_pairs vcov_type"
-    return _fit(fit, tidy) | {name: getattr(fit, name) for name in names.split()}
-
-
-def selection_document(
-    selection: Selection, stability: pd.Series[float] | None, tidy: pd.DataFrame
-) -> Document:
-    """The keys of ``pygeesel select`` and ``demo``: the choice, then the chosen fit."""
+def selection_document(selection: Selection, stability: pd.Series[float] | None) -> Document:
+    """The keys of the choice that ``pygeesel select`` and ``demo`` make."""
     return {
         "best": selection.best,
         "criterion": selection.criterion,
@@ -103,7 +88,6 @@ def selection_document(
         "ties": selection.ties,
         "failures": selection.failures,
         "stability": stability,
-        **gee_document(selection.fit, tidy),
     }
 
 

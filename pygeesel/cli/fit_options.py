@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from pygeesel.cli.command import Decorator, given
 from pygeesel.cli.outputs import output_option, output_options
 
-if TYPE_CHECKING:
-    from pygeesel.cli.fit_view import FitView
 
-
-def fit_outputs(*plots: str, table: str = "the table of coefficients") -> Decorator:
+def fit_outputs(
+    *plots: str, table: str = "the table of coefficients", more: tuple[Decorator, ...] = ()
+) -> Decorator:
     """``plots`` are the kinds of plot, the default first."""
     return output_options(
         table,
@@ -32,6 +31,7 @@ def fit_outputs(*plots: str, table: str = "the table of coefficients") -> Decora
             help="Their level, instead of 0.95.",
         ),
         output_option("--exponentiate", is_flag=True, help="Give them as odds or rate ratios."),
+        *more,
     )
 
 
@@ -53,8 +53,3 @@ class FitOptions:
         level, wanted = arguments.pop("level"), arguments.pop("confint")
         level = 0.95 if level is None and (wanted or ratios) else level
         return cls(kind, level, ratios, given({n: arguments.get(n) for n in ("vcov", "cluster")}))
-
-    def view(self, fit: Any, has_errors: bool = True) -> FitView:
-        from pygeesel.cli.fit_view import FitView
-
-        return FitView(fit, self.level, self.ratios, self.covariance, has_errors)

@@ -24,8 +24,15 @@ if TYPE_CHECKING:
     from pygeesel.io.options import ReadOptions
 
 _READING = "table sep decimal encoding skip header na_strings text date_order labels"
-_EXPRESSIONS = "formula id waves weights offset subset cluster coords"
+_EXPRESSIONS = "formula id waves repeated subcluster weights offset subset cluster coords"
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+# The arguments that name a file of numbers, and what the file must hold.
+MATRIX_FILES = {
+    "R": "--fixed takes a square table",
+    "corr": "--fixed takes a square table",
+    "LORterm": "--lorterm takes a table",
+    "logor_matrix": "--logor-matrix takes a table",
+}
 _option = partial(option, section="Reading the file (an error names the one that is needed)")
 
 file_and_formula = together(click.argument("file"), click.argument("formula"))
@@ -57,6 +64,10 @@ reading_options = together(
 )
 
 
+def is_folder(file: str | None) -> bool:
+    return file not in (None, "-") and os.path.isdir(os.path.expanduser(str(file)))
+
+
 def _mentions(expressions: str, name: str) -> bool:
     return name in expressions and bool(
         re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", expressions)
@@ -65,7 +76,10 @@ def _mentions(expressions: str, name: str) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """A file as read; None is the bundled trial. ``used`` are the columns that a command names."""
+    """A file as read; None is the bundled trial. ``used`` are the columns that a command names.
+
+    The ``frame`` of a folder is Dask's.
+    """
 
     frame: pd.DataFrame
     file: str | None
@@ -73,12 +87,15 @@ class Data:
 
     @property
     def name(self) -> str:
-        return {None: "The epilepsy trial", "-": "The input"}.get(self.file) or Path(
-            str(self.file)
-        ).name
+        special = {None: "The epilepsy trial", "-": "The input"}
+        return special.get(self.file) or os.path.basename(os.path.abspath(str(self.file)))
+
+    @property
+    def is_folder(self) -> bool:
+        return is_folder(self.file)
 
     def fingerprint(self) -> str | None:
-        """The file's SHA-256, unless it was a stream."""
+        """The file's SHA-256, unless it was a stream or a folder."""
         path = Path(os.path.expanduser(self.file or ""))
         if self.file == "-" or not path.is_file():
             return None
@@ -115,10 +132,26 @@ def take_data(arguments: dict[str, Any], lenient: bool = False) -> Data:
     if file == "-" and (sys.stdin is None or sys.stdin.isatty()):
         raise DataError("Nothing is piped to standard input. Pipe the data in, or name a file.")
     source = sys.stdin.buffer if file == "-" else file
-    frame = _read_leniently(source, options) if lenient else read_file(source, options)
+    if is_folder(file):
+        frame = _read_folder(file, options, bool(measures))
+    else:
+        frame = _read_leniently(source, options) if lenient else read_file(source, options)
     if measures:
         frame = lengthen(frame, measures, time or "visit")
     return Data(frame, file, [name for name in frame.columns if is_used(str(name))])
+
+
+def _read_folder(path: str, options: ReadOptions, is_wide: bool) -> Any:
+    from pygeesel.io.folders import read_folder
+
+    if "scheduler" not in click.get_current_context().params:
+        raise DataError(
+            f"{path} is a folder. Give the path of a file in it. Only glm, gee, geeglm and select "
+            "take a folder of Parquet files."
+        )
+    if is_wide:
+        raise DataError("--long does not apply to a folder. Write its files with a row per visit.")
+    return read_folder(path, options)
 
 
 def _read_leniently(source: Any, options: ReadOptions) -> pd.DataFrame:
@@ -134,13 +167,13 @@ def _read_leniently(source: Any, options: ReadOptions) -> pd.DataFrame:
         return frame
 
 
-def read_correlation(file: str) -> Any:
-    """A square matrix from a file of numbers alone, for the fixed working correlation."""
+def read_matrix(file: str, name: str) -> Any:
+    """A matrix from a file of numbers alone, for the argument ``name``."""
     from pygeesel.io import read_data
 
     try:
         frame = read_data(file, header=False)
     except DataError as error:
         cause = str(error).partition(". ")[0].removesuffix(".")
-        raise DataError(f"{cause}. --fixed takes a square table of numbers, unlabelled.") from None
+        raise DataError(f"{cause}. {MATRIX_FILES[name]} of numbers, unlabelled.") from None
     return frame.to_numpy()

@@ -1,14 +1,12 @@
 """``pygeesel glm``, ``gee``, ``geeglm`` and ``spatial``."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import click
-
 import pygeesel as pg
-from pygeesel.cli.command import Command, Decorator, Exit, option
-from pygeesel.cli.fit_options import FitOptions, fit_outputs
+from pygeesel.cli.command import model_command, option
+from pygeesel.cli.fit_options import fit_outputs
+from pygeesel.cli.folders import per_row_option, scheduler_option
 from pygeesel.cli.inputs import file_and_formula, reading_options
 from pygeesel.cli.model_options import (
     STRUCTURES,
@@ -17,17 +15,14 @@ from pygeesel.cli.model_options import (
     family_option,
     gee_options,
     gee_vcov_option,
-    model_arguments,
+    method_option,
     row_options,
     start_option,
     tol_options,
 )
-from pygeesel.cli.outputs import Outputs
-from pygeesel.cli.r_check import RCheck, check_r_options
+from pygeesel.cli.r_check import check_r_options
+from pygeesel.cli.running import run_model
 
-_ARGUMENTS = (
-    "FILE is a data file of any usual format, or - for standard input. FORMULA is an R formula."
-)
 _corstr_option = option("--corstr", metavar="NAME", help=f"{STRUCTURES}. By default, the first.")
 _indefinite_option = option(
     "--indefinite",
@@ -36,79 +31,83 @@ _indefinite_option = option(
 )
 
 
-def _command(summary: str, *examples: str) -> Decorator:
-    epilog = "\n  ".join(["\b\nExamples:", *examples])
-    return click.command(cls=Command, help=f"{summary}\n\n{_ARGUMENTS}", epilog=epilog)
-
-
-@_command(
+@model_command(
     "Fit a generalized linear model, as R's glm does.",
     "pygeesel glm trial.csv 'y ~ lbase + trt' --family quasipoisson",
     "pygeesel glm trial.csv 'I(y > 3) ~ trt' --family binomial --cluster subject \\",
     "    --exponentiate --csv odds.csv",
+    "pygeesel glm trial.csv 'I(y > 40) ~ trt' --family binomial --method firth",
+    takes_folder=True,
 )
 @file_and_formula
 @family_option
+@method_option
 @row_options
 @option("--vcov", metavar="TYPE", help="Standard errors: model (the default), HC0 to HC3 or CR2.")
 @option("--cluster", metavar="COLUMN", help="Make the standard errors robust to these clusters.")
 @start_option()
 @epsilon_options
+@scheduler_option
 @check_r_options
-@fit_outputs("diagnostics", "coefficients", "residuals", "qq", "scale", "leverage")
+@fit_outputs(
+    "diagnostics", "coefficients", "residuals", "qq", "scale", "leverage", more=(per_row_option,)
+)
 @reading_options
 def glm(**arguments: Any) -> None:
-    from pygeesel.cli.documents import glm_document
-
-    _fit_and_deliver(pg.glm, glm_document, arguments)
+    run_model(pg.glm, arguments)
 
 
-@_command(
+@model_command(
     "Fit a GEE, as R's gee package does.",
     "pygeesel gee trial.csv 'y ~ lbase + trt' --id subject --family poisson \\",
     "    --corstr exchangeable --plot correlation.pdf --plot-kind correlation",
+    "pygeesel gee claims/ 'cost ~ age' --id patient --scheduler tcp://127.0.0.1:8786",
+    takes_folder=True,
 )
 @file_and_formula
 @cluster_options
 @_corstr_option
+@method_option
 @gee_vcov_option
 @gee_options
 @_indefinite_option
 @start_option("b")
 @tol_options
+@scheduler_option
 @check_r_options
-@fit_outputs("diagnostics", "coefficients", "correlation")
+@fit_outputs("diagnostics", "coefficients", "correlation", more=(per_row_option,))
 @reading_options
 def gee(**arguments: Any) -> None:
-    from pygeesel.cli.documents import gee_document
-
-    _fit_and_deliver(pg.gee, gee_document, arguments)
+    run_model(pg.gee, arguments)
 
 
-@_command(
+@model_command(
     "Fit a GEE, as geepack's geeglm does.",
     "pygeesel geeglm trial.csv 'y ~ lbase + trt' --id subject --waves period \\",
     "    --family poisson --corstr ar1 --exponentiate --json",
+    "pygeesel geeglm wedge.csv 'y ~ trt + factor(period)' --id clinic \\",
+    "    --corstr nested --subcluster period --vcov morel",
+    takes_folder=True,
 )
 @file_and_formula
 @cluster_options
 @_corstr_option
+@method_option
 @gee_vcov_option
 @option("--std-err", metavar="TYPE", help="geepack's own: san.se (the default), jack, j1s or fij.")
 @gee_options
 @_indefinite_option
 @start_option()
 @epsilon_options
+@scheduler_option
 @check_r_options
-@fit_outputs("diagnostics", "coefficients", "correlation")
+@fit_outputs("diagnostics", "coefficients", "correlation", more=(per_row_option,))
 @reading_options
 def geeglm(**arguments: Any) -> None:
-    from pygeesel.cli.documents import gee_document
-
-    _fit_and_deliver(pg.geeglm, gee_document, arguments)
+    run_model(pg.geeglm, arguments)
 
 
-@_command(
+@model_command(
     "Fit a logistic model to spatially correlated binary data.",
     "pygeesel spatial survey.csv 'infected ~ age + net' --coords x y",
     "pygeesel spatial villages.csv 'cbind(cases, tested - cases) ~ elevation' \\",
@@ -139,38 +138,6 @@ def geeglm(**arguments: Any) -> None:
 @fit_outputs("lorelogram", "residuals", "coefficients")
 @reading_options
 def spatial(**arguments: Any) -> None:
-    from pygeesel.cli.documents import spatial_document
-
     arguments["coords"] = arguments["coords"] or ("x", "y")
     apart: dict[str, Any] = {"merge_sites": False} if arguments.pop("no_merge_sites") else {}
-    _fit_and_deliver(partial(pg.spatial_logit, **apart), spatial_document, arguments)
-
-
-def _fit_and_deliver(
-    model: Callable[..., Any], document: Callable[..., dict[str, Any]], arguments: dict[str, Any]
-) -> None:
-    from pygeesel.cli.reports import Report
-
-    options = FitOptions.take(arguments)
-    outputs = Outputs.take(arguments)
-    checking = RCheck.take(arguments)
-    keywords, data = model_arguments(arguments)
-    fit = model(**keywords)
-    view = options.view(fit, has_errors=keywords.get("se") != "none")
-    check = RCheck.run(fit, checking, options.covariance)
-
-    def report() -> Report:
-        title, sections = f"{view.outline.title}: {fit.formula}", view.sections(data, keywords)
-        sections += check.sections()
-        return Report(title, sections, view.coefficients, data, view.figures(), view.summary())
-
-    outputs.deliver(
-        text=lambda: "\n".join([view.summary(), *view.interval_lines(), *check.lines()]),
-        document=lambda: document(fit, view.table) | view.settings | check.document(),
-        table=lambda: view.table,
-        report=report,
-        figure=lambda: view.figure(options.plot_kind),
-    )
-    check.finish()
-    if not fit.converged:
-        raise click.exceptions.Exit(Exit.NOT_CONVERGED.value)
+    run_model(partial(pg.spatial_logit, **apart), arguments)

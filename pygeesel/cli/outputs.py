@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pygeesel.cli.command import Decorator, option, together
+from pygeesel.cli.inputs import MATRIX_FILES
 from pygeesel.errors import DataError, PygeeselError, import_extra
 
 if TYPE_CHECKING:
@@ -90,7 +91,7 @@ class Outputs:
         from pygeesel.io.atomic import check_writable
 
         outputs = cls(*(arguments.pop(name, None) for name in ("json", "output", "csv", "plot")))
-        inputs = filter(None, (arguments.get("file"), arguments.get("R")))
+        inputs = filter(None, map(arguments.get, ("file", *MATRIX_FILES)))
         taken = {_identity(path): "an input file" for path in inputs}
         files = {"output": outputs.output, "csv": outputs.csv, "plot": outputs.plot, **other_files}
         for name, path in files.items():
@@ -104,7 +105,7 @@ class Outputs:
                 _check_format("--json with --output", path, (), "json")
             elif name == "output":
                 _check_format(flag, path, _REPORTS, "txt")
-            elif name in ("csv", "save_data"):
+            elif name in ("csv", "save_data", "per_row"):
                 _check_format(flag, path, ("xlsx",), "csv")
                 if _extension(path) in _BINARY_DATA:
                     raise DataError(

@@ -28,7 +28,8 @@ _DOTS_PER_INCH = 150
 class Report:
     """``figures`` are drawn under their captions, in the formats that hold pictures.
 
-    ``drawn`` has the options, such as a seed, that the run chose for itself.
+    ``drawn`` has the options, such as a seed, that the run chose for itself. ``hints``
+    stand among the warnings.
     """
 
     title: str
@@ -38,12 +39,13 @@ class Report:
     figures: Sequence[tuple[str, Callable[[], Any]]] = ()
     printout: str = ""
     drawn: Sequence[str] = ()
+    hints: Sequence[str] = ()
 
     def content(self, extension: str) -> str | bytes:
         """Return the file of that extension."""
         pictures = self._pictures() if self.figures and extension not in ("tex", "xlsx") else []
         sections = [
-            Section("Warnings", [Prose(text) for text in warnings_so_far()]),
+            Section("Warnings", [Prose(text) for text in (*warnings_so_far(), *self.hints)]),
             *self.sections,
             Section("Plots", pictures),
             Section("Printout", [Verbatim(self.printout.strip("\n"))] if self.printout else []),

@@ -100,7 +100,7 @@ def _converted(table: Any) -> pd.DataFrame:
     frame = table.to_pandas(date_as_object=False, types_mapper=lambda t: nullable.get(str(t)))
     for field in (field for field in table.schema if field.metadata and field.name in frame):
         if isinstance(frame[field.name].dtype, pd.CategoricalDtype):
-            frame[field.name] = _as_polars_meant(frame[field.name], field.metadata)
+            frame[field.name] = as_polars_meant(frame[field.name], field.metadata)
     if named := [name for name in frame.index.names if name is not None and name not in frame]:
         frame = frame.reset_index(named)  # pandas users keep the id there
     complete = {
@@ -111,7 +111,7 @@ def _converted(table: Any) -> pd.DataFrame:
     return (frame.astype(complete) if complete else frame).rename(columns=str)
 
 
-def _as_polars_meant(column: Any, marks: dict[bytes, bytes]) -> Any:
+def as_polars_meant(column: Any, marks: dict[bytes, bytes]) -> Any:
     """An Enum is a plain factor with all its levels, and a Categorical is text."""
     if any(mark.startswith(b"_PL_CATEGORICAL") for mark in marks):
         return column.astype(column.cat.categories.dtype)

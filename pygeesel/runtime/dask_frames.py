@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from pygeesel.runtime.graphs import Graph, current_client
+from pygeesel.runtime.graphs import current_client
 from pygeesel.runtime.parquet import Files, check_files, files_under, without_copies
 from pygeesel.runtime.partitions import Folder, Partitions, Source, disk_errors, read_or_name
 
@@ -59,7 +59,7 @@ def _diagnose(readers: Sequence[Files], client: Any) -> None:
 def _partitions(plan: Any, names: Sequence[str], client: Any) -> Partitions[Any]:
     from dask.core import get_dependencies, istask
 
-    graph: Graph = dict(plan.__dask_graph__())
+    graph: dict[Any, Any] = dict(plan.__dask_graph__())
     keys = plan.__dask_keys__()
     needs = {key: get_dependencies(graph, key) for key in graph}
     needed = set().union(*needs.values())

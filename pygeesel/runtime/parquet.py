@@ -64,7 +64,8 @@ def _files(reader: Any) -> Files:
         facts = reader._dataset_info  # noqa: SLF001
         parts = [part if isinstance(part, list) else [part] for part in reader._plan["parts"]]  # noqa: SLF001
         system = facts["fs"]
-        paths = [[getattr(each, "data", each)["piece"][0] for each in part] for part in parts]
+        pieces: Any = [[getattr(each, "data", each) for each in part] for part in parts]
+        paths = [[each["piece"][0] for each in part] for part in pieces]
     paths = paths if chosen is None else [paths[i] for i in chosen]
     return Files(system, [list(dict.fromkeys(each)) for each in paths], list(reader.columns))
 

@@ -35,6 +35,17 @@ def run_json(run):
 
 
 @pytest.fixture
+def graded(run, epilepsy):
+    """The trial with a grade and with halves, and a response that some leave, in graded.csv."""
+    frame = epilepsy.eval("grade = 1 + (y > 2) + (y > 7)").assign(half=epilepsy.period > 2)
+    before = frame.groupby("subject").y.shift()
+    leaves = (before > 3) & (frame.subject % 3 == 0) | (before <= 3) & (frame.subject % 11 == 0)
+    frame["seen"] = frame.y.mask(leaves.groupby(frame.subject).cummax())
+    frame.to_csv("graded.csv", index=False)
+    return frame
+
+
+@pytest.fixture
 def survey(run):
     """Village counts with a smooth spatial trend, in survey.csv."""
     import numpy as np

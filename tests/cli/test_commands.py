@@ -157,7 +157,9 @@ def test_output_goes_to_a_file_instead_of_the_screen(run):
     assert Path("fit.txt").read_text(encoding="utf-8") == run(f"glm {MODEL}").stdout
 
 
-@pytest.mark.parametrize("command", ["glm", "gee", "geeglm", "select"])
+@pytest.mark.parametrize(
+    "command", ["glm", "gee", "geeglm", "select", "ordLORgee", "nomLORgee", "alr"]
+)
 def test_the_first_example_in_the_help_runs(run, command):
     examples = run(f"{command} --help").stdout.partition("Examples:")[2].replace("\\\n", " ")
     assert "trtprogabide" in run(re.findall(r"pygeesel (.*)", examples)[0]).stdout

@@ -185,7 +185,7 @@ def poly(lesson: Lesson) -> Asking[None]:
         raise DataError("The variables have different lengths. Name the degree: degree = 2.")
     if not lesson.number("raw", 0):
         columns = yield partial(_quadratures, lesson.parts, int(degree))
-        states = {i: _polynomials(*each, int(degree)) for i, each in enumerate(columns)}
+        states = {i: _polynomials(t, rule, int(degree)) for i, (t, rule) in enumerate(columns)}
     lesson.memory.learned.setdefault(site.node.text, (is_degree, states))
 
 
@@ -207,7 +207,7 @@ def _polynomials(totals: Totals, rule: Quadrature, degree: int) -> dict[str, Any
     centre, spread = totals.mean, totals.high - totals.low
     standard = (rule.points + (rule.origin - centre)) / spread
     diagonal, beside = recurrence(standard, rule.weights, degree + 1)
-    state = adapter.polynomial_state(diagonal, totals.count * np.cumprod(np.r_[1, beside**2]))
+    state = adapter.polynomial_state(diagonal, totals.count * np.r_[1.0, beside**2].cumprod())
     basis = adapter.orthogonal_polynomials(standard, degree, state)
     if not np.abs((rule.weights * basis[:, -1]) @ basis[:, :-1]).sum() < 1e-7:
         raise DataError("The degree is too high to compute accurately. Lower it, or use ns().")

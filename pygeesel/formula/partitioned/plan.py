@@ -151,7 +151,8 @@ class Plan:
             targets = [target or "..." for target in FUNCTIONS[name].match(node.labels)]
         except FormulaError as error:
             raise FormulaError(node.place.show(str(error))) from None
-        rows, constants, sites, waits = [], [], [], {}
+        rows, constants = list[tuple[str, Inner]](), list[tuple[str, Inner]]()
+        sites, waits = [], {}
         for target, child in zip(targets, node.children, strict=True):
             is_word = target == FUNCTIONS[name].quoted and child.form == "name"
             if child.form == "empty" or (is_word and child.value not in self.evaluator.env):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pygeesel.errors import DataError, FormulaError
-from pygeesel.formula.arguments import evaluate_argument
+from pygeesel.formula.arguments import Named, evaluate_argument
 from pygeesel.formula.frame import ModelFrame, screen_extras
 from pygeesel.formula.partitioned.building import Arguments, choose_rows, used_variables
 from pygeesel.formula.partitioned.evaluation import Inner, PieceEvaluator
@@ -50,11 +50,11 @@ class Survey:
             i: [_evaluated(evaluator, part) for part in variable.parts]
             for i, variable in self.variables.items()
         }
-        whole, others = [], []
+        whole, others = list[Named](), list[Named]()
         for i, vectors in values.items():
             node = self.terms.variables[i]
             is_whole = i in used and self.variables[i].parts[0].node is node
-            (whole if is_whole else others).extend((node.text, vector) for vector in vectors)  # type: ignore[misc]
+            (whole if is_whole else others).extend((node.text, vector) for vector in vectors)
         named = choose_rows(frame, whole, others)
         kept, gaps = len(evaluator.table if frame.rows is None else frame.rows), Counter[str]()
         for name, vector in () if kept else named:

@@ -9,7 +9,8 @@ import pandas as pd
 import pygeesel as pg
 from benchmarks.gee import binary_trial
 from benchmarks.harness import Row, best_time, peak_memory, require_agreement, run_r
-from tests.marginal.firth.entry import gee
+
+gee = partial(pg.gee, method="firth")
 
 # The penalty moves the estimates by a small fraction of their errors.
 _SAME_TARGET = 0.02

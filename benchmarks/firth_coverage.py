@@ -11,13 +11,15 @@ its intervals are profiles.
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtri
 
 import pygeesel as pg
-from tests.marginal.firth.entry import gee
+
+gee = partial(pg.gee, method="firth")
 
 CLUSTERS, SIZE = 100, 4
 SLOPES = (0.6, 0.5)

@@ -128,6 +128,18 @@ def cr2(
     name: str = "CR2",
 ) -> Covariance:
     """Return the covariance. An array of ``columns`` is the design and then the residuals."""
+    adjustment = adjustment_of(columns, sd, clusters, correlation)
+    sums = adjustment.sums(units := _units(root[: _at_once(root)]))
+    with serial_blas():
+        floor, blind = blind_spots(sums.meat, sums.squares / len(sd), sums.score)
+    degrees = Satterthwaite(adjustment, units, sums)
+    return Covariance(name, root, sums.meat, degrees, False, floor, blind, adjustment.count)
+
+
+def adjustment_of(
+    columns: Floats | Columns, sd: Floats, clusters: Indices, correlation: Correlation
+) -> Adjustment:
+    """Return the adjustment of these clusters, unless it would take too much memory or time."""
     if not isinstance(columns, Columns):
         columns = Columns(columns[:, :-1], None, np.broadcast_to(1.0, len(sd)), columns[:, -1])
     require_memory(32 * (columns.x.size + len(sd)), "the CR2 covariance", "Use fewer terms.")
@@ -136,12 +148,4 @@ def cr2(
             f"Under this working correlation, CR2 takes clusters of at most {_LARGEST_DENSE:,} "
             f"rows, and one has {largest:,}. Use corstr='exchangeable', or 'kauermann-carroll'."
         )
-    adjustment, units = (
-        Adjustment(columns, sd, clusters, correlation),
-        _units(root[: _at_once(root)]),
-    )
-    sums = adjustment.sums(units)
-    with serial_blas():
-        floor, blind = blind_spots(sums.meat, sums.squares / len(sd), sums.score)
-    degrees = Satterthwaite(adjustment, units, sums)
-    return Covariance(name, root, sums.meat, degrees, False, floor, blind, adjustment.count)
+    return Adjustment(columns, sd, clusters, correlation)

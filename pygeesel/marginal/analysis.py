@@ -1,8 +1,12 @@
 """A GEE with its solution."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
 
 from pygeesel.algebra.compressed import Deferred
 from pygeesel.arrays import Floats
@@ -12,10 +16,21 @@ from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.model import Model
 from pygeesel.marginal.cautions import own_cautions
 from pygeesel.marginal.covariance import JACKKNIVES, Influence, covariance, covariance_name
+from pygeesel.marginal.firth_start import plain_glm
 from pygeesel.marginal.grouping import Grouping
-from pygeesel.marginal.problem import GeeProblem
-from pygeesel.marginal.solver import GeeSolution
-from pygeesel.regression.analysis import GlmAnalysis
+from pygeesel.marginal.problem import Equations, GeeProblem
+from pygeesel.marginal.solver import GeeSolution, equations_under
+
+BY_CLUSTER: dict[str, Callable[[Influence, float], Floats]] = {
+    "hatvalues": lambda influence, _: influence.leverage(),
+    "cooks_distance": lambda influence, dispersion: influence.cooks_distance(dispersion),
+}
+
+
+def quasi_likelihood_of(model: Model, mu: Floats) -> float:
+    return float(
+        (model.weights * model.family.variance.quasi_likelihood(model.outcome.y, mu)).sum()
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +49,57 @@ class GeeAnalysis(Analysis):
     _covariances: dict[tuple[str, bool], Covariance] = field(default_factory=dict, init=False)
 
     def refit(self, model: Model) -> "GeeAnalysis":
-        glm, full = GlmAnalysis.of(model), self.solution
+        glm, full = plain_glm(model), self.solution
         # As in geepack, a scale that was only frozen at its start is free in the smaller model.
         scale_fix = full.scale_is_fixed and full.scale_value is not None
-        problem = GeeProblem.of(glm.model, self.grouping)
+        problem, grouping = self.problem_of(glm.model)
         solution = full.again(problem, glm.iteration.beta, scale_fix=scale_fix)
-        return replace(self, model=glm.model, solution=solution, separated=glm.separation)
+        found: Any = {"model": glm.model, "solution": solution, "separated": glm.separation}
+        return replace(self, grouping=grouping, **found)
+
+    def problem_of(self, model: Model) -> tuple[GeeProblem, Grouping]:
+        """Return the problem of another model of these rows, and its grouping."""
+        return GeeProblem.of(model, self.grouping), self.grouping
+
+    @property
+    def in_memory(self) -> "GeeAnalysis":
+        """The same with all its rows, for what sums cannot give."""
+        return self
+
+    @property
+    def lasting(self) -> "GeeAnalysis":
+        """The same in a form that outlives this process, for a pickle."""
+        return self
+
+    def score_equations(self, larger: Model) -> Equations:
+        """Return the equations of a larger model at this fit."""
+        small, problem = self.solution, GeeProblem.of(larger, self.grouping)
+        return equations_under(small.working, problem, small.evaluated, meat=True)
+
+    def quasi_likelihood(self) -> float:
+        """Return that under independence, at a scale of 1."""
+        return quasi_likelihood_of(self.model, self.mu)
+
+    def residual_quantiles(self, shares: Floats) -> Floats:
+        return np.quantile(self.residuals("response"), shares)
+
+    def by_cluster(self, name: str) -> pd.Series:
+        """Return a column of ``BY_CLUSTER``, labelled by id."""
+        return pd.Series(BY_CLUSTER[name](self.influence, self.dispersion), self.grouping.labels())
+
+    def per_cluster(self) -> Any:
+        """Return a frame of the ids, the sizes and all of ``BY_CLUSTER``."""
+        columns = {name: find(self.influence, self.dispersion) for name, find in BY_CLUSTER.items()}
+        sizes = {"size": self.grouping.clusters.sizes}
+        return pd.DataFrame(sizes | columns, self.grouping.labels()).reset_index()
+
+    @property
+    def has_deleted_visits(self) -> bool:
+        """Whether a row was dropped from inside a cluster, in rows sorted and without waves."""
+        design, grouping = self.model.design, self.grouping
+        if "waves" in design.extras or grouping.order is not None:
+            return False  # Unsorted rows have had a warning about their order.
+        return bool((np.diff(design.rows)[grouping.clusters.followers - 1] > 1).any())
 
     @property
     def title(self) -> str:

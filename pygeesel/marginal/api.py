@@ -1,10 +1,9 @@
 """``gee`` and ``geeglm``: one solver, with the estimators and arguments of either R package."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
-
-import numpy as np
+from functools import partial
+from typing import Any, TypeVar
 
 from pygeesel.arguments import flag, positive, starting_values, whole
 from pygeesel.arrays import Floats
@@ -19,7 +18,10 @@ from pygeesel.marginal.result import GeeFit, GeeglmFit
 from pygeesel.marginal.solver import ESTIMATORS, solve
 from pygeesel.marginal.structures import Structure, structure
 from pygeesel.marginal.subclusters import check_subcluster
+from pygeesel.regression.firth.method import is_firth
+from pygeesel.runtime.dask_frames import is_dask_frame
 
+_T = TypeVar("_T")
 _MOST_VISITS_PER_ROW = 3
 _USUAL_ITERATIONS = 25
 
@@ -49,6 +51,7 @@ def gee(
     offset: Any = None,
     zcor: Any = None,
     subcluster: Any = None,
+    method: str | None = None,
     contrasts: Any = None,
     env: Mapping[str, Any] | None = None,
 ) -> GeeFit:
@@ -62,7 +65,8 @@ def gee(
         The cluster of each row, as a column, an R expression or an array. Give several columns,
         such as ``["centre", "id"]``, where ids are reused. The rows need not be sorted.
     data : data frame
-        Rows with a missing value in anything that the model uses are dropped.
+        Rows with a missing value in anything that the model uses are dropped. A Dask frame is
+        fitted in place, from sums over its partitions.
     family : str or Family
     corstr : str
         ``"independence"``, ``"exchangeable"``, ``"AR-M"``, ``"stat_M_dep"``,
@@ -103,6 +107,9 @@ def gee(
     subcluster : str, array or list of str, optional
         For ``"nested"``, each row's group within its cluster, such as the period of a stepped-wedge
         trial. The groups may differ in size, and their labels may be reused across clusters.
+    method : {"firth"}, optional
+        Add Firth's penalty to a logistic GEE (Mondol & Rahman 2019), which keeps the estimates
+        finite under separation. The default covariance is then ``"morel"``.
     contrasts, env : dict, optional
         As in :func:`glm`.
 
@@ -120,10 +127,14 @@ def gee(
     """
     given = dict(locals())
     chosen = structure(corstr, Mv, R=R, zcor=zcor)
-    prepared, start = _prepare(given, "b", chosen), None
-    if prepared.model.kept.all():
-        start = starting_values(b, prepared.model.design.names, "b")
-    return GeeFit(analyse(prepared, chosen, "gee", given, start), Call.record(gee, given))
+
+    def finish(prepared: Prepared) -> GeeAnalysis:
+        names, is_whole = prepared.model.design.names, prepared.model.kept.all()
+        start = starting_values(b, names, "b") if is_whole else None
+        return analyse(prepared, chosen, "gee", given, start)
+
+    check_subcluster(subcluster, "corstr", chosen.name == "nested")
+    return GeeFit(fitted(given, "b", [chosen], finish), Call.record(gee, given))
 
 
 @explained
@@ -150,6 +161,7 @@ def geeglm(
     Mv: int = 1,
     R: Any = None,
     subcluster: Any = None,
+    method: str | None = None,
     scale_value: float | None = None,
     start: Any = None,
     contrasts: Any = None,
@@ -196,13 +208,36 @@ def geeglm(
     """
     given = dict(locals())
     chosen, default = structure(corstr, Mv, R=R, zcor=zcor), covariance_name(std_err)
-    analysis = analyse(_prepare(given, "start", chosen), chosen, "geepack", given)
+    if is_firth(method) and std_err == "san.se":
+        default = "morel"
+    check_subcluster(subcluster, "corstr", chosen.name == "nested")
+    finish = partial(analyse, chosen=chosen, package="geepack", given=given)
+    analysis = fitted(given, "start", [chosen], finish)
     return GeeglmFit(replace(analysis, std_err=default), Call.record(geeglm, given))
 
 
-def _prepare(given: Mapping[str, Any], start_name: str, chosen: Structure) -> Prepared:
-    check_subcluster(subcluster := given["subcluster"], "corstr", chosen.name == "nested")
-    return prepare(given, start_name, given["zcor"] is not None, extras={"subcluster": subcluster})
+def fitted(
+    given: dict[str, Any],
+    start_name: str,
+    structures: Iterable[Structure],
+    finish: Callable[[Prepared], _T],
+) -> _T:
+    """Prepare the data of a call for these structures, in memory or in partitions, and finish."""
+    extras = {"subcluster": given.get("subcluster")}
+    here = partial(prepare, given, start_name, given.get("zcor") is not None, extras=extras)
+    if not is_dask_frame(given["data"]):
+        return finish(here())
+    from pygeesel.marginal.partitioned.preparation import fit_partitions
+
+    return fit_partitions(given, start_name, _needs_rows(given, structures), here, finish)
+
+
+def _needs_rows(given: Mapping[str, Any], structures: Iterable[Structure]) -> str | None:
+    if is_firth(given.get("method")):
+        return "a GEE with method='firth'"
+    if given.get("zcor") is not None:
+        return "a correlation from zcor, which has a line for each pair of rows"
+    return "the nested correlation" if any(each.name == "nested" for each in structures) else None
 
 
 def analyse(
@@ -224,26 +259,29 @@ def analyse(
         controls["keep"] = False
         if controls["maxiter"] == _USUAL_ITERATIONS:
             controls["maxiter"] *= 4  # R's limit was set for the moments, which settle sooner.
-    weights = prepared.model.outcome.weights
-    if controls["estimator"] != "geepack" and weights is not None and not weights.all():
+    if controls["estimator"] != "geepack" and (weightless := prepared.n_weightless_rows):
         raise DataError(
-            f"{np.count_nonzero(weights == 0)} row(s) have no weight or no trials, which would "
+            f"{weightless} row(s) have no weight or no trials, which would "
             "bias the scale and correlation. Leave them out with subset=."
         )
     check_visits(prepared, chosen)
+    if is_firth(given.get("method")):
+        from pygeesel.marginal import firth
+
+        return firth.analyse(prepared, chosen, limit, start, **controls)
     start = prepared.start if start is None else start
     try:
         solution = solve(prepared.problem, chosen, start=start, **controls)
     except FitError as error:
         raise FitError(f"{error} {prepared.separation or ''}".rstrip()) from None
-    return GeeAnalysis(prepared.model, prepared.grouping, solution, prepared.separation, limit)
+    return prepared.analysis(solution, limit)
 
 
 def check_visits(prepared: Prepared, chosen: Structure) -> None:
     clusters = prepared.problem.clusters
     is_matrix = chosen.name == "fixed" and not chosen.by_pair
     size = len(chosen.given) if is_matrix and chosen.given is not None else 0
-    if size > clusters.n_visits and "waves" in prepared.model.design.extras:
+    if size > clusters.n_visits and prepared.has_waves:
         raise DataError(
             f"R has {size} rows, but the rows used have {clusters.n_visits} visits, and it is not "
             "clear which of them is which. Cut R down to the visits that occur."

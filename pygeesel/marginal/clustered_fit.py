@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NoReturn, TypeVar, cast
+from typing import Any, ClassVar, NoReturn, TypeVar, cast
 
 import pandas as pd
 
@@ -15,6 +15,7 @@ from pygeesel.inference.covariance import CovarianceChoice
 from pygeesel.inference.fit import analysis_of
 from pygeesel.inference.term_tests import TermTable
 from pygeesel.marginal import plots, term_tests
+from pygeesel.marginal.analysis import BY_CLUSTER
 from pygeesel.report.figures import Axes, Figure
 
 _A = TypeVar("_A", bound=Analysis)
@@ -31,6 +32,7 @@ class ClusteredFit(Buildable[_A]):
     """
 
     _default_residuals = "response"
+    _comparable: ClassVar[type[Analysis] | None] = None  # By default, the analysis's own class.
     _instead_of_aic = "Its counterpart is pygeesel.qic(fit)."
     _instead_of_bic = (
         "To compare terms, use pygeesel.step(fit, criterion='GBIC'). To compare working "
@@ -39,6 +41,10 @@ class ClusteredFit(Buildable[_A]):
 
     @property
     def _clustered(self) -> Any:
+        return self._analysis
+
+    @property
+    def _plotted(self) -> Any:
         return self._analysis
 
     @property
@@ -94,7 +100,7 @@ class ClusteredFit(Buildable[_A]):
         It is the trace of the cluster's block of the hat matrix. They sum to the number of
         coefficients.
         """
-        return pd.Series(self._clustered.influence.leverage(), self._clustered.grouping.labels())
+        return self._by_cluster("hatvalues")
 
     def cooks_distance(self) -> pd.Series:
         """Return each cluster's Cook's distance (Preisser & Qaqish 1996), labelled by id.
@@ -102,8 +108,11 @@ class ClusteredFit(Buildable[_A]):
         It measures the one-step change in the coefficients without the cluster by their naive
         covariance. It is NaN where a coefficient cannot be estimated without the cluster.
         """
-        distances = self._clustered.influence.cooks_distance(self._clustered.dispersion)
-        return pd.Series(distances, self._clustered.grouping.labels())
+        return self._by_cluster("cooks_distance")
+
+    def _by_cluster(self, name: str) -> pd.Series:
+        own = self._clustered
+        return pd.Series(BY_CLUSTER[name](own.influence, own.dispersion), own.grouping.labels())
 
     def anova(
         self,
@@ -143,7 +152,7 @@ class ClusteredFit(Buildable[_A]):
             "anova compares GEE fits of one kind, not a {}. To choose a test, name it: "
             "test='score'."
         )
-        kind = self._clustered.__class__
+        kind: Any = self._comparable or self._clustered.__class__
         analyses = [analysis_of(fit, kind, wanted) for fit in (self, *others)]
         return term_tests.nested_table(analyses, test, vcov)
 
@@ -197,4 +206,4 @@ class ClusteredFit(Buildable[_A]):
         if kind == "coefficients":
             return self._forest(ax, level, exponentiate, vcov, cluster)
         draw = plots.diagnostics if kind == "diagnostics" else plots.correlation
-        return draw(self._clustered, ax)
+        return draw(self._plotted, ax)

@@ -41,7 +41,7 @@ class Correlation:
     def _working(self, alpha: np.ndarray) -> Whitening | Indefinite | None:
         clusters: Any = self.clusters
         if not isinstance(clusters, Clusters):  # They are in partitions.
-            return clusters.working(self.structure, alpha, self.keep)  # type: ignore[no-any-return]
+            return clusters.working(self.structure, alpha, self.keep)
         whitening = self.structure.whitening(alpha, clusters)
         if whitening is None and self.keep and (np.isfinite(alpha).any() or not len(alpha)):
             return Indefinite(self.structure, alpha)

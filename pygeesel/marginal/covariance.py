@@ -1,6 +1,7 @@
 """A GEE's covariances: those of ``sandwiches``, CR2, and the jackknives."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -31,25 +32,32 @@ def _whitened(solution: GeeSolution) -> tuple[np.ndarray, np.ndarray]:
     return whitened[:, :-1], whitened[:, -1]
 
 
-def _equation(solution: GeeSolution) -> Equation:
-    problem, equations, split = solution.problem, solution.equations, None
+def summed_equation(solution: GeeSolution, n_rows: int | None) -> Equation:
+    """Return the parts of a solution's equation that hold no rows. ``n_rows`` have some weight."""
+    equations = solution.equations
     root, size = resolved(equations.root), equations.score_size
-    if isinstance(root, Compressed):
-        split = partial(problem.split_basis, solution.evaluated, solution.whitening, root)
     return Equation(
         root,
         resolved(equations.rotated_meat),
-        problem.clusters.starts,
+        np.zeros(1, np.intp),
         float(solution.calibrated.scale),
         partial(_whitened, solution),
         score=through_root(root, equations.step) if size == np.inf else np.array([size]),
-        n_clusters=problem.n_weighted_clusters,
-        n_rows=None if problem.weights is None else int(np.count_nonzero(problem.weights)),
+        n_clusters=solution.problem.n_weighted_clusters,
+        n_rows=n_rows,
         naive=equations.naive_core(solution.scale),
-        spread=equations.quadratic_form / len(solution.mu),
+        spread=equations.quadratic_form / solution.problem.clusters.n_rows,
         inflation=equations.inflation,
-        split=split,
     )
+
+
+def with_rows(equation: Equation, solution: GeeSolution) -> Equation:
+    """Give an equation the rows of a solution, which may be those of one partition."""
+    problem, root, split = solution.problem, equation.root, None
+    if isinstance(root, Compressed):
+        split = partial(problem.split_basis, solution.evaluated, solution.whitening, root)
+    whitened = partial(_whitened, solution)
+    return replace(equation, starts=problem.clusters.starts, whitened=whitened, split=split)
 
 
 class Influence(Sandwiches):
@@ -57,9 +65,23 @@ class Influence(Sandwiches):
 
     with_full_leverage = "CR2"
 
-    def __init__(self, solution: GeeSolution, name: Callable[[int], str] = str) -> None:
-        super().__init__(_equation(solution), name)
+    def __init__(
+        self, solution: GeeSolution, name: Callable[[int], str] = str, whole: Equation | None = None
+    ) -> None:
+        """``whole`` is the equation of all the clusters, if the solution has only some."""
+        if whole is None:
+            weights = solution.problem.weights
+            whole = summed_equation(solution, None if weights is None else int(np.sum(weights > 0)))
+        super().__init__(with_rows(whole, solution), name)
         self.solution = solution
+
+    @property
+    def in_memory(self) -> "Influence":
+        """The same with all its rows, for what sums cannot give."""
+        return self
+
+    def cr2(self) -> Covariance:
+        return cr2(np.asarray(self.equation.root), *cr2_rows(self.solution))
 
     def effective_clusters(self) -> np.ndarray:
         solution, root = self.solution, self.equation.root
@@ -68,13 +90,17 @@ class Influence(Sandwiches):
         basis = solution.problem.whitened(solution.evaluated, INDEPENDENT)[:, :-1] @ root
         return effective_clusters(basis, root, solution.problem.clusters.owners)
 
-    def one_step_shifts(self) -> np.ndarray:
-        """Return the scoring step without each cluster, which holds the fit's own leftover step."""
+    def leftover(self) -> np.ndarray:
+        """Return the rotated score that the iteration left."""
         self.shifts(-1.0)  # Refuses a cluster that a coefficient cannot do without.
         basis, residuals = self.rotated
+        return residuals @ basis
+
+    def one_step_squares(self, leftover: np.ndarray) -> np.ndarray:
+        """Sum the squares of the scoring steps without each cluster, which hold the leftover."""
+        basis, residuals = self.rotated
         # For the whole score s, (I - G)^-1 (s - Q_i'u_i) = s - (I - G)^-1 Q_i'(u_i - Q_i s).
-        leftover = residuals @ basis
-        return leftover - self.scores(-1.0, residuals - basis @ leftover)
+        return self.crossed(leftover - self.scores(-1.0, residuals - basis @ leftover))
 
     @cached_property
     def one_step_refits(self) -> np.ndarray:
@@ -117,14 +143,16 @@ class Influence(Sandwiches):
 
 
 def _approximate_jackknife(influence: Influence) -> np.ndarray:
-    return influence.jackknife_factor() * influence.crossed(influence.shifts(-1.0))
+    return influence.jackknife_factor() * influence.squared(-1.0)[0]
 
 
 def _one_step_jackknife(influence: Influence) -> np.ndarray:
-    return influence.jackknife_factor() * influence.crossed(influence.one_step_shifts())
+    factor, leftover = influence.jackknife_factor(), influence.total(Influence.leftover)
+    return factor * influence.total(Influence.one_step_squares, leftover)
 
 
 def _full_jackknife(influence: Influence) -> np.ndarray:
+    influence = influence.in_memory
     factor, root = influence.jackknife_factor(), influence.solution.equations.root
     return factor * influence.crossed(through_root(root, influence.full_refits[:, : len(root)].T).T)
 
@@ -146,7 +174,8 @@ def _matrices(solution: GeeSolution, rows: np.ndarray) -> np.ndarray:
     return solution.structure.matrices(solution.alpha, clusters, rows[:1] if is_shared else rows)
 
 
-def _cr2(solution: GeeSolution) -> Covariance:
+def cr2_rows(solution: GeeSolution) -> tuple[Columns, np.ndarray, np.ndarray, Correlation]:
+    """Return what ``cr2`` takes after the root."""
     problem, root, (mu, slope, pearson) = (
         solution.problem,
         np.asarray(solution.equations.root),
@@ -163,13 +192,13 @@ def _cr2(solution: GeeSolution) -> Covariance:
         correlation = partial(_matrices, solution)
     columns = Columns(np.asarray(problem.x), root, slope, pearson)
     sd = np.sqrt(problem.family.variance(mu) / weights)
-    return cr2(root, columns, sd, problem.clusters.owners, correlation)
+    return (columns, sd, problem.clusters.owners, correlation)
 
 
 def covariance(influence: Influence, name: str, *, t_tests: bool = True) -> Covariance:
     """Return a covariance. The small-sample ones but CR2 go with t on K - p degrees of freedom."""
     if name == "CR2":
-        return _cr2(influence.solution)
+        return influence.cr2()
     if name in JACKKNIVES:
         return influence.covariance_of(name, partial(_JACKKNIVES[name], influence), t_tests=t_tests)
     return influence.covariance(name, t_tests=t_tests)

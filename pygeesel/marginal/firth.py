@@ -1,21 +1,4 @@
-"""A binary GEE with Firth's penalty (Mondol and Rahman 2019). The entry point is ``analyse``.
-
-These lines wire it in, with ``is_firth`` from ``regression.firth.method``:
-
-- ``gee`` and ``geeglm`` take the keyword ``method: str | None = None``.
-- In ``preparation.prepare``, ``GlmAnalysis.of(model, start)`` becomes
-  ``firth_start.starting_glm(given, model, start)``, whose ``separation`` points to the cure.
-- In ``api.analyse``, after ``check_visits``::
-
-      if is_firth(given.get("method")):
-          return firth.analyse(prepared, chosen, limit, start, **controls)
-
-- In ``geeglm``::
-
-      default = "morel" if is_firth(method) and std_err == "san.se" else covariance_name(std_err)
-
-- ``GeeFit.summary`` takes the two lines by which ``GeeglmFit.summary`` defaults to ``std_err``.
-"""
+"""A binary GEE with Firth's penalty (Mondol and Rahman 2019). The entry point is ``analyse``."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -8,6 +8,7 @@ from pygeesel.arrays import Floats
 from pygeesel.errors import DataError
 from pygeesel.families import Family
 from pygeesel.inference.model import Model
+from pygeesel.inference.partitioned import PartitionedModel
 from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.regression.firth.analysis import FirthAnalysis
 from pygeesel.regression.firth.method import CURE, is_firth
@@ -31,5 +32,14 @@ def starting_glm(given: Mapping[str, Any], model: Model, start: Floats | None) -
     if is_firth(given.get("method")):
         require_logistic(model.family)
         return FirthAnalysis.of(model, start)
+    return plain_glm(model, start, CURE * ("method" in given and _is_logistic(model.family)))
+
+
+def plain_glm(model: Model, start: Floats | None = None, cure: str = "") -> GlmAnalysis:
+    """Fit it without the penalty, in memory or by partitions."""
+    if isinstance(model, PartitionedModel):
+        from pygeesel.regression.partitioned import PartitionedGlm
+
+        return PartitionedGlm.of(model, start, cure=cure)
     glm = GlmAnalysis.of(model, start)
-    return replace(glm, cure=CURE) if "method" in given and _is_logistic(model.family) else glm
+    return replace(glm, cure=cure) if cure else glm

@@ -70,10 +70,11 @@ class GeepackParts:
         return {}
 
     def _pulls(self, type: str = "robust") -> "Pulls":
-        from pygeesel.marginal.nuisance import pulls_of  # It loads scipy.sparse, which is slow.
+        """Return the cross products of the clusters' pulls."""
+        from pygeesel.marginal.nuisance import crossed_pulls  # It loads scipy.sparse, slowly.
 
         if type not in self._known_pulls:
-            self._known_pulls[type] = pulls_of(self._analysis.influence, type)
+            self._known_pulls[type] = crossed_pulls(self._analysis.influence, type)
         return self._known_pulls[type]
 
     @property
@@ -113,14 +114,21 @@ class GeepackParts:
     @property
     def valpha_stab(self) -> pd.DataFrame:
         """The sandwich covariance of ``alpha`` if the mean and the scale were known."""
-        alone = self._pulls().alone
-        return self._for_alpha(None if alone is None else alone.T @ alone)
+        return self._for_alpha(self._pulls().alone)
 
     @property
     def infls(self) -> pd.DataFrame:
         """Each cluster's pull on ``beta``, ``gamma`` and ``alpha``, a column for each cluster."""
-        gee, names = self._analysis, [*self.beta.index, *self.gamma.index, *self.alpha.index]
-        pulls, both = np.zeros((len(names), len(self.clusz))), self._pulls().both
+        from pygeesel.marginal.nuisance import pulls_of
+
+        gee, names = (
+            self._analysis.in_memory,
+            [*self.beta.index, *self.gamma.index, *self.alpha.index],
+        )
+        pulls, both = (
+            np.zeros((len(names), len(self.clusz))),
+            pulls_of(gee.influence, "robust").both,
+        )
         on_beta, others = np.split(pulls, [len(gee.beta)])
         on_beta[gee.model.kept], on_beta[~gee.model.kept] = gee.solution.pulls().T, np.nan
         others[: both.shape[1]] = both.T
@@ -140,14 +148,14 @@ class GeepackParts:
         gee = self._analysis
         if part == "beta":
             return gee.estimates(type).matrix()
-        on_gamma, on_alpha = np.split(self._pulls(type).both, [len(gee.solution.gamma)], axis=1)
+        both, size = self._pulls(type).both, len(gee.solution.gamma)
         if part == "alpha":
-            return self._for_alpha(on_alpha.T @ on_alpha)
-        return pd.DataFrame(on_gamma.T @ on_gamma, self.gamma.index, self.gamma.index)
+            return self._for_alpha(both[size:, size:])
+        return pd.DataFrame(both[:size, :size], self.gamma.index, self.gamma.index, copy=True)
 
     def _for_alpha(self, matrix: Floats | None) -> pd.DataFrame:
         names, is_fixed = self.alpha.index, self._labels.corstr == "fixed"
-        return pd.DataFrame(0.0 if is_fixed else matrix, names, names, dtype=float)
+        return pd.DataFrame(0.0 if is_fixed else matrix, names, names, dtype=float, copy=True)
 
     def summary(self, *, vcov: CovarianceChoice = None) -> "GeeseSummary":
         """Return the summary of R's ``geese`` or, with ``vcov``, one with that for the mean."""

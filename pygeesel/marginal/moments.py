@@ -76,8 +76,10 @@ class Moments(ABC):
         self, problem: GeeProblem, pearson: np.ndarray | Totals, fixed_scale: float | None
     ) -> None:
         self.problem, self.clusters, self.fixed_scale = problem, problem.clusters, fixed_scale
-        is_here = isinstance(pearson, np.ndarray)
-        self.rows: Any = Residuals(self.clusters, pearson, problem.weights) if is_here else pearson  # type: ignore[arg-type]
+        rows: Any = pearson
+        if isinstance(pearson, np.ndarray):
+            rows = Residuals(self.clusters, pearson, problem.weights)
+        self.rows = rows
         self.squares, self.mean_squares, self.pair_sum, self.weight = self.rows.total(squares_of)
 
     @computed_once
@@ -209,7 +211,7 @@ class GeepackMoments(Moments):
 
     @property
     def weights(self) -> np.ndarray | None:
-        return self.rows.weights  # type: ignore[no-any-return]
+        return self.rows.weights
 
     @computed_once
     def values(self) -> np.ndarray:

@@ -4,13 +4,15 @@ The three estimating equations, for beta, the scale and alpha, form a triangular
 cluster's pull on each parameter follows from its own score and its pull on the earlier ones.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pygeesel._ext import gee as kernels
 from pygeesel.marginal.covariance import Influence
+from pygeesel.marginal.problem import GeeProblem
 from pygeesel.marginal.pseudolikelihood import nuisance_pulls
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.marginal.structures import Ar1, Exchangeable, Nested, Stationary, UserDefined
@@ -36,7 +38,45 @@ class Pulls(NamedTuple):
 
 def nuisance_errors(influence: Influence, type: str) -> np.ndarray:
     """Return the standard errors of the scale and of alpha, by sandwich or by a jackknife."""
-    return np.sqrt(np.square(pulls_of(influence, type).both).sum(axis=0))
+    return np.sqrt(crossed_pulls(influence, type).both.diagonal())
+
+
+def crossed_pulls(influence: Influence, type: str) -> Pulls:
+    """Return the cross products of the pulls, and ``naive`` as it is.
+
+    Over partitions, one pass adds up the slopes that all clusters share, and one the products.
+    """
+    solution = influence.solution
+    is_here = isinstance(solution.problem, GeeProblem)
+    if is_here or type in ("j1s", "fij") or solution.estimator == "pseudolikelihood":
+        return _crossed(pulls_of(influence.in_memory, type))
+    delete, has_pairs = type == "jack", bool(solution.problem.clusters.n_pairs)
+    factor = influence.jackknife_factor() if delete else 1.0
+    shared = influence.total(_shared_sums, has_pairs)
+    both, alone, naive = influence.total(_crossed_part, delete, has_pairs, shared)
+    return Pulls(factor * both) if delete else Pulls(both, alone, naive[0])
+
+
+def _crossed(pulls: Pulls) -> Pulls:
+    both, alone = (None if each is None else each.T @ each for each in pulls[:2])
+    return Pulls(both, alone, pulls.naive)  # type: ignore[arg-type]
+
+
+def _shared_sums(part: Influence, has_pairs: bool) -> dict[str, Any]:
+    sums: dict[str, Any] = {}
+    on_beta = np.zeros((part.solution.problem.clusters.count, len(part.solution.beta)))
+    _pulls(part.solution, on_beta, False, sums.setdefault, has_pairs)
+    return sums
+
+
+def _crossed_part(part: Influence, delete: bool, has_pairs: bool, shared: dict[str, Any]) -> Any:
+    found = _crossed(_pulls(part.solution, _on_beta(part, delete), delete, shared.get, has_pairs))
+    return found.both, found.alone, [found.naive]
+
+
+def _on_beta(influence: Influence, delete: bool) -> np.ndarray:
+    solution = influence.solution
+    return influence.shifts(-1.0) @ solution.equations.root.T if delete else solution.pulls()
 
 
 def pulls_of(influence: Influence, type: str) -> Pulls:
@@ -49,15 +89,24 @@ def pulls_of(influence: Influence, type: str) -> Pulls:
         clusters, residuals = solution.problem.clusters, solution.pearson_residuals
         return Pulls(nuisance_pulls(solution.structure, clusters, residuals, solution.alpha))
     elif type == "jack":
-        on_beta = influence.shifts(-1.0) @ solution.equations.root.T
-        pulls = _pulls(solution, on_beta, delete=True).both
+        pulls = _pulls(solution, _on_beta(influence, True), delete=True).both
     else:
         return _pulls(solution, solution.pulls(), delete=False)
     return Pulls(np.sqrt(influence.jackknife_factor()) * pulls)
 
 
-def _pulls(solution: GeeSolution, on_beta: np.ndarray, delete: bool) -> Pulls:
-    """Return each cluster's pull on gamma and alpha; to ``delete`` it, drop its slopes too."""
+def _pulls(
+    solution: GeeSolution,
+    on_beta: np.ndarray,
+    delete: bool,
+    overall: Callable[[str, Any], Any] = lambda name, own: own,
+    has_pairs: bool = False,
+) -> Pulls:
+    """Return each cluster's pull on gamma and alpha; to ``delete`` it, drop its slopes too.
+
+    If these clusters are only some, ``overall`` turns a named sum over them into that over all,
+    and ``has_pairs`` tells whether any cluster has two rows.
+    """
     problem, mu, (scales, scale_slopes) = solution.problem, solution.mu, solution.scales()
     clusters, family = problem.clusters, problem.family
     weights = np.ones(len(mu)) if solution.prior_weights is None else solution.prior_weights
@@ -68,8 +117,10 @@ def _pulls(solution: GeeSolution, on_beta: np.ndarray, delete: bool) -> Pulls:
     owner = clusters.owners
     summing = _indicator(owner, clusters.count).T.tocsr()
 
-    def through(earlier: np.ndarray, design: np.ndarray, by_row: sparse.csr_array) -> np.ndarray:
-        pull = earlier @ (by_row.T @ design).T
+    def through(
+        name: str, earlier: np.ndarray, design: Any, by_row: sparse.csr_array
+    ) -> np.ndarray:
+        pull = earlier @ overall(name, np.asarray(by_row.T @ design)).T
         if delete:
             moved = np.einsum("ij,ij->i", design, earlier[owner])
             pull -= (summing @ _scaled(moved, by_row)).toarray()
@@ -81,25 +132,32 @@ def _pulls(solution: GeeSolution, on_beta: np.ndarray, delete: bool) -> Pulls:
         weighted = (weights / scales)[:, None] * scale_slopes
         by_row = residuals * (2 + residuals * spread_slope) * slope / sd
         score = clusters.sums(weighted * (residuals**2 - scales)[:, None])
-        score -= through(on_beta, problem.x, _as_sparse(weighted * by_row[:, None]))
+        score -= through(
+            "scale in beta", on_beta, problem.x, _as_sparse(weighted * by_row[:, None])
+        )
         curvature = [clusters.sums(weighted * column[:, None]) for column in scale_slopes.T]
-        on_scale = _divided(score, _as_sparse(np.hstack(curvature)), delete)
+        bend = _as_sparse(np.hstack(curvature))
+        on_scale = _divided(score, bend, overall("scale", bend.sum(axis=0)), delete)
     on_alpha, alone = np.full((2, clusters.count, len(solution.alpha)), np.nan)
     naive = np.full((len(solution.alpha),) * 2, np.nan)
     known, link_slopes = np.isfinite(solution.alpha), solution.linked_alpha()[1]
     # With true distances, an AR(1) parameter of zero is on its boundary and has no slope.
     on_boundary = clusters.times is not None and not solution.alpha.any()
-    if known.any() and clusters.n_pairs and not on_boundary:
+    if known.any() and (has_pairs or clusters.n_pairs) and not on_boundary:
         shares = weights / np.sqrt(scales)
         values = shares * residuals
         pairs = _pair_sums(solution, weights, shares, values, summing)
         halves = _scaled(values / 2, pairs.values)
         own = (summing @ halves).toarray() - pairs.fitted
         by_rows = _scaled(values * slope, pairs.weights)
-        score = own - through(on_beta, problem.x, by_rows + _scaled(slope * spread_slope, halves))
-        score -= through(on_scale, scale_slopes / scales[:, None], halves)
-        on_alpha[:, known] = _divided(score, pairs.curvature, delete)
-        naive[np.ix_(known, known)] = inverse = _divided(np.eye(known.sum()), pairs.curvature)
+        by_rows = by_rows + _scaled(slope * spread_slope, halves)
+        score = own - through("alpha in beta", on_beta, problem.x, by_rows)
+        score -= through("alpha in scale", on_scale, scale_slopes / scales[:, None], halves)
+        total = overall("alpha", pairs.curvature.sum(axis=0))
+        on_alpha[:, known] = _divided(score, pairs.curvature, total, delete)
+        naive[np.ix_(known, known)] = inverse = _divided(
+            np.eye(known.sum()), pairs.curvature, total
+        )
         alone[:, known] = own @ inverse
     both = np.column_stack([on_scale, on_alpha / link_slopes])
     return Pulls(both, alone / link_slopes, naive / np.outer(link_slopes, link_slopes))
@@ -163,9 +221,11 @@ def _pair_sums(
     return _PairSums(own, other, fitted, by_cluster @ outer)
 
 
-def _divided(score: np.ndarray, curvature: sparse.csr_array, delete: bool = False) -> np.ndarray:
+def _divided(
+    score: np.ndarray, curvature: sparse.csr_array, total: np.ndarray, delete: bool = False
+) -> np.ndarray:
     count, size = score.shape
-    total = np.asarray(curvature.sum(axis=0)).reshape(size, size)
+    total = np.asarray(total).reshape(size, size)
     if delete:
         require_memory(32 * count * size**2, "the jackknife of alpha", "Use the sandwich.")
     remaining = total - curvature.toarray().reshape(count, size, size) if delete else total

@@ -1,6 +1,6 @@
 """The clusters of a Dask frame: each whole in one partition, with visits ranked over all rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -39,6 +39,12 @@ class GroupedPartitions:
     n_visits: int
     times: np.ndarray | None
     moved: str
+    runs: int
+    by_id: Partitions[GroupedPart]
+
+    def without_waves(self) -> "GroupedPartitions":
+        """If any cluster has a visit twice, the waves count in none, as in memory."""
+        return replace(self, parts=self.by_id, n_visits=self.largest, times=None)
 
 
 class _Ranking(NamedTuple):
@@ -73,9 +79,17 @@ def group_partitions(design: PartitionedDesign, id_runs: bool, spacing: str) -> 
     check_ids(design.shown_extras["id"], together.count, together.runs, waves is not None)
     n_visits = together.largest if ranking is None else ranking.n_visits
     parts = together.parts.map(partial(_grouped, id_runs, ranking, n_visits))
+    by_id = together.parts.map(partial(_grouped, id_runs, None, together.largest))
     times = None if ranking is None else ranking.times
     return GroupedPartitions(
-        parts, together.count, together.largest, n_visits, times, together.moved
+        parts,
+        together.count,
+        together.largest,
+        n_visits,
+        times,
+        together.moved,
+        together.runs,
+        by_id,
     )
 
 

@@ -122,7 +122,7 @@ class GeeSummary(Printout):
 
     def _blocks(self) -> list[Block]:
         gee = self._gee
-        quartiles = np.quantile(gee.residuals("response"), [0, 0.25, 0.5, 0.75, 1])
+        quartiles = gee.residual_quantiles(np.linspace(0, 1, 5))
         title, visits = "Working Correlation", gee.n_visits
         # Where every cluster has its own times, the matrix of all of them tells nothing more.
         if visits**2 > _MOST_CELLS_PRINTED or visits > max(4, 3 * gee.grouping.clusters.largest):
@@ -243,21 +243,11 @@ def _gee_scale(gee: GeeAnalysis) -> list[str]:
     ]
 
 
-def _closes_gaps(gee: GeeAnalysis) -> bool:
-    """Tell whether rows were dropped from inside a cluster, and the structure takes no notice."""
-    design, grouping = gee.model.design, gee.grouping
-    if not gee.solution.structure.uses_visits or "waves" in design.extras:
-        return False
-    if grouping.order is not None:
-        return False  # Unsorted rows have had a warning about their order.
-    return bool((np.diff(design.rows)[grouping.clusters.followers - 1] > 1).any())
-
-
 def closing_lines(gee: GeeAnalysis, type: str | None) -> list[str]:
     """What R's printout leaves out and a reader must know. It follows R's last line."""
     design = gee.model.design
     lines = deleted_rows(design.n_missing)
-    if lines and _closes_gaps(gee):
+    if lines and gee.solution.structure.uses_visits and gee.has_deleted_visits:
         lines.append("The visits after a deleted row moved up. To keep their places, give waves.")
     if design.response.kind in ("factor", "text"):
         lines.append(f"The event is {design.response.name} = {gee.model.outcome.event}.")

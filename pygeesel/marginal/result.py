@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from pygeesel.errors import FitError, choose
-from pygeesel.inference.building.buildable import Buildable
-from pygeesel.inference.building.partial import read_type
+from pygeesel.inference.building.scope import Scope, Term
 from pygeesel.inference.covariance import CovarianceChoice
-from pygeesel.inference.fit import analysis_of
-from pygeesel.inference.term_tests import TermTable
-from pygeesel.marginal import plots, printing, term_tests
+from pygeesel.marginal import printing
 from pygeesel.marginal.analysis import GeeAnalysis
+from pygeesel.marginal.clustered_fit import ClusteredFit
 from pygeesel.marginal.covariance import JACKKNIVES
 from pygeesel.marginal.geepack_parts import HasGeese
 from pygeesel.marginal.stepwise import CRITERIA
-from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.printout import Block
 from pygeesel.simulate.responses import simulate_fit
 from pygeesel.simulate.seeds import Seed
@@ -28,11 +24,7 @@ from pygeesel.simulate.seeds import Seed
 _MOST_VISITS_IN_MATRIX = 1000
 
 
-class _Undefined(FitError, AttributeError):
-    """An AttributeError too, so that tools that list a fit's attributes pass over it."""
-
-
-class GeeFit(HasGeese, Buildable[GeeAnalysis]):
+class GeeFit(HasGeese, ClusteredFit[GeeAnalysis]):
     """A fitted GEE, from :func:`gee` or :func:`geeglm`.
 
     ``vcov`` and ``confint`` take these covariances as ``type``, and ``summary``, ``anova``,
@@ -44,6 +36,7 @@ class GeeFit(HasGeese, Buildable[GeeAnalysis]):
       of freedom for each contrast and the HTZ test for several, as in ``clubSandwich``.
     - ``"mancl-derouen"``, ``"kauermann-carroll"``, ``"fay-graubard"`` (``"md"``, ``"kc"``,
       ``"fg"``): the sandwich corrected for few clusters, all from papers of 2001.
+    - ``"morel"``: that of Morel, Bokossa and Neerchal (2003), which adds some of the naive one.
     - ``"jack"``, ``"j1s"``, ``"fij"``: geepack's approximate, one-step and fully iterated
       jackknives (Yan & Fine 2004).
 
@@ -58,8 +51,13 @@ class GeeFit(HasGeese, Buildable[GeeAnalysis]):
     (3, 2)
     """
 
-    _default_residuals = "response"
     _criteria = CRITERIA
+    _comparable = GeeAnalysis
+
+    def __getstate__(self) -> dict[str, Any]:
+        if (gee := self._analysis.lasting) is self._analysis:
+            return vars(self)
+        return {"_analysis": gee, "_model": gee.model, "_call": self._call}
 
     @property
     def corstr(self) -> str:
@@ -87,143 +85,30 @@ class GeeFit(HasGeese, Buildable[GeeAnalysis]):
         return pd.DataFrame(self._analysis.correlation(self._analysis.n_visits), copy=False)
 
     @property
-    def naive_variance(self) -> pd.DataFrame:
-        """The model-based covariance of the coefficients."""
-        return self.vcov("naive")
-
-    @property
-    def robust_variance(self) -> pd.DataFrame:
-        """The sandwich covariance of the coefficients."""
-        return self.vcov("robust")
-
-    @property
-    def iterations(self) -> int:
-        """The number of scoring steps after the starting glm."""
-        return self._analysis.solution.iterations
-
-    @property
-    def n_clusters(self) -> int:
-        """The number of clusters."""
-        return self._analysis.grouping.clusters.count
-
-    @property
-    def df_residual(self) -> int:
-        """The number of rows less that of coefficients, as in geepack."""
-        return self._model.df_residual
-
-    @property
     def loglik(self) -> float:
         """The log quasi-likelihood under independence, over the scale: the Q of Pan's (2001) QIC.
 
         A GEE has no likelihood. This one leaves out the terms that are free of the means.
         """
-        rows = self.family.variance.quasi_likelihood(self._model.outcome.y, self._analysis.mu)
-        return float((self._model.weights * rows).sum() / self._analysis.dispersion)
-
-    @property
-    def aic(self) -> NoReturn:
-        """Undefined for a GEE: the error points to :func:`qic`."""
-        raise _Undefined(
-            "A GEE has no likelihood, so no AIC. Its counterpart is pygeesel.qic(fit)."
-        )
-
-    @property
-    def bic(self) -> NoReturn:
-        """Undefined for a GEE: the error points to :func:`qic` and :func:`criteria`."""
-        raise _Undefined(
-            "A GEE has no likelihood, so no BIC. To compare terms, use pygeesel.step(fit, "
-            "criterion='GBIC'). To compare working correlations, use pygeesel.qic(fit), or GBIC "
-            "or EBIC from pygeesel.criteria(fit)."
-        )
+        return self._analysis.quasi_likelihood() / self._analysis.dispersion
 
     def summary(self, *, vcov: CovarianceChoice = None) -> printing.GeeSummary:
         """Return R's summary or, with ``vcov``, one with that covariance and its tests."""
-        return printing.GeeSummary(self._analysis, self._call, vcov)
+        return printing.GeeSummary(self._analysis, self._call, self._summarised(vcov))
 
-    def residuals(self, type: str | None = None) -> pd.Series:
-        """Return the residuals, in the order and with the labels of the data.
+    def per_cluster(self) -> Any:
+        """Return a row for each cluster: its id, ``size``, ``hatvalues`` and ``cooks_distance``.
 
-        Parameters
-        ----------
-        type : {"response", "pearson", "working", "deviance"}, optional
-            As in R, the default is ``"response"`` for gee and ``"pearson"`` for geeglm.
-        """
-        types = ("response", "pearson", "working", "deviance")
-        type = choose("type of residual", self._default_residuals if type is None else type, types)
-        return self._model.by_row(self._analysis.residuals(type))
-
-    def hatvalues(self) -> pd.Series:
-        """Return each cluster's leverage (Preisser & Qaqish 1996), labelled by id.
-
-        It is the trace of the cluster's block of the hat matrix. They sum to the number of
-        coefficients.
-        """
-        return pd.Series(self._analysis.influence.leverage(), self._analysis.grouping.labels())
-
-    def cooks_distance(self) -> pd.Series:
-        """Return each cluster's Cook's distance (Preisser & Qaqish 1996), labelled by id.
-
-        It measures the one-step change in the coefficients without the cluster by their naive
-        covariance. It is NaN where a coefficient cannot be estimated without the cluster.
-        """
-        distances = self._analysis.influence.cooks_distance(self._analysis.dispersion)
-        return pd.Series(distances, self._analysis.grouping.labels())
-
-    def anova(
-        self, *others: GeeFit, test: str | None = None, vcov: Any = None, type: int | str = 1
-    ) -> TermTable:
-        """Test the terms in turn, or compare nested models, as R's ``anova.geeglm`` does.
-
-        Parameters
-        ----------
-        *others : GeeFit
-            Models of the same rows. Each is tested against the next, under the working
-            correlation of the larger.
-        test : {"Wald", "score"}, optional
-            Wald by default. The score test is the generalized one of Boos (1992).
-        vcov : str, optional
-            A small-sample covariance turns the Wald test into an F test.
-        type : {1, 2, 3, "I", "II", "III"}
-            Type 1 tests each term after those before it. As in ``car::Anova``, type 2 tests it
-            after all that do not contain it, and type 3 after all the others. Their Wald tests
-            come from this one fit, and also take a matrix as ``vcov``.
+        For a fit to a Dask frame, the result is a lazy Dask frame, which need not fit in memory.
 
         Examples
         --------
         >>> import pygeesel as pg
         >>> fit = pg.gee("y ~ lbase + trt", "subject", pg.datasets.epilepsy(), "poisson", "ar1")
-        >>> fit.anova(test="score")["Df"].tolist()
-        [1, 1]
+        >>> fit.per_cluster().nlargest(1, "cooks_distance")["subject"].tolist()
+        [49]
         """
-        if (number := read_type(type, bool(others))) > 1:
-            return term_tests.partial_table(self._analysis, number, test, vcov)
-        if not others:
-            return term_tests.sequential_table(self._analysis, test, vcov)
-        wanted = "anova compares GEE fits, not a {}. To choose a test, name it: test='score'."
-        analyses = [analysis_of(fit, GeeAnalysis, wanted) for fit in (self, *others)]
-        return term_tests.nested_table(analyses, test, vcov)
-
-    def drop1(
-        self,
-        scope: str | Sequence[str] | None = None,
-        test: str | None = None,
-        *,
-        vcov: str | None = None,
-    ) -> TermTable:
-        """Test each term given all the others. ``test`` and ``vcov`` are as in :meth:`anova`.
-
-        ``scope`` lists the terms to test. By default, they are those inside no interaction.
-        """
-        return term_tests.deletion_table(self._analysis, scope, test, vcov)
-
-    def add1(self, scope: Any, test: str | None = None, *, vcov: str | None = None) -> TermTable:
-        """Test each new term, added alone. ``test`` and ``vcov`` are as in :meth:`anova`.
-
-        ``scope`` lists the terms. Or it is a larger model's formula, such as ``"~ .^2 + age"``,
-        whose new terms are tried unless they lack a margin. All the models are fitted to the rows
-        that are complete for them all.
-        """
-        return term_tests.addition_table(*self._additions(scope), test, vcov)
+        return self._analysis.per_cluster()
 
     def glance(self) -> pd.DataFrame:
         """Return the row of R's ``broom::glance``; ``alpha`` is NaN unless there is just one."""
@@ -250,49 +135,40 @@ class GeeFit(HasGeese, Buildable[GeeAnalysis]):
         DataFrame
             The columns ``sim_1``, ``sim_2`` and so on, in the rows of the data.
         """
-        clusters = self._analysis.grouping.clusters
+        gee = self._analysis.in_memory
+        model, clusters = gee.model, gee.grouping.clusters
         return simulate_fit(
             self.family,
-            self._analysis.mu,
-            self._model.design.index,
+            gee.mu,
+            model.design.index,
             nsim=nsim,
             seed=seed,
-            order=self._analysis.grouping.order,
-            weights=self._model.outcome.weights,
-            dispersion=self._analysis.dispersion,
+            order=gee.grouping.order,
+            weights=model.outcome.weights,
+            dispersion=gee.dispersion,
             starts=clusters.starts,
-            y=self._model.outcome.y,
+            y=model.outcome.y,
             correlation=self._dependence(),
             positions=clusters.positions,
         )
 
-    def plot(
-        self,
-        kind: str = "diagnostics",
-        *,
-        ax: Axes | None = None,
-        level: float = 0.95,
-        exponentiate: bool = False,
-        vcov: CovarianceChoice = None,
-        cluster: Any = None,
-    ) -> Figure | Axes:
-        """Draw the fit.
+    def _summarised(self, vcov: CovarianceChoice) -> CovarianceChoice:
+        """A default covariance that R's table has no place for is shown as if it were chosen."""
+        own = self._analysis.std_err
+        return own if vcov is None and own not in ("robust", *JACKKNIVES) else vcov
 
-        Parameters
-        ----------
-        kind : {"diagnostics", "coefficients", "correlation"}
-            Residuals and the influence of each cluster; the estimates with their intervals; or
-            the working correlation against the empirical one.
-        ax : matplotlib Axes, optional
-            Where to draw. Of the diagnostics, it takes the residuals against the fitted values.
-        level, exponentiate, vcov, cluster
-            For the coefficients, whose intervals are those of :meth:`tidy`.
-        """
-        choose("plot", kind, ("diagnostics", "coefficients", "correlation"))
-        if kind == "coefficients":
-            return self._forest(ax, level, exponentiate, vcov, cluster)
-        draw = plots.diagnostics if kind == "diagnostics" else plots.correlation
-        return draw(self._analysis, ax)
+    def _by_cluster(self, name: str) -> pd.Series:
+        return self._analysis.by_cluster(name)
+
+    @property
+    def _plotted(self) -> GeeAnalysis:
+        return self._analysis.in_memory
+
+    def _scoped(self, terms: list[Term]) -> tuple[Self, Scope]:
+        if (gee := self._analysis.in_memory) is self._analysis:
+            return super()._scoped(terms)
+        vars(fit := copy.copy(self)).update(_analysis=gee, _model=gee.model)
+        return fit._scoped(terms)  # noqa: SLF001
 
     def _blocks(self) -> list[Block]:
         return printing.gee_blocks(self._analysis, self._call)
@@ -300,7 +176,7 @@ class GeeFit(HasGeese, Buildable[GeeAnalysis]):
     def _dependence(self) -> Any:
         """Return the working correlation in the cheapest form that the simulation takes."""
         structure, alpha = self._analysis.solution.structure, self._analysis.solution.alpha
-        clusters = self._analysis.grouping.clusters
+        clusters = self._analysis.in_memory.grouping.clusters
         if self.corstr in ("independence", "exchangeable"):
             return float(alpha[0]) if len(alpha) else None
         if structure.by_pair or clusters.n_visits > _MOST_VISITS_IN_MATRIX:
@@ -323,9 +199,7 @@ class GeeglmFit(GeeFit):
 
     def summary(self, *, vcov: CovarianceChoice = None) -> printing.GeeglmSummary:
         """Return R's summary or, with ``vcov``, one with that covariance and its tests."""
-        if vcov is None and self._analysis.std_err not in ("robust", *JACKKNIVES):
-            vcov = self._analysis.std_err
-        return printing.GeeglmSummary(self._analysis, self._call, vcov)
+        return printing.GeeglmSummary(self._analysis, self._call, self._summarised(vcov))
 
     def _blocks(self) -> list[Block]:
         return printing.geeglm_blocks(self._analysis, self._call)

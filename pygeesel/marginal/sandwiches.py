@@ -27,7 +27,7 @@ from pygeesel.algebra.leverage import (
     Series,
     by_eigenvalues,
     by_series,
-    effective_clusters,
+    cluster_sums,
     lines_of,
 )
 from pygeesel.algebra.sparse_leverage import corrected_residuals
@@ -73,6 +73,8 @@ class Equation:
         For a large factor: returns Q = L^-1 D T compressed, and L^-1 r. Only Fay and Graubard's
         covariance, ``scores``, ``dfbeta``, ``effective_clusters`` and an ``adjustment`` then call
         ``whitened``.
+    gram
+        Q'Q over all the clusters, where the rows here are only some of them.
     """
 
     root: Floats
@@ -88,6 +90,7 @@ class Equation:
     spread: float | None = None
     inflation: float = 1.0
     split: Callable[[], tuple[Compressed, Floats]] | None = None
+    gram: Floats | None = None
 
 
 class Sandwiches:
@@ -98,6 +101,10 @@ class Sandwiches:
     def __init__(self, equation: Equation, name: Callable[[int], str] = str) -> None:
         self.equation, self.name = equation, name
         self.n_clusters = equation.n_clusters or len(equation.starts) - 1
+
+    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Add up ``function(sandwiches, *arguments)`` over some division of the clusters."""
+        return function(self, *arguments)
 
     def covariance(self, name: str, *, t_tests: bool = True) -> Covariance:
         """Return one of ``SANDWICHES``. The small-sample ones go with t on K - p degrees."""
@@ -133,8 +140,14 @@ class Sandwiches:
 
     def effective_clusters(self) -> Floats:
         """Return each coefficient's effective number of clusters."""
+        shares, squares = self.total(Sandwiches._shares)
+        return np.asarray(shares**2 / squares)
+
+    def _shares(self) -> tuple[Floats, Floats]:
         root = self.equation.root
-        return effective_clusters(self.equation.whitened()[0] @ root, root, self._owners)
+        parts = np.square(self.equation.whitened()[0] @ root @ root.T)
+        shares = cluster_sums(parts, np.ones(len(parts)), self._owners)
+        return shares.sum(axis=0), np.square(shares).sum(axis=0)
 
     def cooks_distance(self, dispersion: float | None = None) -> Floats:
         """Return each cluster's, which is NaN if it alone decides a coefficient."""
@@ -161,6 +174,9 @@ class Sandwiches:
 
     def squared(self, power: float) -> tuple[Any, Floats]:
         """Return the sum of squares of the adjusted ``shifts``, and their sum."""
+        return self.total(Sandwiches._squared, power)
+
+    def _squared(self, power: float) -> tuple[Any, Floats]:
         if self.equation.split is None or self.equation.adjustment is not None:
             shifts = self._adjusted(self.shifts(power))
             return shifts.T @ shifts, shifts.sum(axis=0)
@@ -208,7 +224,8 @@ class Sandwiches:
         with serial_blas():
             basis = design @ self.equation.root
             # A leverage of 1 must come out as 1, though the root has lost digits to collinearity.
-            basis = basis @ (1.5 * np.eye(basis.shape[1]) - basis.T @ basis / 2)
+            gram = basis.T @ basis if self.equation.gram is None else self.equation.gram
+            basis = basis @ (1.5 * np.eye(len(gram)) - gram / 2)
         return basis, residuals.copy()
 
     def crossed(self, shifts: Floats) -> Floats:
@@ -216,21 +233,25 @@ class Sandwiches:
         shifts = self._adjusted(shifts)
         return shifts.T @ shifts
 
-    def fay_graubard_shifts(self) -> Floats:
+    def _fay_graubard_sums(self) -> tuple[Floats, ...]:
         root, sums, basis = self.equation.root, self._sums, self.rotated[0]
         design, residuals = self.equation.whitened()
         shares = np.minimum(sums(design * (basis @ root.T)), _FAY_GRAUBARD_BOUND)
         shifts = sums(design * residuals[:, None]) / np.sqrt(1 - shares) @ root
         # The method scales each column's score, so it depends on where the columns' zeros lie.
         plain = self.scores(0.0) / np.sqrt(1 - np.minimum(sums(basis**2), _FAY_GRAUBARD_BOUND))
-        ours, theirs = (np.linalg.norm(each @ root.T, axis=0) for each in (shifts, plain))
-        if (ratio := np.max(np.maximum(ours / theirs, theirs / ours))) > _MOST_DISTORTION:
+        ours, theirs = (np.square(each @ root.T).sum(axis=0) for each in (shifts, plain))
+        return self.crossed(shifts), ours, theirs
+
+    def fay_graubard_core(self) -> Floats:
+        core, ours, theirs = self.total(Sandwiches._fay_graubard_sums)
+        if (ratio := np.max(np.maximum(ours / theirs, theirs / ours)) ** 0.5) > _MOST_DISTORTION:
             warn(
                 "Fay and Graubard's covariance depends on the origins of the covariates, which "
                 f"here change a standard error by a factor of {ratio:.3g}. Centre them, or use "
                 "'kauermann-carroll'."
             )
-        return np.asarray(shifts)
+        return np.asarray(core)
 
     def morel_core(self) -> Floats:
         """Return that of Morel, Bokossa and Neerchal (2003), which adds some of the naive one."""
@@ -275,7 +296,7 @@ SANDWICHES: dict[str, Callable[[Sandwiches], Floats | float]] = {
     "naive": _naive,
     "mancl-derouen": lambda each: each.squared(-1.0)[0],
     "kauermann-carroll": lambda each: each.squared(-0.5)[0],
-    "fay-graubard": lambda each: each.crossed(each.fay_graubard_shifts()),
+    "fay-graubard": Sandwiches.fay_graubard_core,
     "morel": Sandwiches.morel_core,
 }
 LARGE_SAMPLE = ("robust", "naive")

@@ -1,6 +1,7 @@
 """Solve generalized estimating equations (Liang & Zeger 1986) on arrays."""
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -74,6 +75,10 @@ class GeeSolution:
         if weights is None or self.estimator != "geepack":
             return self
         return replace(self, scale=self.scale * float(weights[weights > 0].mean()))
+
+    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Add up ``function(solution, *arguments)`` over some division of the clusters."""
+        return function(self, *arguments)
 
     @property
     def prior_weights(self) -> np.ndarray | None:

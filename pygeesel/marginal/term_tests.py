@@ -20,8 +20,6 @@ from pygeesel.inference.wald import upper_tail
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.covariance import JACKKNIVES, LARGE_SAMPLE, covariance_name
 from pygeesel.marginal.printing import GeepackAnova
-from pygeesel.marginal.problem import GeeProblem
-from pygeesel.marginal.solver import equations_under
 
 _TESTS = {"Wald": "Wald", "wald": "Wald", "Chisq": "Wald", "score": "Score", "Rao": "Score"}
 _Step = Step[GeeAnalysis]
@@ -141,8 +139,7 @@ def _score_statistic(step: _Step, vcov: str) -> float:
 
 
 def _score_step(gee: GeeAnalysis, larger: Model, vcov: str) -> tuple[Floats, Covariance]:
-    small, problem = gee.solution, GeeProblem.of(larger, gee.grouping)
-    equations = equations_under(small.working, problem, small.evaluated, meat=True)
+    small, equations = gee.solution, gee.score_equations(larger)
     assert equations.rotated_meat is not None
     core = equations.naive_core(small.scale) if vcov == "naive" else equations.rotated_meat
     return equations.step, Covariance(vcov, equations.root, core, floor=1e-12 * small.scale)

@@ -1,6 +1,7 @@
 """``select_corstr``: fit each candidate working correlation, and choose one."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from pygeesel.habits import explained
 from pygeesel.inference.call import Call
 from pygeesel.inference.cautions import on_edge
 from pygeesel.marginal import GeeFit
-from pygeesel.marginal.api import analyse, gee
+from pygeesel.marginal.api import analyse, fitted, gee
 from pygeesel.marginal.cautions import overfitted
-from pygeesel.marginal.preparation import prepare
-from pygeesel.marginal.solver import ESTIMATORS, GeeSolution
-from pygeesel.marginal.structures import structure
+from pygeesel.marginal.partitioned.passes import together
+from pygeesel.marginal.preparation import Prepared
+from pygeesel.marginal.solver import ESTIMATORS, GeeProblem, GeeSolution
+from pygeesel.marginal.structures import Structure, structure
 from pygeesel.runtime import serial_blas
 from pygeesel.selection.comparison import (
     MOST_ITERATIONS,
@@ -24,7 +26,7 @@ from pygeesel.selection.comparison import (
     assess,
     estimator_for,
 )
-from pygeesel.selection.definitions import NAMES, criterion_name
+from pygeesel.selection.definitions import NAMES, criterion_name, evaluate_all, evaluate_together
 from pygeesel.selection.odds_ratios import OWN_ARGUMENTS, OddsRatioSelection, compare_odds_ratios
 from pygeesel.selection.result import Selection
 
@@ -121,24 +123,42 @@ def select_corstr(
     options = _candidate_options(candidates, Mv, R)
     structures = {label: structure(label, **own) for label, own in options.items()}
     choose("estimator", estimator, ("auto", *ESTIMATORS))
-    prepared = prepare(given, "start")
-    if estimator == "geepack" and not prepared.model.weights.all():
+    return fitted(given, "start", structures.values(), partial(_select, given, structures, options))
+
+
+def _select(
+    given: Mapping[str, Any],
+    structures: Mapping[str, Structure],
+    options: Mapping[str, Mapping[str, Any]],
+    prepared: Prepared,
+) -> Selection:
+    estimator, criterion = given["estimator"], criterion_name(given["criterion"])
+    if estimator == "geepack" and prepared.n_weightless_rows:
         raise DataError("Rows of zero weight leave the criteria undefined. Drop them with subset=.")
-    given |= {"estimator": estimator_for(prepared.problem, estimator), "indefinite": "error"}
+    given = {
+        **given,
+        "estimator": estimator_for(prepared.problem, estimator),
+        "indefinite": "error",
+    }
     fits: dict[str, GeeFit] = {}
     refusals: list[DataError] = []
     said: set[str] = set()
     held_back: dict[str, str] = {}
+    works: Any = {
+        label: partial(analyse, prepared, own, "gee", given) for label, own in structures.items()
+    }
+    if is_spread := not isinstance(prepared.problem, GeeProblem):
+        works = dict(zip(works, together(list(works.values())), strict=True))
 
     def solver(label: str) -> GeeSolution:
         try:
-            analysis = analyse(prepared, structures[label], "gee", given)
+            analysis = works[label]()
         except DataError as error:
             refusals.append(error)
             raise
         if not analysis.solution.converged and (edge := on_edge(analysis)):
             raise FitError(edge.text)
-        own = {"corstr": label, "Mv": 1, "R": None, "b": start, **options[label]}
+        own = {"corstr": label, "Mv": 1, "R": None, "b": given["start"], **options[label]}
         if caution := overfitted(analysis.solution):  # That matters only in the chosen fit.
             said.add(caution.text)
             held_back[label] = caution.text
@@ -147,7 +167,9 @@ def select_corstr(
 
     labels = list(options)
     with serial_blas():
-        comparison = assess(solver, labels, NAMES, constant)
+        evaluator = evaluate_together if is_spread else evaluate_all
+        is_empirical = criterion in ("EAIC", "EBIC")
+        comparison = assess(solver, labels, NAMES, given["constant"], evaluator, is_empirical)
     if len(refusals) == len(labels):
         raise refusals[0]
     _report_gaps(labels, comparison, criterion)

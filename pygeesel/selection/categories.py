@@ -5,7 +5,7 @@ from typing import NoReturn
 import numpy as np
 
 from pygeesel.marginal.multinomial.solver import Solution
-from pygeesel.marginal.solver import GeeSolution
+from pygeesel.marginal.solver import GeeProblem, GeeSolution
 from pygeesel.runtime.caching import computed_once
 from pygeesel.selection.evidence import Evidence, Undefined
 from pygeesel.selection.quantities import Quantities
@@ -61,12 +61,19 @@ class CategoryEvidence(Quantities):
 
 
 def evidence_of(
-    solution: GeeSolution | Solution, constant: bool = False
+    solution: GeeSolution | Solution, constant: bool = False, empirical: bool = True
 ) -> Evidence | CategoryEvidence:
-    """Return the quantities behind the criteria of either kind of fit."""
+    """Return the quantities behind the criteria of any kind of fit.
+
+    Unless the ``empirical`` likelihood is wanted, a large Dask frame goes without it.
+    """
     if isinstance(solution, Solution):
         return CategoryEvidence(solution, constant)
-    return Evidence(solution, constant)
+    if isinstance(solution.problem, GeeProblem):
+        return Evidence(solution, constant)
+    from pygeesel.selection.partitioned import PartitionedEvidence
+
+    return PartitionedEvidence(solution, constant, empirical)
 
 
 def _eigenvalues(matrix: np.ndarray) -> list[float]:

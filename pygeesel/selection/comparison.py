@@ -86,6 +86,8 @@ def assess(
     candidates: Sequence[_T],
     names: Sequence[str],
     constant: bool,
+    evaluator: Callable[[Sequence[Any], Sequence[str]], Any] = evaluate_all,
+    empirical: bool = True,
 ) -> Comparison:
     """Solve and score each candidate. One that fails leaves the others to go on."""
     count = len(candidates)
@@ -106,8 +108,12 @@ def assess(
             result.solutions[place] = solution
         except (FitError, DataError) as error:
             result.failures[place] = str(error)
-    fitted = {i: evidence_of(s, constant) for i, s in enumerate(result.solutions) if s is not None}
-    result.values[:, list(fitted)], reasons = evaluate_all(list(fitted.values()), names)
+    fitted = {
+        i: evidence_of(s, constant, empirical)
+        for i, s in enumerate(result.solutions)
+        if s is not None
+    }
+    result.values[:, list(fitted)], reasons = evaluator(list(fitted.values()), names)
     for place, own in zip(fitted, reasons, strict=True):
         result.undefined[place] = own
     return result

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from pygeesel.errors import choose
+from pygeesel.marginal.partitioned.passes import together
 from pygeesel.selection.categories import CategoryEvidence
 from pygeesel.selection.evidence import Evidence, Undefined
 from pygeesel.selection.quantities import Quantities, Stack, Value
@@ -86,6 +88,15 @@ def evaluate_all(
         with np.errstate(all="ignore"):  # As Python's floats, which overflow in silence.
             values[:, places] = [CRITERIA[name](stack) for name in names]
     return values, reasons
+
+
+def evaluate_together(
+    fits: Sequence[Evidence | CategoryEvidence], names: Sequence[str]
+) -> tuple[np.ndarray, list[dict[str, str]]]:
+    """Return the same for fits to one Dask frame, from passes that they share."""
+    found = [result() for result in together([partial(evaluate, e, names) for e in fits])]
+    values = np.reshape([own for own, _ in found], (len(fits), len(names)))
+    return values.T, [reasons for _, reasons in found]
 
 
 def value_of(name: str, evidence: Evidence | CategoryEvidence, reasons: dict[str, str]) -> float:

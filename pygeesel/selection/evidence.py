@@ -37,13 +37,19 @@ class Evidence(Quantities):
         self.solution = solution
         self.problem = solution.problem
         self.clusters = solution.problem.clusters
-        self.scale = self.pearson_scale = solution.scale
-        if solution.estimator == "pseudolikelihood" and not solution.scale_is_fixed:
-            # That scale moves with the structure, which would swamp the criteria that it divides.
-            self.pearson_scale = float(np.square(solution.pearson_residuals).mean())
-        self.constant = constant
+        self.scale, self.constant = solution.scale, constant
         self.p, self.n_rows = len(solution.beta), self.clusters.n_rows
         self.dimension = self.p + solution.n_correlation_parameters
+
+    @computed_once
+    def pearson_scale(self) -> float:
+        if self.solution.estimator != "pseudolikelihood" or self.solution.scale_is_fixed:
+            return self.solution.scale
+        # That scale moves with the structure, which would swamp the criteria that it divides.
+        return self.pearson_squares() / self.n_rows
+
+    def pearson_squares(self) -> float:
+        return float(np.square(self.solution.pearson_residuals).sum())
 
     @property
     def is_definite(self) -> bool:
@@ -122,30 +128,46 @@ class Evidence(Quantities):
     @computed_once
     def omega_eigenvalues(self) -> list[float]:
         """Those of Omega W: the information under independence, times the sandwich."""
+        return self._eigenvalues(self.rotated_information())
+
+    def rotated_information(self) -> np.ndarray:
+        """Return T' Omega T, for the root T of the fit's own information."""
         solution, x, root = self.solution, self.problem.x, self.solution.equations.root
         if isinstance(root, Compressed):
             rows = x @ root * solution.evaluated[1][:, None]
-            return self._eigenvalues(np.asarray(cross_product(rows)))
+            return np.asarray(cross_product(rows))
         root = np.asarray(root)
-        if not self.problem.is_small:
+        if not self.problem.is_small and solution.equations.inflation < MOST_INFLATION:
             omega = solution.independence_information
             if np.square(root).sum(axis=1) @ omega.diagonal() < MOST_INFLATION:
-                return self._eigenvalues(root.T @ omega @ root)
+                return np.asarray(root.T @ omega @ root)
         if not isinstance(x, np.ndarray):
             edges, slope = chunk_bounds(len(x), 4096, most=len(x)), solution.evaluated[1][:, None]
             parts = (x[a:b] @ root * slope[a:b] for a, b in pairwise(edges))
-            return self._eigenvalues(np.asarray(sum(map(cross_product, parts))))
+            return np.asarray(sum(map(cross_product, parts)))
         # Rotating the rows first keeps the digits of nearly collinear columns.
         rotated = np.zeros((self.p, self.p))
         kernels.add_rotated_gram(vector_level(), x, solution.evaluated[1], root, rotated)
-        return self._eigenvalues(rotated)
+        return rotated
 
     @computed_once
     def covariance_ratio(self) -> CovarianceRatio:
         """Each cell of the two means is averaged over the clusters that have it."""
-        solution, clusters, visits = self.solution, self.clusters, self._visits()
+        solution, _ = self.solution, self._visits()
         if solution.structure.by_pair:
             raise Undefined("the clusters do not share one working correlation")
+        ending, *ratio = kernels.covariance_ratio(
+            self.visit_moments(), np.ascontiguousarray(solution.working_correlation), self.scale
+        )
+        if ending == kernels.UNPAIRED:
+            raise Undefined("some two visits never occur in the same cluster")
+        if ending == kernels.SINGULAR:
+            raise Undefined("the mean working covariance is singular")
+        return CovarianceRatio(*ratio)
+
+    def visit_moments(self) -> np.ndarray:
+        """Return the sums behind those means, by pair of visits."""
+        solution, clusters, visits = self.solution, self.clusters, self.clusters.n_visits
         rows = (clusters.starts, clusters.positions, solution.pearson_residuals, self._row_terms[2])
 
         def moments(first: int, last: int) -> np.ndarray:
@@ -154,14 +176,7 @@ class Evidence(Quantities):
             return sums
 
         first, *rest = self._by_clusters(moments, most=max(1, min(64, 10**6 // visits**2)))
-        ending, *ratio = kernels.covariance_ratio(
-            sum(rest, first), np.ascontiguousarray(solution.working_correlation), self.scale
-        )
-        if ending == kernels.UNPAIRED:
-            raise Undefined("some two visits never occur in the same cluster")
-        if ending == kernels.SINGULAR:
-            raise Undefined("the mean working covariance is singular")
-        return CovarianceRatio(*ratio)
+        return np.asarray(sum(rest, first))
 
     @computed_once
     def empirical_deviance(self) -> float:
@@ -172,30 +187,36 @@ class Evidence(Quantities):
         size = p + self._visits() - 1
         if clusters.count * size**2 > _MOST_LIKELIHOOD_WORK:
             raise Undefined(f"{size:,} estimating functions are too many for so many clusters")
-        pearson, scale = solution.pearson_residuals, self._lag_scale()
-        if (scores := solution.equations.scores) is None:
-            scores = self.problem.scores(solution.evaluated, solution.whitening)
-        root = np.asarray(solution.equations.root)
-        rows = (clusters.starts, clusters.positions, pearson, scores, root)
-        functions = np.empty((size, clusters.count))
-        self._by_clusters(lambda a, b: kernels.fill_functions(*rows, lags, scale, a, b, functions))
+        functions, pairs = self.estimating_functions(lags, self._lag_scale())
         # Neither a lag that no cluster has, nor a score that is zero in every cluster, restricts
         # the weights; left in, their rounding errors would.
         if not all(self.psi_eigenvalues):
             directions = np.linalg.eigh(solution.rotated_meat)[1] * np.sign(self.psi_eigenvalues)
             functions[:p] = directions.T @ functions[:p]
-        if not clusters.leading or clusters.largest < clusters.n_visits:
-            functions[p:][clusters.lag_sums(np.ones(clusters.n_rows), size - p)[0] == 0] = 0
+        functions[p:][pairs == 0] = 0
         try:
             return log_ratio(functions)[0]
         except (FitError, np.linalg.LinAlgError):
             raise Undefined("the empirical likelihood did not converge") from None
 
+    def estimating_functions(self, lags: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return a column for each cluster; and for each lag a count, zero if no pair has it."""
+        solution, clusters = self.solution, self.clusters
+        if (scores := solution.equations.scores) is None:
+            scores = self.problem.scores(solution.evaluated, solution.whitening)
+        root = np.asarray(solution.equations.root)
+        rows = (clusters.starts, clusters.positions, solution.pearson_residuals, scores, root)
+        functions = np.empty((self.p + len(lags), clusters.count))
+        self._by_clusters(lambda a, b: kernels.fill_functions(*rows, lags, scale, a, b, functions))
+        if clusters.leading and clusters.largest == clusters.n_visits:
+            return functions, np.ones(len(lags))
+        return functions, clusters.lag_sums(np.ones(clusters.n_rows), len(lags))[0]
+
     def _lag_scale(self) -> float:
         """The correlations were estimated against the estimated scale, even where it is fixed."""
         if not self.solution.scale_is_fixed:
             return self.scale
-        return np.square(self.solution.pearson_residuals).sum() / (self.clusters.n_rows - self.p)
+        return self.pearson_squares() / (self.clusters.n_rows - self.p)
 
     def _eigenvalues(self, factor: np.ndarray | None) -> list[float]:
         """A sandwich from few clusters is singular: its zeros must not become rounding noise."""

@@ -146,7 +146,7 @@ class Selection(Printout):
         return any_analysis(self.fit)
 
     def _resampled(self, clusters: np.ndarray, names: Sequence[str]) -> Comparison | None:
-        return compare_again(self._chosen.solution, clusters, self._structures, names)
+        return compare_again(self._chosen.in_memory.solution, clusters, self._structures, names)
 
     def _undefined(self) -> dict[str, dict[str, str]]:
         return dict(zip(self._labels, self._comparison.undefined, strict=True))

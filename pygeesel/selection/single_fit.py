@@ -8,10 +8,11 @@ from pygeesel.habits import explained
 from pygeesel.inference.fit import analysis_of
 from pygeesel.marginal import GeeFit
 from pygeesel.marginal.analysis import GeeAnalysis
+from pygeesel.marginal.firth_start import plain_glm
 from pygeesel.marginal.multinomial import MultinomialFit
 from pygeesel.marginal.multinomial.analysis import MultinomialAnalysis
+from pygeesel.marginal.solver import GeeSolution
 from pygeesel.marginal.structures import structure
-from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.runtime import serial_blas
 from pygeesel.selection.categories import CategoryEvidence, evidence_of
 from pygeesel.selection.definitions import NAMES, evaluate
@@ -113,12 +114,16 @@ def _geepack_parts(gee: GeeAnalysis) -> tuple[float, float]:
             "For the Gamma family geepack::QIC sums -y/(mu - log(mu)), which is not its "
             "quasi-likelihood. This uses -y/mu - log(mu), so only CIC equals R's."
         )
-    start = GlmAnalysis.of(gee.model).beta[gee.model.kept]
+    start = plain_glm(gee.model).beta[gee.model.kept]
     independent = solution.again(problem, np.nan_to_num(start), structure=structure("independence"))
     rotation = np.linalg.solve(independent.equations.root, solution.equations.root)
     cic = np.trace(rotation @ solution.rotated_meat @ rotation.T) * solution.scale
-    terms = problem.family.variance.quasi_likelihood(problem.y, solution.mu)
-    return float(terms.sum()), float(cic / independent.scale)
+    return solution.total(_unweighted_quasi_likelihood), float(cic / independent.scale)
+
+
+def _unweighted_quasi_likelihood(solution: GeeSolution) -> float:
+    problem = solution.problem
+    return float(problem.family.variance.quasi_likelihood(problem.y, solution.mu).sum())
 
 
 def _evidence(
@@ -151,8 +156,7 @@ def _checked(fit: GeeFit | MultinomialFit, function: str) -> GeeAnalysis | Multi
             f"{function}() needs one scale for all rows, and this fit has a model for it. Refit "
             "without sformula, or compare terms with anova()."
         )
-    weights = gee.solution.problem.weights
-    if weights is not None and not weights.all():
+    if gee.model.nobs < gee.grouping.clusters.n_rows:
         raise DataError(
             f"{function}() needs a finite variance for every row, and rows of zero weight have "
             "none. Leave them out with subset=, and refit."

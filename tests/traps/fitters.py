@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 import pygeesel as pg
-from tests.marginal.firth.entry import gee as firth_gee
 
 
 class Fitter(NamedTuple):
@@ -99,7 +98,9 @@ FITTERS = {
         _gee(pg.geeglm, corstr="exchangeable", estimator="pseudolikelihood"), {}, GEE_TESTS
     ),
     "firth": Fitter(_firth, {}, ("LRT",), None, False, has_sandwich=False),
-    "firth_gee": Fitter(_gee(firth_gee, corstr="exchangeable", tol=1e-6), {}, ("Wald",), None),
+    "firth_gee": Fitter(
+        _gee(pg.gee, method="firth", corstr="exchangeable", tol=1e-6), {}, ("Wald",), None
+    ),
     "geese": Fitter(_gee(pg.geese, corstr="exchangeable"), {}, GEE_TESTS, "b"),
     "alr": Fitter(_alr, {}, GEE_TESTS, None),
     "wglmgee": Fitter(_wglmgee, {}, GEE_TESTS, has_dropout=True),

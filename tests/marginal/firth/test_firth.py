@@ -1,6 +1,7 @@
 """The penalised GEE against geessbin's answers and its dense equations."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,10 @@ import pygeesel as pg
 from pygeesel.formula import build_design
 from pygeesel.inference.model import Model
 from pygeesel.marginal.firth_start import starting_glm
-from tests.marginal.firth.entry import gee
 from tests.traps.fitters import said, study
 from tests.traps.test_large_factors import assert_same, registry
+
+gee = partial(pg.gee, method="firth")
 
 
 def firth(formula, data, corstr="exchangeable", **options):
@@ -180,3 +182,16 @@ def test_a_compressed_factor_gives_the_dense_fit(terms, corstr):
         return fit.coefficients, fit.vcov(), fit.alpha
 
     assert_same(work, 1e-6)
+
+
+def test_both_functions_take_the_method_and_summarise_with_morels_covariance():
+    trial = pg.datasets.epilepsy().assign(ill=lambda d: 1 * (d["y"] > 4))
+    options = {"id": "subject", "data": trial, "family": "binomial", "method": "firth"}
+    fits = [function("ill ~ lbase", **options) for function in (pg.gee, pg.geeglm)]
+    for fit in fits:
+        assert fit.vcov().equals(fit.vcov("morel"))
+        assert "Covariance: morel; t tests on 57 degrees" in str(fit.summary())
+        assert "Firth's penalty" in str(fit)
+    with pytest.warns(pg.PygeeselWarning) as said:
+        pg.gee("I(lbase > 0) ~ lbase", **{**options, "method": None})
+    assert any("method='firth'" in str(each.message) for each in said)

@@ -1,0 +1,1 @@
+"""A GEE on a Dask frame, from the sums that each partition of whole clusters returns."""

@@ -18,7 +18,7 @@ NAMES: tuple[str, ...] = (
     "reading",
 )
 NAMES += ("geese", "means", "averages", "stepwise", "intervals", "registry")
-NAMES += ("multinomial", "wglmgee", "odds_ratios")
+NAMES += ("multinomial", "wglmgee", "odds_ratios", "nested", "firth")
 
 
 def main() -> None:

@@ -29,6 +29,17 @@ def take_columns(x: Floats, wanted: Mask) -> Floats:
     return x[:, :count] if wanted[:count].all() else x.T[wanted].T
 
 
+def take_rows(x: Any, rows: Indices) -> Any:
+    """Copy those rows, in column-major order."""
+    return x[rows] if isinstance(x, Compressed) else x.T.take(rows, axis=1).T
+
+
+def column_squares(x: Any) -> Floats:
+    """Return the sum of squares of each column."""
+    is_split = isinstance(x, Compressed)
+    return np.asarray(np.square(x).sum(axis=0) if is_split else np.einsum("ij,ij->j", x, x))
+
+
 def sorted_columns(x: Floats, kept: Mask, order: Indices | None) -> Floats:
     """Return the kept columns in the sorted rows, copied only if that changes them."""
     if order is None and kept.all():

@@ -12,7 +12,7 @@ from pygeesel._ext.gee import INDEPENDENT
 from pygeesel.algebra.bordered import Bordered, Packing
 from pygeesel.algebra.compressed import Compressed
 from pygeesel.algebra.conditioning import Change
-from pygeesel.algebra.normal import NormalEquations
+from pygeesel.algebra.normal import NormalEquations, Solved
 from pygeesel.arrays import Floats, Integers, Mask
 from pygeesel.errors import FitError
 from pygeesel.runtime import chunk_bounds, require_memory, run_chunks, serial_blas, vector_level
@@ -106,16 +106,25 @@ def is_crossed(x: Compressed, starts: Integers) -> bool:
     return spans_levels(*x.entries[:2], np.asarray(x.levels, np.int64), starts)
 
 
-def relations(x: Compressed, rows: Mask | slice = slice(None)) -> NormalEquations:
-    """Find the columns that are aliased in those rows."""
-    slope = np.zeros(len(x))
-    slope[rows] = 1.0
-
+def _factored(x: Compressed, slope: Floats | None = None) -> tuple[NormalEquations, Solved]:
     def sums(change: Change | None) -> Bordered:
         return Products.by_rows(x if change is None else change.compressed(x), slope).gram()
 
     normal = NormalEquations(x.shape[1])
     with serial_blas():
-        if normal.solve(sums) is None:
+        if (solved := normal.solve(sums)) is None:
             raise FitError("The design's cross products overflow. Rescale the variables.")
-    return normal
+    return normal, solved
+
+
+def relations(x: Compressed, rows: Mask | slice = slice(None)) -> NormalEquations:
+    """Find the columns that are aliased in those rows."""
+    slope = np.zeros(len(x))
+    slope[rows] = 1.0
+    return _factored(x, slope)[0]
+
+
+def orthonormal(x: Compressed) -> tuple[Compressed, Any, Solved]:
+    """Return Z and S, where Z S is orthonormal and spans the independent columns of ``x``."""
+    solved = _factored(x)[1]
+    return x if solved.change is None else solved.change.compressed(x), solved.new_root, solved

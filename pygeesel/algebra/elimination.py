@@ -53,9 +53,10 @@ class _Remainders(NamedTuple):
         return self.directions * (np.where(live, self.squares, np.inf) ** -0.5)[:, None, :]
 
 
-def _remainders(matrices: Floats, live: Mask, squares: Floats) -> _Remainders:
+def _remainders(matrices: Floats, live: Mask, squares: Floats, least: Floats) -> _Remainders:
+    """A remainder under ``least`` is rounding, however well known, and nothing may lean on it."""
     count, size = live.shape
-    if count == 1 and (quick := _by_cholesky(matrices[0], live[0], squares[0])):
+    if count == 1 and (quick := _by_cholesky(matrices[0], live[0], squares[0], least[0])):
         return quick
     directions, inverse = np.zeros((2, count, size, size))
     left, sizes = np.zeros((2, count, size))
@@ -65,13 +66,13 @@ def _remainders(matrices: Floats, live: Mask, squares: Floats) -> _Remainders:
         directions[:, j, j] = 1.0
         left[:, j] = matrices[:, j, j] - np.square(effects).sum(axis=(1, 2))
         sizes[:, j] = np.sum(np.square(directions[:, : j + 1, j]) * squares[:, : j + 1], axis=1)
-        is_sound = live[:, j] & (left[:, j] > _SOUND * sizes[:, j])
+        is_sound = live[:, j] & (left[:, j] > np.maximum(_SOUND * sizes[:, j], least[:, j]))
         scale = np.where(is_sound, left[:, j], np.inf) ** -0.5
         inverse[:, : j + 1, j] = directions[:, : j + 1, j] * scale[:, None]
     return _Remainders(directions, left, sizes)
 
 
-def _by_cholesky(matrix: Floats, live: Mask, squares: Floats) -> _Remainders | None:
+def _by_cholesky(matrix: Floats, live: Mask, squares: Floats, least: Floats) -> _Remainders | None:
     if not live.any():
         return None
     cells = np.ix_(live, live)
@@ -82,7 +83,7 @@ def _by_cholesky(matrix: Floats, live: Mask, squares: Floats) -> _Remainders | N
     pivots = factor.diagonal().copy()
     directions[cells], left[live] = lapack.dtrtri(factor, overwrite_c=True)[0] * pivots, pivots**2
     sizes = squares @ np.square(directions)
-    if not (left > _SOUND * sizes)[live].all():
+    if not (left > np.maximum(_SOUND * sizes, least))[live].all():
         return None
     return _Remainders(directions[None], left[None], sizes[None])
 
@@ -91,7 +92,7 @@ def eliminate(gram: Bordered, kept: Mask, least: Floats) -> Root | Change | Alia
     """Factor the kept columns, or say what is in the way. An aliased one adds under ``least``."""
     p, places, members, squares = len(kept), gram.places, gram.members, gram.diagonal()
     live, left = (members != ABSENT) & kept[members], np.zeros(p + 1)
-    within = _remainders(gram.blocks, live, squares[members] * live)
+    within = _remainders(gram.blocks, live, squares[members] * live, least[members])
     left[members] = within.squares
     aliased, doubtful = within.verdicts(live, least[members])
     if aliased.any() or doubtful.any():
@@ -106,7 +107,8 @@ def eliminate(gram: Bordered, kept: Mask, least: Floats) -> Root | Change | Alia
     effects = inverse.mT @ gram.border
     flat = effects.reshape(members.size, len(places))
     own = kept[places][None]
-    rest = _remainders((gram.corner - flat.T @ flat)[None], own, squares[places][None])
+    corner = (gram.corner - flat.T @ flat)[None]
+    rest = _remainders(corner, own, squares[places][None], least[places][None])
     left[places] = rest.squares[0]
 
     def in_full(corner: Floats) -> Floats:

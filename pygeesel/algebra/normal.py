@@ -12,10 +12,12 @@ from pygeesel.algebra.columns import sample_rows
 from pygeesel.algebra.compressed import Compressed
 from pygeesel.algebra.conditioning import Change
 from pygeesel.algebra.elimination import Aliases, Root, eliminate
-from pygeesel.arrays import Floats, Mask
+from pygeesel.arrays import Floats, Indices, Mask
 
 _MOST_CHANGES = 8
-_IN_RELATION = 1e-8  # The least share in a relation among columns that is more than rounding.
+# A column is part of a relation if its term exceeds these shares of the aliased column's, and of
+# the largest term's.
+_OF_ITS_OWN, _OF_THE_LARGEST = 1e-9, 1e-13
 
 
 class Solved(NamedTuple):
@@ -95,19 +97,7 @@ class NormalEquations:
         if self.change is not None:
             directions = self.change.old(directions)
         if len(gram.members) and columns[0] in gram.places:
-            directions, norms = directions.toarray(), np.sqrt(squares)
-            norms[norms == 0] = 1.0
-            for turn in range(len(columns)):
-                rest = np.abs(directions[:, turn:]) * norms[:, None]
-                rest /= rest.max(axis=0)
-                directions[:, turn:][rest <= _IN_RELATION] = 0.0
-                columns[turn] = last = np.flatnonzero(rest.max(axis=1) > _IN_RELATION)[-1]
-                best = turn + int(rest[last].argmax())
-                directions[:, [turn, best]] = directions[:, [best, turn]]
-                directions[:, turn] /= directions[last, turn]
-                others = np.flatnonzero(directions[last])
-                others = others[others != turn]
-                directions[:, others] -= np.outer(directions[:, turn], directions[last, others])
+            columns, directions = _last_columns(columns, directions.toarray(), np.sqrt(squares))
         self.kept[columns], self.change = False, None
         self.aliases.append(Aliases(columns, csc_array(directions)))
 
@@ -123,6 +113,29 @@ class NormalEquations:
 
         parts = [csr_array((len(self.kept), 0)), *(each.directions for each in self.aliases)]
         return Compressed.of(hstack(parts))
+
+
+def _last_columns(own: Indices, directions: Floats, norms: Floats) -> tuple[Indices, Floats]:
+    """Combine relations until each ends at a column that the others lack, and return those."""
+    norms = np.where(norms > 0, norms, 1.0)
+    terms, lasts = directions * norms[:, None] / norms[own], np.empty_like(own)
+    noise = np.maximum(_OF_ITS_OWN, _OF_THE_LARGEST * np.abs(terms).max(axis=0))
+    is_open = np.ones(len(own), bool)
+    terms[(np.abs(terms) <= noise) & (np.arange(len(norms))[:, None] != own)] = 0.0
+    while is_open.any():
+        clearness = np.abs(terms[:, is_open]) / noise[is_open]
+        last = np.flatnonzero(clearness.any(axis=1))[-1]
+        best = np.flatnonzero(is_open)[clearness[last].argmax()]
+        lasts[best], is_open[best] = last, False
+        others = np.flatnonzero(terms[last] * (np.arange(len(own)) != best))
+        shares = terms[last, others] / terms[last, best]
+        rest = terms[:, others] - np.outer(terms[:, best], shares)
+        noise[others] = np.maximum(noise[others], noise[best] * np.abs(shares))
+        # A relation's own column is in no other, so that term is never rounding.
+        is_real = (np.abs(rest) > noise[others]) | (np.arange(len(norms))[:, None] == own[others])
+        terms[:, others], terms[last, others] = rest * is_real, 0.0
+    directions = terms / norms[:, None]
+    return lasts, directions / directions[lasts, np.arange(len(own))]
 
 
 def is_in_range(squares: Floats) -> bool:

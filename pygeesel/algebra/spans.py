@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from pygeesel.algebra.bordered import row_squares
 from pygeesel.algebra.compressed import Compressed
+from pygeesel.algebra.cross_products import orthonormal
 from pygeesel.arrays import Floats
 
 _IN_SPAN = 1e-7
@@ -52,6 +54,8 @@ def confinement(large: Floats, small: Floats, shift: Floats) -> tuple[Floats, Fl
     The confinement is ``rows @ b = targets``. It is None where some ``c`` has no ``b``. Each
     matrix has independent columns.
     """
+    if isinstance(large, Compressed):
+        return _compressed_confinement(large, small, shift)
     (ours, triangle), (theirs, other) = np.linalg.qr(large), np.linalg.qr(small)
     wanted = np.column_stack([theirs, shift])
     inside = ours.T @ wanted
@@ -62,6 +66,28 @@ def confinement(large: Floats, small: Floats, shift: Floats) -> tuple[Floats, Fl
         return None
     lost = np.linalg.qr(inside[:, :-1], mode="complete")[0][:, small.shape[1] :].T
     return lost @ triangle, lost @ inside[:, -1]
+
+
+def _compressed_confinement(
+    large: Compressed, small: Any, shift: Floats
+) -> tuple[Floats, Floats] | None:
+    from scipy.sparse import csr_array
+
+    small = small if isinstance(small, Compressed) else Compressed.of(csr_array(small))
+    (ours, root, solved), (theirs, other, within) = orthonormal(large), orthonormal(small)
+    inside = ((ours.tocsr().T @ theirs.tocsr()).toarray() @ other).T @ root
+    # One mixture of the smaller model's columns lies outside the larger model if any column does.
+    mixture, moved = np.cos(np.arange(len(inside))), shift @ ours @ root
+    # The span of nearly collinear columns is known to fewer digits.
+    inflation = max(
+        (row_squares(each.root) * each.squares).max(initial=1) for each in (solved, within)
+    )
+    for wanted, found in ((theirs @ (other @ mixture), mixture @ inside), (shift, moved)):
+        missed = np.linalg.norm(wanted - ours @ (root @ found))
+        if missed > max(_IN_SPAN, 1e-14 * inflation**0.5) * np.linalg.norm(wanted):
+            return None
+    lost = np.linalg.qr(inside.T, mode="complete")[0][:, len(inside) :]
+    return through_root(solved.root, lost, transposed=True).T, moved @ lost
 
 
 def _cancellation(triangle: Floats) -> float:

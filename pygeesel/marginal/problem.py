@@ -12,7 +12,7 @@ from pygeesel._ext import gee as kernels
 from pygeesel._ext.irls import solve_normal_equations
 from pygeesel.algebra.aliasing import MOST_INFLATION
 from pygeesel.algebra.bordered import Bordered
-from pygeesel.algebra.columns import compress, sorted_columns
+from pygeesel.algebra.columns import compress, sorted_columns, take_rows
 from pygeesel.algebra.compressed import Compressed
 from pygeesel.algebra.conditioning import Change, Swaps
 from pygeesel.algebra.normal import NormalEquations, Solved, first_change, is_in_range
@@ -75,7 +75,7 @@ class GeeProblem:
         """Return the problem of these clusters, where a repeated one counts as a new one."""
         clusters, rows = self.clusters.take(chosen)
         weights, offset = (None if v is None else v[rows] for v in (self.weights, self.offset))
-        x = self.x[rows] if isinstance(self.x, Compressed) else self.x.T.take(rows, axis=1).T
+        x = take_rows(self.x, rows)
         return GeeProblem(x, self.y[rows], weights, offset, self.family, clusters)
 
     def evaluate(self, beta: np.ndarray, out: np.ndarray) -> bool:

@@ -65,6 +65,11 @@ def nested_table(
     glms: Sequence[GlmAnalysis], test: str | None, dispersion: float | None
 ) -> TermTable:
     """Compare each fit with the one before it."""
+    if any(getattr(glm, "is_penalised", False) for glm in glms):
+        raise DataError(
+            "anova compares a fit with method='firth' only with others like it. "
+            "Refit them with one method."
+        )
     models = [glm.model for glm in glms]
     for number, other in enumerate(models, start=1):
         if other.family.variance != models[0].family.variance:

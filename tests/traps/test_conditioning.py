@@ -60,3 +60,21 @@ def test_units_whose_squares_are_out_of_range_still_fit(data, unit):
     scaled = pg.glm("y ~ x + year + I(year^2)", "binomial", data.assign(x=data.x * unit))
     plain = pg.glm("y ~ x + year + I(year^2)", "binomial", data)
     assert_allclose(scaled.coefficients * [1, unit, 1, 1], plain.coefficients, rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    ("terms", "aliased"),
+    [
+        ("year + home + region * year", ["region1", "region2"]),
+        ("home + arm * year + factor(year)", ["factor(year)2020"]),
+        (
+            "year + I(year^2) + I(year^3) + home + factor(year)",
+            [f"factor(year){k}" for k in (2018, 2019, 2020)],
+        ),
+        ("I(beds + 1e6) + year + I(year^2) + home", ["home139"]),
+    ],
+)
+def test_an_alias_among_cancelling_columns_takes_no_sound_column_with_it(seed, terms, aliased):
+    coefficients = pg.glm(f"z ~ {terms}", data=registry(seed, 1600, levels=140)).coefficients
+    assert coefficients.index[coefficients.isna()].tolist() == aliased

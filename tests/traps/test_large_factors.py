@@ -188,6 +188,37 @@ def test_means_over_the_levels(terms, weights):
     assert_same(work, 1e-7)
 
 
+@pytest.mark.parametrize("small", ["x + region", "beds + offset(x / 2)", "x + any", "1"])
+def test_models_are_nested_by_what_they_span(small):
+    data = registry()
+
+    def work():
+        fit = pg.geeglm("y ~ x + home + year + I(year^2)", "binomial", data, id="id")
+        try:
+            return [fit.anova(fit.update(f"y ~ {small}"))]
+        except pg.DataError as error:
+            return ["nested" in str(error)]
+
+    assert_same(work, 1e-6)
+
+
+def test_averages_by_groups_never_expand_the_design(monkeypatch):
+    data = registry()
+
+    def work():
+        fit = pg.glm("y ~ x + region + home + arm", "binomial", data)
+        return [pg.avg_slopes(fit, "x", by="arm").tidy().select_dtypes("number")]
+
+    expand = Compressed.__array__
+
+    def few_columns(self, *arguments, **options):
+        assert min(self.shape) < 5
+        return expand(self)
+
+    monkeypatch.setattr(Compressed, "__array__", few_columns)
+    assert_same(work)
+
+
 def test_a_linear_models_sums_of_squares_are_sequential():
     data = registry()
 

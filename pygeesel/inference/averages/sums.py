@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pygeesel.algebra.columns import column_squares, take_rows
 from pygeesel.arrays import Floats, Indices
 from pygeesel.families.family import predictor_range
 from pygeesel.families.links import Link
@@ -98,7 +99,7 @@ def open_directions(model: Model) -> Floats:
     null = model.not_estimable()
     if null.size:
         x = model.design.x
-        shares = np.abs(null) * np.sqrt(np.einsum("ij,ij->j", x, x))[:, None]
+        shares = np.abs(null) * np.sqrt(column_squares(x))[:, None]
         null[shares < 1e-9 * shares.max(axis=0)] = 0
     return null
 
@@ -155,7 +156,7 @@ class _Block:
         self.range = predictor_range(family) if link is family.link else (-np.inf, np.inf)
         self.at: At = span if rows.order is None else rows.order[span]
         x = rows.inputs.x
-        self.x = x[span] if rows.order is None else x.T.take(rows.order[span], axis=1).T
+        self.x = x[span] if rows.order is None else take_rows(x, rows.order[span])
         self.curve, self.is_new = _Curve(link, eta[self.at]), rows.inputs.is_new
         self.width, self._batch = len(self.beta), np.empty((_BATCH, len(self.x)))
         self._waiting: list[tuple[Means, Indices]] = []

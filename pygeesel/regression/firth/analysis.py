@@ -27,6 +27,7 @@ class Penalised:
     """An analysis of any kind that has Firth's penalty."""
 
     model: Model
+    is_penalised = True  # For the layers that this package builds on.
 
     @cached_property
     def null_mu(self) -> Floats:

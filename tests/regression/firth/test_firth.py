@@ -257,3 +257,9 @@ def test_hospitals_without_events_each_get_half_an_event():
 @pytest.mark.parametrize(("formula", "family"), [MODELS[i] for i in (5, 8)])
 def test_the_r_script_uses_brglm2(r, formula, family):
     assert compare_with_r(firth(formula, family)).matches
+
+
+def test_a_plain_fit_is_not_compared_with_a_penalised_one(epilepsy):
+    plain = pg.glm("y ~ trt", "poisson", epilepsy)
+    with pytest.raises(pg.DataError, match="one method"):
+        plain.anova(plain.update(". ~ . + lbase", method="firth"))

@@ -275,13 +275,14 @@ def test_a_fit_on_the_edge_of_the_range_says_so():
     [
         ("I(z / 1e7) ~ x + f", pg.gaussian("log"), "deviance is so small"),
         ("I((z - 2) * (1 + 9 * flag) - 9 * flag) ~ flag", pg.quasi("log"), "diverged"),
-        ("I(ifelse(id == 0, 0, x > 0)) ~ I(x + 900 * (id == 0) * (z > 0))", "binomial", ""),
+        ("I(id > 0 & (x > 0 | y)) ~ x + offset(50 * (id == 0))", "binomial", "next to no chance"),
+        ("I(y | id == 0) ~ x + offset(-40 * (id == 0))", "binomial", "runs away"),
         ("I(y / 2) ~ x", "binomial", "not whole numbers"),
         ("cbind(z, y) ~ x", "binomial", "not whole numbers"),
     ],
 )
 def test_the_cautions_are_those_in_memory(formula, family, words):
-    start = {"start": [0, 0]} if words == "diverged" else {}
+    start = {"start": [0, 0]} if words == "diverged" or "offset" in formula else {}
     assert words in " ".join(outcome(pg.glm, formula, family, DATA, **start)[1])
     fits(formula, family, **start)
 

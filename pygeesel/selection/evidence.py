@@ -136,7 +136,7 @@ class Evidence(Quantities):
         if isinstance(root, Compressed):
             rows = x @ root * solution.evaluated[1][:, None]
             return np.asarray(cross_product(rows))
-        root = np.asarray(root)
+        root = np.asfortranarray(root)
         if not self.problem.is_small and solution.equations.inflation < MOST_INFLATION:
             omega = solution.independence_information
             if np.square(root).sum(axis=1) @ omega.diagonal() < MOST_INFLATION:
@@ -204,7 +204,7 @@ class Evidence(Quantities):
         solution, clusters = self.solution, self.clusters
         if (scores := solution.equations.scores) is None:
             scores = self.problem.scores(solution.evaluated, solution.whitening)
-        root = np.asarray(solution.equations.root)
+        root = np.asfortranarray(solution.equations.root)
         rows = (clusters.starts, clusters.positions, solution.pearson_residuals, scores, root)
         functions = np.empty((self.p + len(lags), clusters.count))
         self._by_clusters(lambda a, b: kernels.fill_functions(*rows, lags, scale, a, b, functions))

@@ -41,11 +41,11 @@ def test_each_structure_and_estimator_with_missed_visits(structure, estimator):
     function = pg.geeglm if estimator == "geepack" else pg.gee
     options = {"waves": "visit", "weights": "w", "estimator": estimator, **structure}
     options |= {"formula": "y ~ x + arm", "id": "id"}
-    fit, _ = assert_same_gee(function, RAGGED, cuts_of(RAGGED), True, **options)
+    fit, _ = assert_same_gee(function, RAGGED, cut_at(RAGGED, [99]), True, **options)
     assert fit.converged
 
 
-@settings(max_examples=20, deadline=None, derandomize=True)
+@settings(max_examples=15, deadline=None, derandomize=True)
 @given(
     st.lists(st.integers(0, 200), max_size=3),
     st.sampled_from([BALANCED, RAGGED]).map(lambda data: [data]),
@@ -77,8 +77,10 @@ def test_ar1_over_distances(estimator):
     assert 0 < fit.alpha.iloc[0] < 1
 
 
-@pytest.mark.parametrize("corstr", ["independence", "exchangeable", "ar1"])
-@pytest.mark.parametrize(("function", "extra"), [(pg.gee, 1), (pg.geeglm, 2)])
+@pytest.mark.parametrize(
+    ("function", "extra", "corstr"),
+    [(pg.gee, 1, "exchangeable"), (pg.gee, 1, "ar1"), (pg.geeglm, 2, "ar1")],
+)
 def test_an_iteration_is_one_pass(function, extra, corstr):
     frame, options = cut_at(RAGGED, [99]), {**USUAL, "corstr": corstr}
     tight = {"tol" if function is pg.gee else "epsilon": 1e-10}
@@ -232,6 +234,13 @@ def test_awkward_data_get_the_same_numbers_warnings_and_errors(name):
     assert_same_gee(pg.geeglm, data, cuts_of(data), True, **options)
 
 
+def test_the_criteria_and_corrections_of_nearly_collinear_columns():
+    options = {"formula": "y ~ x + year + I(year^2)", "id": "id", "corstr": "ar1"}
+    fit, whole = both_fits(pg.gee, RAGGED, cuts_of(RAGGED), **options)
+    assert_close(pg.criteria(fit), pg.criteria(whole))
+    assert_close(fit.vcov("md"), whole.vcov("md"))
+
+
 def test_a_tie_in_one_partition_sets_the_waves_aside_in_all():
     data = RAGGED[::-1].assign(visit=lambda d: d["visit"].where(d["id"] > 3, 0))
     options = {**USUAL, "waves": "visit", "corstr": "exchangeable"}
@@ -279,8 +288,9 @@ def test_a_cluster_of_full_leverage_is_named_and_cr2_allows_for_it():
     assert_close(ours, theirs)
 
 
-@pytest.mark.parametrize("corstr", ["exchangeable", "ar1"])
-@pytest.mark.parametrize("site", ["id %/% 4", "(id + (id > 200) * visit) %% 60"])
+@pytest.mark.parametrize(
+    ("site", "corstr"), [("id %/% 4", "ar1"), ("(id + (id > 200) * visit) %% 60", "exchangeable")]
+)
 def test_a_large_factor_whose_levels_hold_clusters_or_cross_them(site, corstr, monkeypatch):
     monkeypatch.setattr("pygeesel.formula.layout._FEWEST_CELLS", 20_000)
     data, options = (

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from pygeesel._ext import gee as kernels
+from pygeesel.algebra.compressed import Compressed
 from pygeesel.marginal.covariance import Influence
 from pygeesel.marginal.problem import GeeProblem
 from pygeesel.marginal.pseudolikelihood import nuisance_pulls
@@ -64,7 +66,7 @@ def _crossed(pulls: Pulls) -> Pulls:
 
 def _shared_sums(part: Influence, has_pairs: bool) -> dict[str, Any]:
     sums: dict[str, Any] = {}
-    on_beta = np.zeros((part.solution.problem.clusters.count, len(part.solution.beta)))
+    on_beta = sparse.csr_array((part.solution.problem.clusters.count, len(part.solution.beta)))
     _pulls(part.solution, on_beta, False, sums.setdefault, has_pairs)
     return sums
 
@@ -74,9 +76,19 @@ def _crossed_part(part: Influence, delete: bool, has_pairs: bool, shared: dict[s
     return found.both, found.alone, [found.naive]
 
 
-def _on_beta(influence: Influence, delete: bool) -> np.ndarray:
-    solution = influence.solution
-    return influence.shifts(-1.0) @ solution.equations.root.T if delete else solution.pulls()
+def _on_beta(influence: Influence, delete: bool) -> Any:
+    solution, root = influence.solution, influence.solution.equations.root
+    if delete:
+        return influence.shifts(-1.0) @ root.T
+    if isinstance(root, np.ndarray):
+        return solution.pulls()
+    # With a large factor the pulls are dense, though the scores are not; only products are needed.
+    scores = solution.problem.compressed_scores(solution.evaluated, solution.whitening)
+
+    def times(columns: np.ndarray) -> np.ndarray:
+        return np.asarray(scores @ (root @ (columns.T @ root).T))
+
+    return LinearOperator(scores.shape, times, matmat=times, dtype=float)
 
 
 def pulls_of(influence: Influence, type: str) -> Pulls:
@@ -91,13 +103,13 @@ def pulls_of(influence: Influence, type: str) -> Pulls:
     elif type == "jack":
         pulls = _pulls(solution, _on_beta(influence, True), delete=True).both
     else:
-        return _pulls(solution, solution.pulls(), delete=False)
+        return _pulls(solution, _on_beta(influence, False), delete=False)
     return Pulls(np.sqrt(influence.jackknife_factor()) * pulls)
 
 
 def _pulls(
     solution: GeeSolution,
-    on_beta: np.ndarray,
+    on_beta: Any,
     delete: bool,
     overall: Callable[[str, Any], Any] = lambda name, own: own,
     has_pairs: bool = False,
@@ -117,10 +129,14 @@ def _pulls(
     owner = clusters.owners
     summing = _indicator(owner, clusters.count).T.tocsr()
 
-    def through(
-        name: str, earlier: np.ndarray, design: Any, by_row: sparse.csr_array
-    ) -> np.ndarray:
-        pull = earlier @ overall(name, np.asarray(by_row.T @ design)).T
+    def through(name: str, earlier: Any, design: Any, by_row: sparse.csr_array) -> np.ndarray:
+        if isinstance(design, Compressed):
+            slopes = np.empty((by_row.shape[1], design.shape[1]))
+            slopes[:, design.dense_places] = by_row.T @ design.dense
+            slopes[:, design.sparse_places] = (by_row.T @ design.sparse).toarray()
+        else:
+            slopes = by_row.T @ design
+        pull = earlier @ overall(name, slopes).T
         if delete:
             moved = np.einsum("ij,ij->i", design, earlier[owner])
             pull -= (summing @ _scaled(moved, by_row)).toarray()

@@ -219,11 +219,15 @@ class GeeProblem:
     def scores(self, evaluated: np.ndarray, whitening: Whitening) -> np.ndarray:
         """Return D'V^-1 (y - mu) without the scale, with a row for each cluster."""
         if self._compressed is not None:
-            scores = self._compressed.products(evaluated, whitening).scores()
-            return np.asarray(scores)
+            return np.asarray(self.compressed_scores(evaluated, whitening))
         out = np.zeros((self.clusters.count, self.x.shape[1]), order="F")
         self._run(evaluated, whitening, scores=out)
         return out
+
+    def compressed_scores(self, evaluated: np.ndarray, whitening: Whitening) -> Compressed:
+        """Return the ``scores`` of a compressed design in that form."""
+        assert self._compressed is not None
+        return self._compressed.products(evaluated, whitening).scores()
 
     def accumulate(
         self, evaluated: np.ndarray, whitening: Whitening, *, meat: bool = False

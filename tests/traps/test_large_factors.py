@@ -117,7 +117,8 @@ def test_gees_and_all_that_follows_them(terms, corstr):
     def work():
         fit = pg.geeglm(f"y ~ {terms}", "binomial", data, id="id", waves="visit", corstr=corstr)
         kinds = (None, "naive", "kauermann-carroll")
-        return [*(table(fit, vcov=kind) for kind in kinds), fit.alpha, fit.cooks_distance()]
+        nuisance = fit.summary().corr, fit.summary().dispersion
+        return [*(table(fit, vcov=kind) for kind in kinds), *nuisance, fit.cooks_distance()]
 
     assert_same(work, 1e-6 if "year" in terms else 1e-8)
 
@@ -202,12 +203,16 @@ def test_models_are_nested_by_what_they_span(small):
     assert_same(work, 1e-6)
 
 
-def test_averages_by_groups_never_expand_the_design(monkeypatch):
+def test_summaries_and_averages_by_groups_never_expand_the_design(monkeypatch):
     data = registry()
 
     def work():
         fit = pg.glm("y ~ x + region + home + arm", "binomial", data)
-        return [pg.avg_slopes(fit, "x", by="arm").tidy().select_dtypes("number")]
+        gee = pg.geeglm("y ~ x + home", "binomial", data, id="id", corstr="exchangeable")
+        return [
+            pg.avg_slopes(fit, "x", by="arm").tidy().select_dtypes("number"),
+            gee.summary().corr,
+        ]
 
     expand = Compressed.__array__
 

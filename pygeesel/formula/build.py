@@ -62,7 +62,8 @@ def build_design(
         response = None if needs_response else NO_RESPONSE
         return native_design(formula, frame, response)
     terms, columns = terms_of(formula, table, needs_response)
-    if len(table) * len(terms.terms) > 1_000_000 and subset is None:
+    # The layout checks too, but only after the terms are evaluated, which this many make slow.
+    if len(table) * len(terms.terms) > 20_000_000 and subset is None:
         require_matrix(len(table), len(terms.terms), "The design", "Use fewer terms or rows.")
     return _from_terms(
         terms, columns, ModelFrame(evaluator, weights, offset, subset, extras), contrasts

@@ -360,11 +360,12 @@ class _Scoring(Scoring):
 
         def fill(chunk: int) -> None:
             rows = slice(bounds[chunk], bounds[chunk + 1])
-            weights = None if counts is None else counts[rows]
+            y, weights = self.y[rows], None if counts is None else counts[rows]
+            is_binary = weights is None and len(y) > 1000 and ((y == 0) | (y == 1)).all()
             with np.errstate(all="ignore"):  # A mean outside the link's domain is reported later.
-                eta[rows] = self.family.link.linkfun(
-                    starting_means(self.family, self.y[rows], weights)
-                )
+                means = starting_means(self.family, np.arange(2.0) if is_binary else y, weights)
+                found = self.family.link.linkfun(means)
+            eta[rows] = found.take(y.astype(np.intp), mode="clip") if is_binary else found
 
         run_chunks(fill, len(bounds) - 1)
         return eta

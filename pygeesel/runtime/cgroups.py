@@ -23,12 +23,12 @@ def memory_left(own_use: int) -> float:
     """Return the bytes left under the tightest limit. ``own_use`` stands in for an unknown use."""
     left = math.inf
     for folder in _groups("memory"):
-        words = _read(folder / "memory.stat").split()
-        counts = dict(zip(words[::2], words[1::2], strict=False))
         for limit_file, use_file, prefix in _MEMORY_FILES:
             limit = _number(_read(folder / limit_file), math.inf)
             if limit == math.inf:
                 continue
+            words = _read(folder / "memory.stat").split()
+            counts = dict(zip(words[::2], words[1::2], strict=False))
             # Version 1 also tells of the groups above, which a container cannot see.
             limit = min(limit, _number(counts.get("hierarchical_memory_limit", ""), math.inf))
             # Cached files count as used, but give way to an allocation.
@@ -61,6 +61,8 @@ def _groups(resource: str) -> Iterator[Path]:
         if not resources or resource in resources.split(","):
             own["cgroup" if resources else "cgroup2"] = PurePosixPath(group)
     for line in _read(_PROCESS / "mountinfo").splitlines():
+        if " - cgroup" not in line:
+            continue
         mount, system = (part.split(" ") for part in line.partition(" - ")[::2])
         kind, options = system[0], system[-1].split(",")
         if kind not in own or (kind == "cgroup" and resource not in options):

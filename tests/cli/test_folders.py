@@ -57,6 +57,9 @@ def assert_same(ours, theirs):
     "line",
     [
         f"glm {{}} {MODEL} --cluster subject --confint",
+        f"gee {{}} {GEE} --corstr exchangeable --vcov mancl-derouen",
+        f"geeglm {{}} {GEE} --corstr ar1 --subset 'age < 40'",
+        f"select {{}} {GEE} --criterion CIC",
     ],
 )
 def test_a_folder_gives_the_fit_of_one_file(run, run_json, folder, uncollected, line):
@@ -64,7 +67,7 @@ def test_a_folder_gives_the_fit_of_one_file(run, run_json, folder, uncollected, 
     assert run(line.format("parts")).stderr == ""
 
 
-@pytest.mark.parametrize("line", [f"glm parts {MODEL}"])
+@pytest.mark.parametrize("line", [f"glm parts {MODEL}", f"geeglm parts/ {GEE}"])
 def test_a_report_and_a_plot_need_no_rows(run, folder, uncollected, line):
     assert run(f"{line} -o out.html --plot out.png").stderr == ""
     page = Page("out.html")
@@ -164,7 +167,7 @@ def test_the_missing_extra_is_named(run, folder, monkeypatch):
     assert 'pip install ".[dask]"' in run(f"glm parts {MODEL}", 6).stderr
 
 
-@pytest.mark.parametrize("line", [f"glm {{}} {MODEL}"])
+@pytest.mark.parametrize("line", [f"glm {{}} {MODEL}", f"geeglm {{}} {GEE} --corstr ar1"])
 def test_values_by_row_are_written_by_partitions(run, folder, uncollected, epilepsy, line):
     line += " --subset 'age < 40'"
     assert run(f"{line.format('parts')} --per-row rows").stderr == ""
@@ -180,6 +183,9 @@ def test_values_by_row_are_written_by_partitions(run, folder, uncollected, epile
 def test_a_model_that_needs_all_the_rows_says_so(run, folder):
     assert "collected" in run("glm parts 'y ~ rank(age)' --per-row rows").stderr
     assert list(pd.read_parquet("rows").row) == list(range(1, 237))
+    line = "select parts 'pmin(y, 2) ~ 1' --id subject --family ordinal --candidates uniform,RC"
+    assert "main needs" not in (said := run(line).stderr)
+    assert "collected in memory" in said
 
 
 @pytest.fixture
@@ -207,7 +213,7 @@ def watch_reads(monkeypatch, action):
 
 
 def test_the_scheduler_gets_all_the_passes(run_json, folder, cluster, monkeypatch):
-    line, workers = f"glm {{}} {MODEL}", []
+    line, workers = f"geeglm {{}} {GEE} --corstr exchangeable", []
     watch_reads(monkeypatch, lambda: workers.append(distributed.get_worker().address))
     shown = run_json(f"{line.format('parts')} --scheduler {cluster.scheduler_address}")
     assert_same(shown, run_json(line.format("trial.csv")))

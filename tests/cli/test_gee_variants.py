@@ -1,6 +1,7 @@
 """The commands for categories, dropout, odds ratios, subclusters and Firth's penalty."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -90,7 +91,7 @@ def test_firth_adds_a_half_to_each_cell_of_a_separated_table(run, run_json):
     assert (shown["method"], run_json(line)["method"]) == ("firth", None)
 
 
-def test_select_chooses_among_local_odds_ratios_and_takes_subclusters(run, run_json, graded):
+def test_select_chooses_among_local_odds_ratios(run, run_json, graded):
     line = f"select graded.csv '{GRADE}' --id subject"
     options = "--family ordinal --link probit --candidates uniform,RC --add 0.5"
     chosen = pg.select_corstr(
@@ -156,3 +157,15 @@ def test_the_example_of_dropout_in_the_help_runs(run, graded):
     graded.assign(y=graded.seen).to_csv("dropout.csv", index=False)
     example = run("wglmgee --help").stdout.partition("  pygeesel ")[2].replace("\\\n", " ")
     assert "log1p(lag(y))" in run(example).stdout
+
+
+@pytest.mark.parametrize("command", ["gee", "geeglm"])
+def test_a_gee_takes_firths_penalty(run, run_json, epilepsy, command):
+    formula = BINARY
+    line = f"{command} trial.csv '{formula}' --id subject --family binomial --method firth"
+    options = {"id": "subject", "data": epilepsy, "family": "binomial", "method": "firth"}
+    expected = getattr(pg, command)(formula, **options).coefficients.to_dict()
+    shown = run_json(line)
+    assert (shown["coefficients"], shown["method"]) == (pytest.approx(expected), "firth")
+    run(f"{line} -o out.tex")
+    assert "bias reduction" in Path("out.tex").read_text(encoding="utf-8")

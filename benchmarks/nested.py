@@ -66,3 +66,7 @@ def cases(slow: bool) -> Iterator[Row]:
                 "memory of a tenth of the rows",
                 met=max(growth) <= 10 * _LINEAR,
             )
+    if slow:
+        work = partial(_ours, _wedge(20, 1000), FORMULA, vcov="CR2")
+        words = "nested, geepack, CR2, 20 clusters of 5,000"
+        yield Row(words, best_time(work, 3)[0], peak=peak_memory(work))

@@ -5,6 +5,7 @@ With N = L'L, the adjusted block is N [N (I - QQ') N]^-1/2 Q. The root is that o
 pseudo-inverse where the cluster has a leverage of 1 (Pustejovsky and Tipton 2018).
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -21,6 +22,23 @@ Correlation = float | Callable[[Indices], Floats]
 
 _FEW_ROWS = 32  # Up to this size, the kernel takes several clusters at once.
 _FEW_COLUMNS = 32  # Beyond these, it is quicker to keep the adjusted blocks than to make them anew.
+
+
+class Patterned(ABC):
+    """A correlation that adjusts a large cluster without a matrix of its order."""
+
+    @abstractmethod
+    def __call__(self, rows: Indices) -> Floats:
+        """Return the matrices of these lines of rows."""
+
+    @abstractmethod
+    def adjusted(self, rows: Indices, columns: Floats, sd: Floats) -> tuple[Floats, Floats]:
+        """Return the whitened columns, and the adjusted design."""
+
+
+def needs_matrices(correlation: Correlation) -> bool:
+    """Tell whether a large cluster needs a matrix of its order."""
+    return callable(correlation) and not isinstance(correlation, Patterned)
 
 
 class Columns(NamedTuple):
@@ -75,7 +93,7 @@ class Adjustment:
             with serial_blas():
                 columns = columns._replace(x=columns.x @ columns.root, root=None)
         self._columns, self._sd, self._correlation = columns, sd, correlation
-        self.n_rows, most = len(sd), len(sd) if callable(correlation) else _FEW_ROWS
+        self.n_rows, most = len(sd), len(sd) if needs_matrices(correlation) else _FEW_ROWS
         self._batches = list(equal_sized(clusters, lambda size: 2 * (self.p + min(size, most))))
         self.count = sum(map(len, self._batches))
         self._kept: dict[int, Blocks] = {}
@@ -139,7 +157,9 @@ class Adjustment:
         flat, sd, correlation = rows[left].ravel(), self._sd[rows[left]], self._correlation
         block = np.column_stack([self._columns.design(flat), self._columns.residuals[flat]])
         block, sd = block.reshape(*sd.shape, -1), (sd / sd.mean(axis=1, keepdims=True))[..., None]
-        if is_few or callable(correlation):
+        if isinstance(correlation, Patterned) and not is_few:
+            white, adjusted = correlation.adjusted(rows, block, sd)
+        elif is_few or callable(correlation):
             white[left], adjusted[left] = _dense(block, sd, self._matrices(rows[left]))
         else:
             white = _power(block, correlation, -0.5)
@@ -196,7 +216,7 @@ def _exchangeable(basis: Floats, sd: Floats, alpha: float) -> Floats:
     few = np.concatenate([sd, 1 / sd, sd * _power(basis, alpha, 0.5)], axis=2)
     right, total = _power(target, alpha, -0.5) / sd, np.zeros_like(basis)
     own, shared = (1 - alpha) * sd**2, alpha / (1 - alpha) / (1 + (size - 1) * alpha)
-    for node, weight in _nodes(low * sd.min() ** 2 * spare, high * sd.max() ** 2):
+    for node, weight in nodes(low * sd.min() ** 2 * spare, high * sd.max() ** 2):
         diagonal, signs = own + node**2 / own, np.r_[alpha, -shared * node**2, -np.ones(p)]
         scaled = few / diagonal  # Woodbury's identity.
         inner = np.eye(p + 2) + scaled.mT @ few * signs
@@ -206,7 +226,7 @@ def _exchangeable(basis: Floats, sd: Floats, alpha: float) -> Floats:
     return _power(sd * total, alpha, 0.5)
 
 
-def _nodes(low: float, high: float) -> Iterator[tuple[float, float]]:
+def nodes(low: float, high: float) -> Iterator[tuple[float, float]]:
     """Yield t and w such that 1 / x is the sum of w / (x^2 + t^2), for x from low to high.
 
     The elliptic substitution is that of Hale, Higham and Trefethen (2008). It gives 13 digits.

@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from pygeesel.algebra.bias_reduction import Adjustment, Columns, Correlation, Sums
+from pygeesel.algebra.bias_reduction import Adjustment, Columns, Correlation, Sums, needs_matrices
 from pygeesel.algebra.leverage import cluster_sums
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, FitError
@@ -143,7 +143,7 @@ def adjustment_of(
     if not isinstance(columns, Columns):
         columns = Columns(columns[:, :-1], None, np.broadcast_to(1.0, len(sd)), columns[:, -1])
     require_memory(32 * (columns.x.size + len(sd)), "the CR2 covariance", "Use fewer terms.")
-    if callable(correlation) and (largest := np.bincount(clusters).max()) > _LARGEST_DENSE:
+    if needs_matrices(correlation) and (largest := np.bincount(clusters).max()) > _LARGEST_DENSE:
         raise DataError(
             f"Under this working correlation, CR2 takes clusters of at most {_LARGEST_DENSE:,} "
             f"rows, and one has {largest:,}. Use corstr='exchangeable', or 'kauermann-carroll'."

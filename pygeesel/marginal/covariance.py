@@ -14,6 +14,7 @@ from pygeesel.algebra.spans import through_root
 from pygeesel.errors import DataError, FitError
 from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.satterthwaite import cr2
+from pygeesel.marginal.nested_cr2 import NestedCorrelation
 from pygeesel.marginal.sandwiches import (
     LARGE_SAMPLE,
     SANDWICHES,
@@ -188,7 +189,9 @@ def cr2_rows(solution: GeeSolution) -> tuple[Columns, np.ndarray, np.ndarray, Co
             "Leave them out with subset=, and refit."
         )
     correlation: Correlation = float(solution.whitening.alpha)
-    if solution.whitening.kind not in (kernels.INDEPENDENT, kernels.EXCHANGEABLE):
+    if solution.whitening.kind == kernels.NESTED:
+        correlation = NestedCorrelation(solution.alpha, problem.clusters)
+    elif solution.whitening.kind not in (kernels.INDEPENDENT, kernels.EXCHANGEABLE):
         correlation = partial(_matrices, solution)
     columns = Columns(np.asarray(problem.x), root, slope, pearson)
     sd = np.sqrt(problem.family.variance(mu) / weights)

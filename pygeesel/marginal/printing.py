@@ -57,13 +57,14 @@ def gee_blocks(gee: GeeAnalysis, call: Call) -> list[Block]:
     """R's ``print`` of a gee fit."""
     clusters = gee.grouping.clusters
     corner = gee.correlation(4)
+    shown = Text(["[1] 1"]) if len(corner) == 1 else _matrix(corner)
     return [
         Text(_gee_heading(gee, call)),
         Text(["", f"Number of observations :  {clusters.n_rows} "]),
         Text(["", f"Maximum cluster size   :  {clusters.largest} ", "", "", "Coefficients:"]),
         vector(pd.Series(gee.beta, list(gee.model.design.names))),
-        Text([*_gee_scale(gee), "", "Working Correlation[1:4,1:4]"]),
-        Text(["[1] 1"]) if len(corner) == 1 else _matrix(corner),
+        Text(_gee_scale(gee)),
+        *(_by_subclusters(gee) or [Text(["", "Working Correlation[1:4,1:4]"]), shown]),
         Text(["", "", "Returned Error Value:", f"[1] {0 if gee.solution.converged else 104}"]),
         Text(closing_lines(gee, None)),
     ]
@@ -133,8 +134,8 @@ class GeeSummary(Printout):
             vector(pd.Series(quartiles, ["Min", "1Q", "Median", "3Q", "Max"])),
             Text(["", "", "Coefficients:"]),
             *table,
-            Text([*_gee_scale(gee), "", title]),
-            _matrix(gee.correlation(visits)),
+            Text(_gee_scale(gee)),
+            *(_by_subclusters(gee) or [Text(["", title]), _matrix(gee.correlation(visits))]),
             Text(closing_lines(gee, self._type)),
         ]
 
@@ -240,6 +241,16 @@ def _gee_scale(gee: GeeAnalysis) -> list[str]:
         "",
         f"Estimated Scale Parameter:  {format_number(gee.solution.scale)}",
         f"Number of Iterations:  {gee.solution.iterations}",
+    ]
+
+
+def _by_subclusters(gee: GeeAnalysis) -> list[Block]:
+    """The two nested correlations say more than a corner of one cluster's matrix would."""
+    if gee.solution.structure.name != "nested":
+        return []
+    return [
+        Text(["", "Working Correlation, within and between subclusters"]),
+        vector(alpha_of(gee)),
     ]
 
 

@@ -18,7 +18,7 @@ from pygeesel.marginal.covariance import JACKKNIVES
 from pygeesel.marginal.geepack_parts import HasGeese
 from pygeesel.marginal.stepwise import CRITERIA
 from pygeesel.report.printout import Block
-from pygeesel.simulate.responses import simulate_fit
+from pygeesel.simulate.responses import NestedBlocks, simulate_fit
 from pygeesel.simulate.seeds import Seed
 
 _MOST_VISITS_IN_MATRIX = 1000
@@ -81,7 +81,9 @@ class GeeFit(HasGeese, ClusteredFit[GeeAnalysis]):
 
     @property
     def working_correlation(self) -> pd.DataFrame:
-        """The working correlation between visits; with zcor, that of the first largest cluster."""
+        """The working correlation between visits. With zcor or subcluster, that of the first
+        of the largest clusters.
+        """
         return pd.DataFrame(self._analysis.correlation(self._analysis.n_visits), copy=False)
 
     @property
@@ -179,6 +181,8 @@ class GeeFit(HasGeese, ClusteredFit[GeeAnalysis]):
         clusters = self._analysis.in_memory.grouping.clusters
         if self.corstr in ("independence", "exchangeable"):
             return float(alpha[0]) if len(alpha) else None
+        if self.corstr == "nested":
+            return NestedBlocks(alpha, clusters.require_subclusters().codes)
         if structure.by_pair or clusters.n_visits > _MOST_VISITS_IN_MATRIX:
             return partial(structure.cluster_matrix, alpha, clusters)
         return np.nan_to_num(

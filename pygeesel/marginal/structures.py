@@ -130,7 +130,7 @@ class Exchangeable(Structure):
 
 
 class Nested(Structure):
-    """One correlation within subclusters, and one between them (Li, Turner & Preisser 2018)."""
+    """One correlation within subclusters, and one between them."""
 
     name, title, by_pair = "nested", "Nested exchangeable", True
 

@@ -18,6 +18,7 @@ from pygeesel.marginal.partitioned.passes import together
 from pygeesel.marginal.preparation import Prepared
 from pygeesel.marginal.solver import ESTIMATORS, GeeProblem, GeeSolution
 from pygeesel.marginal.structures import Structure, structure
+from pygeesel.marginal.subclusters import check_subcluster
 from pygeesel.runtime import serial_blas
 from pygeesel.selection.comparison import (
     MOST_ITERATIONS,
@@ -44,6 +45,7 @@ def select_corstr(
     estimator: str = "auto",
     Mv: int = 1,
     R: Any = None,
+    subcluster: Any = None,
     constant: bool = False,
     start: Any = None,
     tol: float = TOLERANCE,
@@ -86,6 +88,9 @@ def select_corstr(
         The order of the candidates ``"AR-M"``, ``"stat_M_dep"`` and ``"non_stat_M_dep"``.
     R : matrix, optional
         The correlation of the candidate ``"fixed"``.
+    subcluster : str, array or list of str, optional
+        The groups within clusters of the candidate ``"nested"``, which then joins the default
+        candidates. A row without one is dropped from every fit.
     constant : bool
         As in :func:`criteria`.
     start : array, optional
@@ -120,9 +125,15 @@ def select_corstr(
         raise DataError(
             f"{strangers[0]} goes with family='ordinal' or 'nominal'. {advice}".rstrip()
         )
+    if subcluster is not None and "candidates" not in changed:
+        candidates = (*candidates, "nested")
     options = _candidate_options(candidates, Mv, R)
     structures = {label: structure(label, **own) for label, own in options.items()}
     choose("estimator", estimator, ("auto", *ESTIMATORS))
+    nested = [label for label, chosen in structures.items() if chosen.name == "nested"]
+    if subcluster is not None and not nested:
+        raise DataError("No candidate uses subcluster. Add 'nested' to them, or leave it out.")
+    check_subcluster(subcluster, "corstr", bool(nested))
     return fitted(given, "start", structures.values(), partial(_select, given, structures, options))
 
 
@@ -159,6 +170,7 @@ def _select(
         if not analysis.solution.converged and (edge := on_edge(analysis)):
             raise FitError(edge.text)
         own = {"corstr": label, "Mv": 1, "R": None, "b": given["start"], **options[label]}
+        own["subcluster"] = given["subcluster"] if structures[label].name == "nested" else None
         if caution := overfitted(analysis.solution):  # That matters only in the chosen fit.
             said.add(caution.text)
             held_back[label] = caution.text

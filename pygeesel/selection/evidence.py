@@ -154,7 +154,7 @@ class Evidence(Quantities):
     def covariance_ratio(self) -> CovarianceRatio:
         """Each cell of the two means is averaged over the clusters that have it."""
         solution, _ = self.solution, self._visits()
-        if solution.structure.by_pair:
+        if not solution.structure.is_shared(self.clusters):
             raise Undefined("the clusters do not share one working correlation")
         ending, *ratio = kernels.covariance_ratio(
             self.visit_moments(), np.ascontiguousarray(solution.working_correlation), self.scale

@@ -67,7 +67,7 @@ def pool(
     for number, fit in enumerate(fits[1:], start=2):
         if difference := _difference(fits[0], fit):
             raise DataError(f"Fits 1 and {number} cannot be pooled: {difference}")
-    for name in ("corstr", "weights", "offset", "subset", "id", "waves", "repeated"):
+    for name in ("corstr", "weights", "offset", "subset", "id", "waves", "repeated", "subcluster"):
         given = [call_of(fit).arguments.get(name) for fit in fits]
         given = [getattr(fit, name, None) for fit in fits] if name == "corstr" else given
         if len({value if isinstance(value, str | None) else "an array" for value in given}) > 1:

@@ -36,12 +36,6 @@ def write_gee(draft: Draft) -> None:
             "a GEE with method='firth' in gee or geepack",
             "The glm with that method can be checked, and so can the GEE without it.",
         )
-    if solution.structure.name == "nested":
-        no_counterpart(
-            "the nested correlation in gee or geepack",
-            "Check the same model with geeglm, corstr='userdefined' and a zcor that marks the "
-            "pairs within and between subclusters.",
-        )
     if solution.estimator not in ("gee", "geepack"):
         no_counterpart(
             f"the {solution.estimator} estimator",
@@ -132,7 +126,8 @@ def _by_row(layout: Layout, code: str) -> str:
 def _gee_structure(draft: Draft) -> _Named:
     structure, clusters = draft.analysis.solution.structure, draft.analysis.grouping.clusters
     if structure.by_pair:
-        no_counterpart("zcor with gee's estimator", _USE_GEEPACK)
+        what = "zcor" if structure.given is not None else "the nested structure"
+        no_counterpart(f"{what} with gee's estimator", _USE_GEEPACK)
     if structure.uses_visits and not (clusters.leading and clusters.times is None):
         no_counterpart("gee's estimator with missed or unevenly spaced visits", _USE_GEEPACK)
     named: _Named = {"corstr": r_string("AR-M" if structure.name == "ar1" else structure.name)}
@@ -214,7 +209,8 @@ def _is_spelled_out(draft: Draft) -> bool:
     structure, clusters = draft.analysis.solution.structure, draft.analysis.grouping.clusters
     if structure.name == "AR-M":
         no_counterpart("AR-M with geepack's estimator", "Check the fit with estimator='gee'.")
-    if structure.by_pair or structure.name in ("independence", "exchangeable", "ar1"):
+    is_zcor = structure.by_pair and structure.given is not None
+    if is_zcor or structure.name in ("independence", "exchangeable", "ar1"):
         return False
     if structure.name == "unstructured" and clusters.leading:
         return False
@@ -232,6 +228,8 @@ def write_zcor(draft: Draft) -> _Named:
     ]
     if structure.name == "fixed":
         code.append(f"zcor <- {draft.inputs.matrix('R', structure.given)}[pairs]")
+    elif structure.name == "nested":
+        code.append("zcor <- 1 * cbind(pairs[, 1] == pairs[, 2], pairs[, 1] != pairs[, 2])")
     else:
         by_lag = structure.name == "stat_M_dep"
         code.append("lag <- pairs[, 2] - pairs[, 1]")
@@ -278,9 +276,11 @@ def _write_for_geepack(draft: Draft) -> None:
         )
     )
     function = draft.use("geepack::geese.fit" if by_design else "geepack::geeglm")
-    layout = lay_out(draft, True, structure.uses_visits, by_design)
+    parts = draft.inputs.columns("subcluster", draft.given.get("subcluster"))
+    parts = [draft.inputs.within(code) for code in parts]
+    layout = lay_out(draft, True, structure.uses_visits, by_design, parts)
     named: _Named = {"corstr": r_string(structure.name)}
-    if structure.by_pair:
+    if structure.by_pair and not spelled_out:
         given = structure.given[:, 0] if structure.name == "fixed" else structure.given
         named["zcor"] = draft.inputs.matrix("zcor", given)
     named["scale.fix"] = "TRUE" if solution.scale_is_fixed else None
@@ -292,6 +292,9 @@ def _write_for_geepack(draft: Draft) -> None:
         if "corp" in named:  # From its own start of 0, R's alpha fails or takes another path.
             draft.tolerance = max(ONE_MORE_STEP, solution.tol)
             named |= {"b": r_numbers(solution.beta), "alpha": r_numbers(solution.alpha)}
+        if parts:
+            key = f"do.call(paste, lapply(list({', '.join(parts)}), function(x) match(x, x)))"
+            draft.write("Each row's subcluster.", f"visit <- {key}[{layout.rows}]")
         named |= write_zcor(draft) if spelled_out else {}
         named["gm"] = _starting_scale(draft, named["b"]) if value is None else r_number(value)
         draft.lines += ["", f"geese <- {r_call(function, 'X', 'y', 'id', named=named)}"]

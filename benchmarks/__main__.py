@@ -18,6 +18,7 @@ NAMES: tuple[str, ...] = (
     "reading",
 )
 NAMES += ("geese", "means", "averages", "stepwise", "intervals", "registry")
+NAMES += ("beyond_memory_glm", "beyond_memory")
 NAMES += ("multinomial", "wglmgee", "odds_ratios", "nested", "firth")
 
 

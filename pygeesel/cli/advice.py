@@ -27,7 +27,6 @@ _PHRASES = {
     r"R, a correlation matrix, or zcor, with a row for each pair of rows": "--fixed FILE",
     r"\blevel=['\"](observations|clusters)['\"]": r"--weight-level \1",
     r"fit in memory with data\.compute\(\)": "fit a single file",
-    r"\bmain(?= needs all the rows)": "This command",
     r"a column of the Dask frame": "a column of the files",
     r"dask\.config\.set\(temporary_directory=\.\.\.\)": "DASK_TEMPORARY_DIRECTORY",
     r"Unknown level(?= '.*'observations')": "Unknown --weight-level",

@@ -58,7 +58,7 @@ def _feature() -> str:
     frame, name = inspect.currentframe(), "This"
     while frame is not None:
         module, code = frame.f_globals.get("__name__", ""), frame.f_code
-        if module.startswith("pygeesel."):
+        if module.startswith("pygeesel.") and not module.startswith("pygeesel.cli"):
             is_public = code.co_name[0] not in "_<" and "<locals>" not in code.co_qualname
             name = code.co_name if is_public else name
         frame = frame.f_back

@@ -45,6 +45,7 @@ class Analysis(ABC):
 
     model: Model
     may_fit_exactly: ClassVar[bool] = True  # Without a warning, as R's glm may.
+    small_sample: ClassVar[tuple[str, ...]] = ("CR2", "mancl-derouen")  # Those to advise.
     influence_columns: ClassVar[tuple[str, ...]] = ()  # What per_row has beyond the residuals.
 
     @property

@@ -116,7 +116,8 @@ def few_clusters(analysis: Analysis, sandwich: Covariance) -> list[str]:
             f"With only {count} clusters, the robust covariance is singular and useless.",
             "Small-sample covariances such as 'mancl-derouen' need fewer coefficients.",
         ]
-    way_out = "For small-sample t tests, use summary(vcov='CR2'), or 'mancl-derouen'."
+    best, *others = map(repr, analysis.small_sample)
+    way_out = ", or ".join([f"For small-sample t tests, use summary(vcov={best})", *others]) + "."
     if sandwich.name.startswith("clustered"):
         way_out = "For small-sample t tests, use summary(vcov='CR2', cluster=...)."
     way_out = wording.get()(way_out)

@@ -91,7 +91,7 @@ def test_firth_adds_a_half_to_each_cell_of_a_separated_table(run, run_json):
     assert (shown["method"], run_json(line)["method"]) == ("firth", None)
 
 
-def test_select_chooses_among_local_odds_ratios(run, run_json, graded):
+def test_select_chooses_among_local_odds_ratios_and_takes_subclusters(run, run_json, graded):
     line = f"select graded.csv '{GRADE}' --id subject"
     options = "--family ordinal --link probit --candidates uniform,RC --add 0.5"
     chosen = pg.select_corstr(
@@ -100,6 +100,8 @@ def test_select_chooses_among_local_odds_ratios(run, run_json, graded):
     shown = run_json(f"{line} {options}")
     assert shown["coefficients"] == pytest.approx(chosen.fit.coefficients.to_dict())
     assert "A positive slope favours the low categories." in run(f"{line} {options}").stdout
+    shown = run_json(f"{line} --candidates nested,ar1 --subcluster half")
+    assert shown["criteria"]["GBIC"]["nested"] is not None
 
 
 @pytest.mark.parametrize(

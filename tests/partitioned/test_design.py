@@ -1,6 +1,7 @@
 """The design of a Dask frame against the one that is built in memory."""
 
 import pickle
+from fractions import Fraction
 
 import formulaic
 import numpy as np
@@ -83,6 +84,22 @@ def test_quantiles_are_exact_when_the_histograms_are_far_too_small(values):
         patch.setattr(sketches, "MOST_BINS", 4)
         formula = "y ~ I(y * quantile(x, 0.3)) + I(y * median(x)) + I(y * mad(x))"
         assert_same_design(formula, data, cut_at(data, [7, 20]))
+
+
+def exact_polynomials(x, degree):
+    """Gram and Schmidt's process, in fractions."""
+    x, found = np.array([Fraction(value) for value in x.tolist()]), []
+    for power in range(degree + 1):
+        found.append(x**power - sum(q * (x**power @ q / (q @ q)) for q in found))
+    basis = np.array(found[1:], float).T
+    return basis / np.linalg.norm(basis, axis=0)
+
+
+@pytest.mark.parametrize("x", [DATA.k, DATA.x.mask(DATA.index == 30, 2e4)], ids=["few", "outlier"])
+def test_polynomials_keep_their_digits_beside_a_distant_value(x):
+    data = DATA.assign(x=x)
+    design = assert_same_design("y ~ poly(x, 3)", data, cut_at(data, CUTS), 1e-10)
+    assert_allclose(design.build(data).x[:, 1:], exact_polynomials(x, 3), rtol=0, atol=1e-11)
 
 
 def test_knots_and_polynomials_of_many_rows():

@@ -23,6 +23,8 @@ def test_every_kind_of_model_is_in_the_table():
     for kind in kinds:
         kinds += kind.__subclasses__()
     kinds = {kind for kind in kinds if kind.__module__.startswith("pygeesel")}
+    # The fits of Dask frames are held to those in memory, by tests/partitioned.
+    kinds = {kind for kind in kinds if "partitioned" not in kind.__module__}
     assert {type(any_analysis(fit)) for fit in fits} == kinds
 
 

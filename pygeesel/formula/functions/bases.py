@@ -111,9 +111,34 @@ def _orthogonal(x: Floats, degree: int, state: dict[str, Any]) -> Floats:
         state.update(centre=mean_of(x), spread=np.ptp(x), recurrence={})
     standard = (x - state["centre"]) / state["spread"]
     basis = adapter.orthogonal_polynomials(standard, degree, state["recurrence"])
-    if learning and not np.abs(np.einsum("ij,i->j", basis, basis[:, -1])[:-1]).sum() < 1e-7:
+    if learning:
+        state["repair"] = repair_of(gram_with_constant(basis))
+    if (repair := state.get("repair")) is None:
+        return basis
+    # Column by column, so that a row's value does not depend on the rows beside it.
+    return repair[0] + sum(np.outer(c, row) for c, row in zip(basis.T, repair[1:], strict=True))
+
+
+def gram_with_constant(basis: Floats) -> Floats:
+    """Return the cross products of a column of ones and the basis."""
+    gram = np.full((basis.shape[1] + 1,) * 2, float(len(basis)))
+    gram[1:, 1:] = np.einsum("ij,ik->jk", basis, basis)
+    gram[0, 1:] = gram[1:, 0] = basis.sum(axis=0)
+    return gram
+
+
+def repair_of(gram: Floats) -> Floats | None:
+    """Return the change that makes polynomials orthonormal again, or None if they still are.
+
+    The recurrence loses digits at a value far from the others. Row 0 is for the constant.
+    """
+    scales = np.r_[gram[0, 0] ** -0.5, np.ones(len(gram) - 1)]
+    errors = np.abs((scaled := gram * np.outer(scales, scales)) - np.eye(len(gram)))
+    if not errors[-1, 1:-1].sum() < 1e-7 or not errors.max() < 1e-3:
         raise DataError("The degree is too high to compute accurately. Lower it, or use ns().")
-    return basis
+    if errors.max() < 1e-12:
+        return None
+    return (np.linalg.inv(np.linalg.cholesky(scaled)) * scales).T[:, 1:]
 
 
 def spline_knots(

@@ -15,7 +15,13 @@ from pygeesel.errors import DataError, FormulaError
 from pygeesel.formula import adapter
 from pygeesel.formula.evaluate import Memory
 from pygeesel.formula.functions import FUNCTIONS, Call
-from pygeesel.formula.functions.bases import MAX_DEGREE, MAX_KNOTS, spline_column
+from pygeesel.formula.functions.bases import (
+    MAX_DEGREE,
+    MAX_KNOTS,
+    gram_with_constant,
+    repair_of,
+    spline_column,
+)
 from pygeesel.formula.functions.operators import aligned
 from pygeesel.formula.notes import as_codes
 from pygeesel.formula.partitioned import sketches
@@ -186,7 +192,33 @@ def poly(lesson: Lesson) -> Asking[None]:
     if not lesson.number("raw", 0):
         columns = yield partial(_quadratures, lesson.parts, int(degree))
         states = {i: _polynomials(t, rule, int(degree)) for i, (t, rule) in enumerate(columns)}
+        rules = [rule for _, rule in columns]
+        if any(_is_delicate(states[i], rule, int(degree)) for i, rule in enumerate(rules)):
+            grams = yield partial(_grams, lesson.parts, int(degree), states)
+            states = {i: states[i] | {"repair": repair_of(gram)} for i, gram in enumerate(grams)}
     lesson.memory.learned.setdefault(site.node.text, (is_degree, states))
+
+
+def _basis(x: Floats, degree: int, state: dict[str, Any]) -> Floats:
+    standard = (x - state["centre"]) / state["spread"]
+    return adapter.orthogonal_polynomials(standard, degree, state["recurrence"])
+
+
+def _is_delicate(state: dict[str, Any], rule: Quadrature, degree: int) -> bool:
+    """Tell whether the recurrence magnifies a rounding error a thousandfold. That costs a pass."""
+    points, step = (rule.points + (rule.origin - state["centre"])) / state["spread"], 1e-10
+    here, near = (
+        adapter.orthogonal_polynomials(x, degree, state["recurrence"])
+        for x in (points, points + step)
+    )
+    return bool((rule.weights @ (near - here) ** 2).max() > (1e3 * step) ** 2)
+
+
+def _grams(
+    parts: Sequence[Inner], degree: int, states: dict[int, Any], evaluator: PieceEvaluator
+) -> Several:
+    columns = enumerate(_matrix(parts, evaluator))
+    return Several(gram_with_constant(_basis(c, degree, states[i])) for i, c in columns)
 
 
 def _quadratures(parts: Sequence[Inner], degree: int, evaluator: PieceEvaluator) -> Several:
@@ -208,9 +240,6 @@ def _polynomials(totals: Totals, rule: Quadrature, degree: int) -> dict[str, Any
     standard = (rule.points + (rule.origin - centre)) / spread
     diagonal, beside = recurrence(standard, rule.weights, degree + 1)
     state = adapter.polynomial_state(diagonal, totals.count * np.r_[1.0, beside**2].cumprod())
-    basis = adapter.orthogonal_polynomials(standard, degree, state)
-    if not np.abs((rule.weights * basis[:, -1]) @ basis[:, :-1]).sum() < 1e-7:
-        raise DataError("The degree is too high to compute accurately. Lower it, or use ns().")
     return {"centre": centre, "spread": spread, "recurrence": state}
 
 

@@ -28,6 +28,7 @@ class DropoutAnalysis(Analysis):
     solution: WeightedSolution
     separated: str | None
     may_fit_exactly: ClassVar[bool] = False
+    small_sample: ClassVar[tuple[str, ...]] = ("mancl-derouen",)
     _covariances: dict[str, Covariance] = field(default_factory=dict, init=False)
 
     @classmethod

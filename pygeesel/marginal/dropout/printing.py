@@ -149,6 +149,5 @@ def _closing_lines(gee: DropoutAnalysis, type: str) -> list[str]:
     for caution in cautions(gee, type):
         lines += (caution.brief or caution.text).split("\n")
     if type == "robust":
-        hint = few_clusters(gee, gee.sandwich)
-        lines += [line.replace("'CR2'), or 'mancl-derouen'", "'mancl-derouen')") for line in hint]
+        lines += few_clusters(gee, gee.sandwich)
     return ["", *lines] if lines else []

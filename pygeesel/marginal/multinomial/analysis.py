@@ -83,6 +83,7 @@ class MultinomialAnalysis(Analysis):
     solution: Solution
     separated: str | None
     _covariances: dict[str, Covariance] = field(default_factory=dict, init=False)
+    small_sample = ("kauermann-carroll", "mancl-derouen")
 
     def refit(self, model: Model) -> "MultinomialAnalysis":
         assert isinstance(model, CategoryModel)

@@ -180,6 +180,5 @@ def _closing_lines(analysis: MultinomialAnalysis, type: str) -> list[str]:
     for caution in cautions(analysis, type):
         lines += (caution.brief or caution.text).split("\n")
     if type == "robust":
-        hint = few_clusters(analysis, analysis.sandwich)
-        lines += [line.replace("'CR2'", "'kauermann-carroll'") for line in hint]
+        lines += few_clusters(analysis, analysis.sandwich)
     return lines

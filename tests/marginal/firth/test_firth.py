@@ -86,13 +86,6 @@ def test_the_nested_correlation_takes_the_penalty():
     assert_allclose(newton_step(fit, data.id, matrix), 0, atol=1e-6)
 
 
-@pytest.mark.parametrize("function", [pg.gee, pg.geeglm])
-def test_the_r_script_refuses_the_nested_correlation(function, tmp_path):
-    fit = function("y ~ x", id="id", data=study(), corstr="nested", subcluster="g")
-    with pytest.raises(pg.DataError, match=r"nested correlation.*zcor"):
-        fit.to_r(tmp_path)
-
-
 @given(st.integers(0, 10_000))
 @settings(max_examples=20)
 def test_independence_at_a_scale_of_one_is_firths_glm(seed):

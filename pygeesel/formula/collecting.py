@@ -61,5 +61,6 @@ def _feature() -> str:
         if module.startswith("pygeesel.") and not module.startswith("pygeesel.cli"):
             is_public = code.co_name[0] not in "_<" and "<locals>" not in code.co_qualname
             name = code.co_name if is_public else name
+            name = "Pickling" if code.co_name == "__reduce_ex__" else name
         frame = frame.f_back
     return name

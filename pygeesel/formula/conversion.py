@@ -36,6 +36,14 @@ def to_vector(values: Any, name: str) -> Vector:
     if isinstance(values, np.ma.MaskedArray):
         return _from_numpy(np.where(np.ma.getmaskarray(values), None, values.data), name)  # type: ignore[call-overload]
     library = type(values).__module__.partition(".")[0]
+    if library in ("dask", "dask_expr") and hasattr(values, "expr"):
+        from pygeesel.runtime.steadiness import is_shuffled
+
+        if is_shuffled(values):
+            raise DataError(
+                f"{name} comes from a shuffle or a merge, whose rows are in another order each "
+                "time. Give the name of its column instead."
+            )
     if library == "pyarrow" and hasattr(values, "null_count"):
         return _from_arrow(values, name)
     if library in ("polars", "narwhals") and hasattr(values, "null_count"):

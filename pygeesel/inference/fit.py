@@ -1,6 +1,7 @@
 """The base of every fitted model."""
 
 import os
+import pickle
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -57,6 +58,14 @@ class Fit(Printout, TableProtocol, Generic[_A]):
         if not name.startswith("_"):
             raise AttributeError(f"A fit cannot be changed. To refit, use update({name}=...).")
         super().__setattr__(name, value)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        reduced = super().__reduce_ex__(protocol)
+        if self.traffic is None:
+            return reduced
+        import cloudpickle  # A Dask frame's plan may hold lambdas.
+
+        return _unpickled, (type(self), cloudpickle.dumps(reduced[2]))
 
     if not TYPE_CHECKING:
 
@@ -285,6 +294,9 @@ class Fit(Printout, TableProtocol, Generic[_A]):
     def per_row(self, *columns: str) -> Any:
         """Return values for each row used, as a frame. For a Dask frame, it is a lazy Dask frame.
 
+        It has the labels of the data. Dask cannot assign it to data whose labels repeat, as those
+        of Parquet files often do, and may then mismatch the rows: use :meth:`predict_lazily`.
+
         Parameters
         ----------
         *columns : str
@@ -471,6 +483,12 @@ class Fit(Printout, TableProtocol, Generic[_A]):
     @cached_property
     def _table_column(self) -> TableColumn:
         return table_column(self, None, None, exponentiate=False)
+
+
+def _unpickled(kind: type[Fit[Any]], state: bytes) -> Fit[Any]:
+    fit = object.__new__(kind)
+    vars(fit).update(pickle.loads(state))
+    return fit
 
 
 def any_analysis(fit: object) -> Analysis:

@@ -29,7 +29,11 @@ def is_dask_frame(data: object) -> bool:
 def open_frame(frame: Any, columns: Sequence[Hashable], client: Any = None) -> Partitions[Any]:
     """Return the partitions of ``frame``, as pandas frames with only these columns read."""
     wanted = set(columns)  # In another order than the frame's, pandas would copy them.
-    plan = without_copies(_planned(frame[[c for c in dict.fromkeys(frame.columns) if c in wanted]]))
+    chosen = [c for c in dict.fromkeys(frame.columns) if c in wanted]
+    if any(_misprojects(step) for step in frame.expr.walk()):
+        # An opaque step stops the choice of columns from being pushed down.
+        frame = frame.map_partitions(_same, meta=frame._meta)  # noqa: SLF001  Dask documents it.
+    plan = without_copies(_planned(frame[chosen]))
     readers = files_under(plan)
     for files in readers:
         check_files(files, client)
@@ -44,6 +48,15 @@ def open_frame(frame: Any, columns: Sequence[Hashable], client: Any = None) -> P
     # A chain of steps becomes one task, where Dask has a public way to ask for that.
     plan = plan.fuse() if hasattr(type(plan), "fuse") else plan
     return replace(_partitions(plan, names, client), diagnose=partial(_diagnose, readers, client))
+
+
+def _misprojects(step: Any) -> bool:
+    """Dask drops columns that these steps need, if fewer are chosen after them."""
+    return any(base.__name__ in ("NLargest", "MapOverlap") for base in type(step).__mro__)
+
+
+def _same(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame
 
 
 def _planned(frame: Any) -> Any:

@@ -33,6 +33,7 @@ from pygeesel.formula.vector import Vector
 from pygeesel.runtime import require_memory
 from pygeesel.runtime.dask_frames import open_frame
 from pygeesel.runtime.partitions import Partitions, Traffic
+from pygeesel.runtime.steadiness import Marks, marks_of
 
 _T = TypeVar("_T")
 _GROUPS = ("factor", "as.factor", "as.character", "interaction")
@@ -45,6 +46,7 @@ class PartitionedDesign:
     ``example`` is the design of a few of the rows used, and has the names, ``spec`` and the
     response's kind and levels. ``shown_extras`` has the extras in some rows that include every
     value of "waves". ``sizes`` and ``kept`` count each partition's rows, and those used.
+    ``marks`` has its fingerprints, which each later pass must find again.
     """
 
     build: Builder
@@ -54,6 +56,7 @@ class PartitionedDesign:
     sizes: tuple[int, ...]
     kept: tuple[int, ...]
     n_missing: int
+    marks: Sequence[Marks] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -89,6 +92,14 @@ class PartitionedDesign:
     def parts_of(self, pieces: Partitions[Piece], kept: Sequence[int]) -> Partitions[Part]:
         """The designs of the same rows in other pieces, which use so many each."""
         return pieces.map(partial(_part, self.build, kept), numbered=True)
+
+    def agrees_with(self, other: PartitionedDesign) -> bool:
+        """Tell whether the columns that both have read were the same."""
+        return self.sizes == other.sizes and all(
+            ours[name] == theirs[name]
+            for ours, theirs in zip(self.marks, other.marks, strict=True)
+            for name in ours.keys() & theirs.keys()
+        )
 
     def index(self) -> pd.Index[Any]:
         """Make a pass, and collect the labels of the rows used."""
@@ -141,10 +152,13 @@ def build_partitioned(
     shown = learning.settle(examples.piece)
     build, shown_extras = _specify(learning, shown, survey, dot, contrasts, env)
     sizes, each = tuple(learning.sizes), iter(counts)
-    pieces = frames.map(partial(_read, build.schema, np.cumsum([0, *sizes])), numbered=True)
+    digests = np.array([_digest(each) for each in learning.marks], np.uint64)
+    pieces = frames.map(partial(_read, build.schema, np.cumsum([0, *sizes]), digests), True)
     kept = tuple(next(each) if size else 0 for size in sizes)
     example = build.part(build.sample).design
-    return PartitionedDesign(build, pieces, example, shown_extras, sizes, kept, n_missing)
+    return PartitionedDesign(
+        build, pieces, example, shown_extras, sizes, kept, n_missing, learning.marks
+    )
 
 
 def _plan(
@@ -240,7 +254,15 @@ def _specify(
     return Builder(spec, learning.schema, survey.arguments, empty, sample), extras
 
 
-def _read(schema: Schema, starts: Indices, frame: pd.DataFrame, number: int) -> Piece:
+def _digest(marks: Marks) -> int:
+    return hash(tuple(marks.values())) % 2**64  # That of whole numbers is the same in any process.
+
+
+def _read(
+    schema: Schema, starts: Indices, digests: NDArray[np.uint64], frame: pd.DataFrame, number: int
+) -> Piece:
+    if _digest(marks_of(frame)) != int(digests[number]):
+        raise DataError(CHANGED)
     piece = schema.read(frame, int(starts[number]))
     if len(piece) != starts[number + 1] - starts[number]:
         raise DataError(CHANGED)

@@ -22,10 +22,11 @@ from pygeesel.formula.partitioned.pieces import NO_ROWS, Piece, Schema, Types
 from pygeesel.formula.partitioned.plan import WAY_OUT, Plan, Site
 from pygeesel.formula.vector import Vector
 from pygeesel.runtime.partitions import Partitions
+from pygeesel.runtime.steadiness import Marks, marks_of
 
 CHANGED = (
-    "The rows are not those of an earlier pass. Do not change the data during a fit; if the Dask "
-    "frame is made at random, write it to Parquet or persist it first."
+    "The rows are not those of an earlier pass. Do not change the data while you use a fit; if the "
+    "Dask frame is made at random, write it to Parquet or persist it first."
 )
 
 
@@ -35,6 +36,7 @@ class Learning:
     def __init__(self, frames: Partitions[pd.DataFrame], plan: Plan, schema: Schema) -> None:
         self.frames, self.plan, self.schema = frames, plan, schema
         self.sizes: list[int] = []
+        self.marks: list[Marks] = []
         self.memory = Memory(0, env=plan.evaluator.memory.env)
         self.cautions = Cautions({})
         self._name_columns()
@@ -101,12 +103,13 @@ class Learning:
     def _ask(self, questions: Sequence[Question]) -> Sequence[Any] | None:
         """Make a pass. Returns None if it turns out to have read a column in the wrong type."""
         work = partial(_answer, self.schema, self.memory, questions)
-        sizes, types, cautions, answers = self.frames.map(work, True).total(_same, title="design")
+        seen, types, cautions, answers = self.frames.map(work, True).total(_same, title="design")
+        sizes, marks = map(list, zip(*seen, strict=True))
         if not any(sizes):
             raise DataError("The data have no rows.")
-        if self.sizes not in ([], sizes):
+        if self.sizes not in ([], sizes) or self.marks not in ([], marks):
             raise DataError(CHANGED)
-        self.sizes = sizes
+        self.sizes, self.marks = sizes, marks
         if types is not None and not self._settle_types(types):
             return None
         self.cautions |= cautions
@@ -147,11 +150,13 @@ def _answer(
     piece = schema.read(frame)
     types = None if schema.settled else Types.of(piece, number, schema)
     if not len(piece):
-        return Several([[0], types, None, None])
+        return Several([[(0, marks_of(frame))], types, None, None])
     evaluator = PieceEvaluator(piece, memory)
     with np.errstate(all="ignore"):
         answers = Several([question(evaluator) for question in questions])
-    return Several([[len(piece)], types, Cautions.of(evaluator.cautions), answers])
+    return Several(
+        [[(len(piece), marks_of(frame))], types, Cautions.of(evaluator.cautions), answers]
+    )
 
 
 def _same(answers: Several) -> Several:

@@ -18,6 +18,7 @@ from pygeesel.formula.partitioned.learning import CHANGED
 from pygeesel.formula.table import Table
 from pygeesel.runtime import require_memory
 from pygeesel.runtime.dask_frames import is_dask_frame
+from pygeesel.runtime.steadiness import steady
 
 _OPTIONS = ("weights", "offset", "subset", "contrasts", "env")
 _OF_ROWS = frozenset({"x", "extras", "data", "rows", "columns", "column", "expanded"})
@@ -98,6 +99,7 @@ class SpreadDesign:
         """The design in memory, which is collected with a warning, or refused."""
         data = collected(self.frame, n_rows=sum(self.partitioned.sizes))
         note_collected(self.said)
+        self.partitioned.pieces.total(len, title="check")  # Refuses rows that have changed.
         with warnings.catch_warnings():  # The fit has given them.
             warnings.simplefilter("ignore", PygeeselWarning)
             design = build_design(self.formula, data, **self.options)
@@ -116,6 +118,8 @@ class SpreadDesign:
             if not _needs_all_rows(error):
                 raise
             return None
+        if not found.agrees_with(self.partitioned):
+            raise DataError(CHANGED)
         traffic = self.partitioned.traffic
         for name, count in asdict(found.traffic).items():
             setattr(traffic, name, getattr(traffic, name) + count)
@@ -132,7 +136,7 @@ def spread_design(
     """
     if not is_dask_frame(given["data"]):
         return None
-    frame = given["data"].copy()  # Assigning a column changes a Dask frame in place.
+    frame = steady(given["data"])
     options: dict[str, Any] = {name: given[name] for name in _OPTIONS} | {"extras": extras}
     try:
         built = build_partitioned(given["formula"], frame, **options)

@@ -10,7 +10,9 @@ import pandas as pd
 from pygeesel.algebra.columns import same_columns
 from pygeesel.algebra.spans import triangle_of
 from pygeesel.arrays import Floats, Indices
+from pygeesel.errors import DataError
 from pygeesel.formula import Design
+from pygeesel.formula.partitioned.learning import CHANGED
 from pygeesel.formula.partitioned.ordering import Several
 from pygeesel.inference.partitioned.design import SpreadDesign
 from pygeesel.inference.partitioned.rows import Rows
@@ -36,6 +38,8 @@ def paired(ours: SpreadDesign, theirs: Any, make: Any) -> Partitions[Pair] | Non
     if not isinstance(theirs, SpreadDesign) or tokenize(ours.frame) != tokenize(theirs.frame):
         return None
     first, second = ours.partitioned, theirs.partitioned
+    if not first.agrees_with(second):
+        raise DataError(CHANGED)
     names = {*first.build.schema.columns, *second.build.schema.columns}
     columns = [label for label in ours.frame.columns if str(label) in names]
     frames = replace(open_frame(ours.frame, columns, first.pieces.client), traffic=first.traffic)

@@ -1,6 +1,6 @@
 """Values for each row, made where the rows are."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,7 +15,6 @@ from pygeesel.inference.partitioned.analysis import ByRow, PartitionedAnalysis
 from pygeesel.inference.partitioned.model import PartitionedModel
 from pygeesel.inference.partitioned.rows import Rows
 from pygeesel.inference.prediction import Prediction, Predictor, predict, warn_if_not_estimable
-from pygeesel.runtime.dask_frames import open_frame
 
 
 def lazy_rows(model: PartitionedModel, columns: Mapping[str, ByRow]) -> Any:
@@ -43,17 +42,18 @@ def predict_lazily(
     if not (offset is None or isinstance(offset, str)):
         raise DataError("In predict_lazily, offset must be a column's name or an expression.")
     model, predictor = analysis.model, _portable(analysis, type, estimates)
-    client, null = model.parts.client, model.not_estimable()
+    null = model.not_estimable()
     used = model.design.spec.recipe.memory.columns  # type: ignore[attr-defined]
     columns = [c for c in newdata.columns if offset is not None or str(c) in used]
-    frames = open_frame(newdata, columns or list(newdata.columns[:1]), client)
+    frames = newdata[columns or list(newdata.columns[:1])]
     shape = (0, len(model.design.spec.term_labels)) if type == "terms" else (0,)
     none = np.empty(shape)
     meta = predictor.labelled(none, none, np.empty(0, np.intp), _no_labels(newdata))
-    results = frames.map(partial(_new, predictor, null, offset, meta))
+    # Made from the frame's own partitions, the result can be assigned to it whatever its index.
+    each = partial(_new, predictor, null, offset, meta)
     if estimates is None:
-        return results.to_dask(meta)
-    fit, errors = (results.map(partial(_item, i)).to_dask(meta[i]) for i in range(2))
+        return frames.map_partitions(each, meta=meta)
+    fit, errors = (frames.map_partitions(partial(_item, each, i), meta=meta[i]) for i in range(2))
     return Prediction(fit, errors, meta.residual_scale)
 
 
@@ -87,5 +87,5 @@ def _new(predictor: Predictor, null: Floats, offset: Any, meta: Any, frame: pd.D
     return predictor.labelled(*predictor.values(new.x, new.offset), new.rows, new.index)
 
 
-def _item(place: int, prediction: Prediction) -> Any:
-    return prediction[place]
+def _item(predict: Callable[[pd.DataFrame], Prediction], place: int, frame: pd.DataFrame) -> Any:
+    return predict(frame)[place]

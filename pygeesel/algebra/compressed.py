@@ -289,13 +289,13 @@ class Compressed(Expandable):
 
     def summed(self, groups: Indices) -> "Compressed":
         """Add up the rows of each group, numbered from 0."""
-        from scipy.sparse import csr_array
+        from scipy.sparse import coo_array
 
         entries, count = self.sparse.tocoo(), int(groups.max()) + 1
         dense = np.reshape([np.bincount(groups, column) for column in self.dense.T], (-1, count)).T
-        sparse = csr_array(
-            (entries.data, (groups[entries.row], entries.col)), (count, len(self.levels))
-        )
+        # Given these cells directly, the csr_array of SciPy 1.13.0 would not add up the repeats.
+        cells = groups[entries.row], entries.col
+        sparse = coo_array((entries.data, cells), (count, len(self.levels))).tocsr()
         made, seen = self.levels[sparse.indices], np.full(count, NO_LEVEL)
         rows = np.repeat(np.arange(count), np.diff(sparse.indptr))[made != NO_LEVEL]
         seen[rows] = made = made[made != NO_LEVEL]

@@ -109,7 +109,8 @@ def test_columns_of_parquet_are_not_copied_unless_the_user_may_write_to_them(tmp
     data.to_parquet(tmp_path / "later.parquet")
     parts = open_frame(frame, ["heap", "x"]).gather(lambda part: part)
     assert [len(part) for part in parts] == [30, 30]
-    assert not any(block.values.flags.writeable for block in parts[0]._mgr.blocks)
+    if int(pd.__version__.partition(".")[0]) >= 3:  # Before, choosing columns always copied them.
+        assert not any(block.values.flags.writeable for block in parts[0]._mgr.blocks)
     changed = frame.map_partitions(overwritten, meta=frame._meta)
     assert open_frame(changed, ["x"]).gather(lambda part: part.x.iloc[0]) == [9, 9]
 

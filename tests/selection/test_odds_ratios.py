@@ -69,7 +69,7 @@ def test_stability_repeats_the_selection_on_resampled_clusters():
 
 def test_a_candidate_that_fails_leaves_the_others():
     data = trial()
-    data["y"] = data.y.mask(data.visit == 2, data.y.shift())
+    data["y"] = np.where(data.visit == 2, np.roll(data.y, 1), data.y)
     with pytest.warns(pg.PygeeselWarning, match="category.exch: The local odds ratios"):
         chosen = select(data, candidates=["category.exch", "uniform", "fixed"], LORterm=np.ones(16))
     assert (chosen.best, list(chosen.failures)) == ("uniform", ["category.exch"])

@@ -155,6 +155,9 @@ def quantile(
         raise DataError("There are missing values. Add na.rm = TRUE.")
     if type_ == 7:
         return double(quantiles_of(values, shares.clip(0, 1)))
+    if type_ == 3:  # NumPy 2.0.0 takes the odd neighbour of a tie.
+        places = np.rint(len(values) * shares).clip(1, len(values)).astype(np.intp)
+        return double(np.sort(values)[places - 1])
     return double(np.quantile(values, shares.clip(0, 1), method=_QUANTILE_TYPES[type_ - 1]))  # type: ignore[call-overload]
 
 

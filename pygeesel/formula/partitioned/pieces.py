@@ -85,6 +85,8 @@ class Schema:
         def typed(name: str) -> Vector | None:
             if meta.stored(name).dtype == object:
                 return None
+            if isinstance(meta.stored(name).dtype, pd.StringDtype):  # Without rows, it has no text.
+                return Vector("text", NO_ROWS)
             vector = meta.vector(name)
             return Vector("text", NO_ROWS) if name in labels and vector.is_coded else vector
 

@@ -70,7 +70,7 @@ def test_a_nominal_response_has_no_linear_association():
 
 def test_visits_that_always_agree_have_no_finite_odds_ratio():
     data = trial()
-    data["y"] = data.y.mask(data.visit == 2, data.y.shift())
+    data["y"] = np.where(data.visit == 2, np.roll(data.y, 1), data.y)
     with pytest.raises(pg.FitError, match=r"infinite, as the table of visits 1-2.*add=0.5"):
         fit("logit", data)
     with pytest.warns(pg.PygeeselWarning, match="'1-2' have too many empty cells"):

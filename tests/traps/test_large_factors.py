@@ -258,7 +258,7 @@ def test_a_level_with_one_cluster_is_warned_of(factor):
 
 @pytest.mark.parametrize("factor", ["home", "any"])
 def test_thousands_of_levels_take_little_memory_and_pickle(factor):
-    data = registry(clusters=20_000, levels=2000)
+    data = registry(clusters=20_000, levels=2000)[["z", "x", "id", factor]]  # A fit may copy it.
     tracemalloc.start()
     try:
         glm = pg.glm(f"z ~ x + {factor}", data=data)

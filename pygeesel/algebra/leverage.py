@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pygeesel._ext import leverage as kernels
+from pygeesel.algebra.compressed import Compressed
 from pygeesel.arrays import Floats, Indices
 from pygeesel.runtime import run_chunks, serial_blas, vector_level
 
@@ -136,10 +137,12 @@ def by_eigenvalues(
     return Freed(residuals, np.concatenate(rows), np.concatenate(directions))
 
 
-def cluster_sums(x: Floats, scale: Floats, clusters: Indices) -> Floats:
-    """Sum the rows of ``x``, each times its ``scale``, over each cluster."""
+def cluster_sums(x: Any, scale: Floats, clusters: Indices) -> Any:
+    """Sum the rows of ``x``, each times its ``scale``, over each cluster. They stay compressed."""
     if not len(x) == len(scale) == len(clusters) or clusters.min() < 0:
         raise ValueError("Each row needs a scale, and the number of its cluster.")
+    if isinstance(x, Compressed):
+        return (x * scale[:, None]).summed(clusters)
     sums = np.zeros((clusters.max() + 1, x.shape[1]))
     x, scale = np.asarray(x, np.float64), np.asarray(scale, np.float64)
     kernels.add_rows(x, scale, np.ascontiguousarray(clusters, np.int64), sums)

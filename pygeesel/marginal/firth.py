@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pygeesel.algebra.bordered import row_squares
-from pygeesel.algebra.compressed import Compressed
 from pygeesel.algebra.cross_products import cross_product
 from pygeesel.algebra.leverage import cluster_sums
 from pygeesel.arrays import Floats
@@ -93,10 +92,7 @@ class FirthGeeAnalysis(Penalised, GeeAnalysis):
         solution, owners = self.solution, self.grouping.clusters.owners
         with serial_blas():
             basis, rows = solution.problem.x @ solution.equations.root, solution.row_scores()
-            if isinstance(basis, Compressed):
-                scores = (basis * rows[:, None]).summed(owners)
-            else:
-                scores = cluster_sums(basis, rows, owners)
+            scores = cluster_sums(basis, rows, owners)
             total, inflation = scores.sum(axis=0), solution.equations.inflation
             return blind_spots(cross_product(scores), solution.scale, total, inflation)
 

@@ -188,7 +188,7 @@ class Sandwiches:
         assert self.equation.split is not None
         (basis, residuals), starts = self.equation.split(), self.equation.starts
         freed, alone = corrected_residuals(basis.dense, basis.sparse, residuals, starts, power)
-        return (basis * freed[:, None]).summed(self._owners), alone
+        return cluster_sums(basis, freed, self._owners), alone
 
     def _refuse(self, alone: Indices) -> None:
         if len(alone):

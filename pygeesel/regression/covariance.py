@@ -156,10 +156,7 @@ def _meat(
         _refuse_alone(model, alone, kind, "cluster of the row")
         scores = np.zeros(len(x))
         scores[rows] = freed / roots
-    if isinstance(x, Compressed):
-        totals = (x * scores[:, None]).summed(codes)
-    else:
-        totals = cluster_sums(x, scores, codes)
+    totals = cluster_sums(x, scores, codes)
     return cross_product(totals @ solution.inverse_factor) * (1 if power else (last + 1) / last)
 
 

@@ -69,7 +69,7 @@ def vif(fit: Fit[Any], *, vcov: CovarianceChoice = None, cluster: Any = None) ->
     estimates, assign = analysis.estimates(vcov, cluster), design.assign[design.assign > 0]
     covariance = estimates.covariance
     axes, triangle = np.linalg.qr(covariance.root[design.assign > 0].T)
-    core = np.dot(axes.T, covariance.core) @ axes
+    core = axes.T @ covariance.weighed(axes)
     values, vectors = np.linalg.eigh(np.nan_to_num(core))
     if not (triangle.diagonal().all() and values[0] > covariance.floor):
         raise FitError(

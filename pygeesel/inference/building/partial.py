@@ -83,7 +83,7 @@ def _restrictions(step: Step[Any], estimates: Estimates) -> Floats:
     above = Step(step.label, step.full, full, step.larger).restriction[0]
     covariance.wald(above, np.zeros(len(above)))  # Refuses a covariance that is singular there.
     axes, triangle = np.linalg.qr((both @ covariance.root).T)
-    shared = np.dot(axes.T, covariance.core) @ np.linalg.qr((above @ covariance.root).T)[0]
+    shared = axes.T @ covariance.weighed(np.linalg.qr((above @ covariance.root).T)[0])
     free = np.linalg.qr(shared, mode="complete")[0][:, len(above) :]
     return np.linalg.solve(triangle, free).T @ both
 

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from pygeesel.algebra.bias_reduction import Adjustment, Columns
-from pygeesel.algebra.compressed import Compressed
 from pygeesel.algebra.cross_products import cross_product
 from pygeesel.algebra.leverage import FULL_LEVERAGE, cluster_sums, without_own_pull
 from pygeesel.algebra.spans import span_of
@@ -159,11 +158,7 @@ class _Meat:
                     "Use HC0 or HC1, or drop the term that singles it out."
                 )
             scores[used] = freed / roots[used]
-        if isinstance(x, Compressed):
-            totals = (x * scores[:, None]).summed(codes)
-        else:
-            totals = cluster_sums(x, scores, codes)
-        meat = cross_product(totals @ here.inverse_factor)
+        meat = cross_product(cluster_sums(x, scores, codes) @ here.inverse_factor)
         return Several([meat, int(codes.max()) + 1, *sums, alone])
 
 

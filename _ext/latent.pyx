@@ -11,8 +11,8 @@ relative accuracy. A negative r is a positive one with k reflected.
 """
 
 cimport cython
-from libc.math cimport INFINITY, M_PI, NAN, copysign, fabs, floor, sqrt
-from libc.stdint cimport int64_t, uint64_t
+from libc.math cimport M_PI, NAN, copysign, fabs, sqrt
+from libc.stdint cimport int64_t
 
 from vector cimport pg_exp, pg_log, pg_sum
 
@@ -466,116 +466,3 @@ def correlate_odds_ratios(const double[::1] prob, const int64_t[::1] first,
                 discord = p1 * p2 + (1 - p1) * (1 - p2) + (1 + t) * discord
             root = max(discord + sqrt(max(root, 0.0)), 1e-300)
             out[i] = 2 * t * sqrt(p1 * (1 - p1) * p2 * (1 - p2)) / root
-
-
-def count_cuts_below(const int64_t[::1] offsets, const double[::1] cuts,
-                     const double[::1] lowest, const int64_t[::1] codes, double[:, ::1] z):
-    """Replace each normal value by the response of its column's margin, if that has cuts."""
-    cdef Py_ssize_t draw, j, at, size, half
-    with nogil:
-        for draw in range(z.shape[0]):
-            for j in range(z.shape[1]):
-                at = offsets[codes[j]]
-                size = offsets[codes[j] + 1] - at
-                if size == 0:
-                    continue
-                while size > 1:
-                    half = size >> 1
-                    at += half * (cuts[at + half] < z[draw, j])
-                    size -= half
-                z[draw, j] = lowest[codes[j]] + (at - offsets[codes[j]] + (cuts[at] < z[draw, j]))
-
-
-# ---------------------------------------------------------------- count distributions
-
-cdef inline double mass_ratio(double mean, double n, double spread, double k) noexcept nogil:
-    """P(k + 1) / P(k): negative binomial for infinite n, else beta-binomial (Prentice 1986)."""
-    if n == INFINITY:
-        return mean * (1 + spread * k) / ((k + 1) * (1 + spread * mean))
-    return (n - k) * (mean / n + spread * k) / ((k + 1) * ((n - mean) / n + spread * (n - k - 1)))
-
-
-def find_support(const double[::1] mean, const double[::1] trials, const double[::1] spread,
-                 const double[::1] sd, double widest, double[::1] lowest, int64_t[::1] n_cuts):
-    """Walk out from the mean until the rest is negligible. Beyond ``widest``, give no cuts."""
-    cdef Py_ssize_t i
-    cdef double low, high, mass, mu, variance, near
-    with nogil:
-        for i in range(mean.shape[0]):
-            mu, variance = mean[i], sd[i] * sd[i]
-            near = max(1.0, sd[i])
-            low = high = floor(mu)
-            if 0 < sd[i] < widest:
-                mass = 1
-                while low > 0 and high - low <= widest and (
-                        mu - low < near or mass * (mu - low) * (mu - low) > 1e-15 * variance):
-                    low -= 1
-                    mass /= mass_ratio(mu, trials[i], spread[i], low)
-                mass = 1
-                while high < trials[i] and high - low <= widest and (
-                        high - mu < near or mass * (high - mu) * (high - mu) > 1e-15 * variance):
-                    mass *= mass_ratio(mu, trials[i], spread[i], high)
-                    high += 1
-            lowest[i] = low
-            n_cuts[i] = <int64_t>(high - low) if high - low <= widest else 0
-
-
-def tabulate_tails(const double[::1] mean, const double[::1] trials, const double[::1] spread,
-                   const double[::1] lowest, const int64_t[::1] offsets, double[::1] tails):
-    """Write -P(Y <= k) for the cuts below the median, and P(Y > k) for the others."""
-    cdef Py_ssize_t i, j, size, middle, median
-    cdef double mass, total, running
-    cdef double* out
-    with nogil:
-        for i in range(mean.shape[0]):
-            size, out = offsets[i + 1] - offsets[i], &tails[offsets[i]]
-            if size == 0:
-                continue
-            # out[j] first holds the mass at lowest + j; the top value's is left in `mass`.
-            middle = <Py_ssize_t>(floor(mean[i]) - lowest[i])
-            mass = total = 1
-            for j in range(middle - 1, -1, -1):
-                mass /= mass_ratio(mean[i], trials[i], spread[i], lowest[i] + j)
-                out[j] = mass
-                total += mass
-            mass = 1
-            for j in range(middle, size):
-                out[j] = mass
-                mass *= mass_ratio(mean[i], trials[i], spread[i], lowest[i] + j)
-                total += mass
-            running, median = 0, 0
-            while median < size and running + out[median] < 0.5 * total:
-                running += out[median]
-                out[median] = -running / total
-                median += 1
-            running = mass
-            for j in range(size - 1, median - 1, -1):
-                mass = out[j]
-                out[j] = running / total
-                running += mass
-
-
-def number_triples(const uint64_t[::1] a, const uint64_t[::1] b, const uint64_t[::1] c,
-                   int64_t[::1] slots, int64_t[::1] codes, int64_t[::1] firsts):
-    """Number the distinct rows of (a, b, c) as they appear, and return how many there are.
-
-    ``slots`` is a hash table filled with -1, whose size is a power of two above the row count.
-    """
-    cdef uint64_t key, mask = slots.shape[0] - 1, odd = 0x9E3779B97F4A7C15ULL
-    cdef Py_ssize_t i, seen, count = 0
-    with nogil:
-        for i in range(a.shape[0]):
-            key = a[i] * odd
-            key = (key ^ (key >> 32) ^ b[i]) * odd
-            key = (key ^ (key >> 32) ^ c[i]) * odd
-            key = ((key ^ (key >> 32)) * odd >> 24) & mask
-            while slots[key] >= 0:
-                seen = firsts[slots[key]]
-                if a[seen] == a[i] and b[seen] == b[i] and c[seen] == c[i]:
-                    break
-                key = (key + 1) & mask
-            if slots[key] < 0:
-                slots[key], firsts[count] = count, i
-                count += 1
-            codes[i] = slots[key]
-    return count

@@ -3,7 +3,6 @@ from numpy.typing import NDArray
 
 _Floats = NDArray[np.float64]
 _Ints = NDArray[np.int64]
-_Bits = NDArray[np.uint64]
 
 MOST_TERMS: int
 
@@ -32,21 +31,3 @@ class CutTable:
 def correlate_odds_ratios(
     prob: _Floats, first: _Ints, second: _Ints, excess: _Floats, out: _Floats
 ) -> None: ...
-def count_cuts_below(
-    offsets: _Ints, cuts: _Floats, lowest: _Floats, codes: _Ints, z: _Floats
-) -> None: ...
-def find_support(
-    mean: _Floats,
-    trials: _Floats,
-    spread: _Floats,
-    sd: _Floats,
-    widest: float,
-    lowest: _Floats,
-    n_cuts: _Ints,
-) -> None: ...
-def tabulate_tails(
-    mean: _Floats, trials: _Floats, spread: _Floats, lowest: _Floats, offsets: _Ints, tails: _Floats
-) -> None: ...
-def number_triples(
-    a: _Bits, b: _Bits, c: _Bits, slots: _Ints, codes: _Ints, firsts: _Ints
-) -> int: ...

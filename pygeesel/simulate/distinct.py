@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pygeesel._ext import latent
+from pygeesel._ext.distinct import number_triples
 from pygeesel.arrays import Floats, Integers
 
 
@@ -14,4 +14,4 @@ def number_rows(*columns: Floats | Integers) -> tuple[Integers, Integers]:
     a, b, c = (np.ascontiguousarray(column).view(np.uint64) for column in (3 * columns)[:3])
     slots = np.full(1 << (2 * len(a)).bit_length(), -1, dtype=np.int64)
     codes, firsts = np.empty((2, len(a)), dtype=np.int64)
-    return codes, firsts[: latent.number_triples(a, b, c, slots, codes, firsts)]
+    return codes, firsts[: number_triples(a, b, c, slots, codes, firsts)]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pygeesel._ext import latent as kernel
+from pygeesel._ext.counts import count_cuts_below, find_support, tabulate_tails
 from pygeesel.arrays import Floats, Integers, Mask
 from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas, vector_level
 from pygeesel.simulate.distinct import number_rows
@@ -51,10 +52,10 @@ class Margins:
         self._sd = np.sqrt(counts.variance())
         widest = max(_CUTS_AT_LEAST, _CUTS_IN_ALL // max(len(mean), 1))
         n_cuts = np.empty(len(mean), dtype=np.int64)
-        kernel.find_support(mean, trials, spread, self._sd, widest, self._lowest, n_cuts)
+        find_support(mean, trials, spread, self._sd, widest, self._lowest, n_cuts)
         n_cuts.cumsum(out=self._offsets[1:])
         signed = np.empty(self._offsets[-1])
-        kernel.tabulate_tails(mean, trials, spread, self._lowest, self._offsets, signed)
+        tabulate_tails(mean, trials, spread, self._lowest, self._offsets, signed)
         self._tails = np.maximum(np.abs(signed), 5e-324)
         self._cuts = np.copysign(ndtri(self._tails), signed)
 
@@ -132,7 +133,7 @@ class Margins:
         """Turn normal values into responses, in place if it can. Column j is for ``rows[j]``."""
         codes = self.codes if rows is None else self.codes[rows]
         z = np.ascontiguousarray(z)
-        kernel.count_cuts_below(self._offsets, self._cuts, self._lowest, codes, z)
+        count_cuts_below(self._offsets, self._cuts, self._lowest, codes, z)
         if (smooth := self._smooth[codes]).any():
             z[:, smooth] = self._distinct.take(codes[smooth]).quantile(z[:, smooth])
         if (constant := self._constant[codes]).any():

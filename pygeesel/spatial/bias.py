@@ -5,7 +5,6 @@ short a range and gives intervals that are too narrow. The expected shortfall of
 ``r_i r_j`` is put back into the score for alpha, in which that product has coefficient one.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +31,7 @@ class Adjustment(NamedTuple):
 
 def adjust_alpha(likelihood: PairwiseLikelihood, root: Root, alpha: Floats) -> Adjustment:
     """Solve the adjusted score equations for alpha, from a start, with beta as in ``root``."""
-    given_beta = replace(likelihood, survey=likelihood.survey.frozen_at(root.point.beta))
+    given_beta = likelihood.given(root.point.beta)
     covariance, influence = ResponseCovariance(likelihood), beta_influence(root)
     for _ in range(_MOST_ROUNDS):
         spread = covariance.times(alpha, root.point.margins, influence)

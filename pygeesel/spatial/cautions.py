@@ -66,7 +66,7 @@ def varying_effects(
     survey, root = solution.likelihood.survey, solution.root
     margins, inverse = root.point.margins, np.linalg.inv(root.equations.information)
     pulls = root.equations.weights @ inverse @ solution.basis.T
-    residuals = (survey.cases - survey.trials * margins.prob)[:, None]
+    residuals = survey.residuals(margins.prob)[:, None]
     clustered = np.square(survey.by_site(residuals * pulls)).sum(axis=0)
     # Only the part within sites is unrelated from one site to the next.
     weight = (survey.trials * margins.variance)[:, None]
@@ -120,7 +120,7 @@ def _grave(solution: SpatialSolution, type: str, uncertainty: Uncertainty | None
 
 
 def _lingering_message(solution: SpatialSolution, type: str, level: float, distance: float) -> str:
-    unit = " km" if solution.likelihood.survey.sites.metric == "great_circle" else ""
+    unit = solution.likelihood.survey.sites.unit
     errors = "" if type in ("scales", "none") else " Use se='scales', whose errors allow for it."
     return (
         f"The lorelogram does not reach zero: its last bins, out to {format_number(distance, 3)}"

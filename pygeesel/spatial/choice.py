@@ -11,7 +11,7 @@ from pygeesel.spatial.empirical import (
     Bins,
     default_reach,
     empirical_lorelogram,
-    no_pairs,
+    require_pairs,
     widest_reach,
 )
 from pygeesel.spatial.least_squares import Curve, fit_curve, rank_curves, usable
@@ -81,8 +81,8 @@ def _choose(survey: Survey, beta: Floats, model: str, nugget: bool, dmax: float 
     if model == "nonspatial":
         return Choice(MODELS[model], True, 0.0)
     sites, plain = survey.sites, MODELS["exponential" if model in RULES else model]
-    if dmax is not None and sites.nearest.min() > dmax * (1 + 1e-9):
-        raise no_pairs(sites, dmax)
+    if dmax is not None:
+        require_pairs(sites, dmax)
     if model not in RULES and dmax is not None:
         return Choice(plain, nugget, dmax)
     span = dmax or 0.0

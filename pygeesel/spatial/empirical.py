@@ -58,12 +58,17 @@ def lingering(survey: Survey, bins: Bins) -> float | None:
 
 def no_pairs(sites: Sites, dmax: float) -> DataError:
     """The error for a ``dmax`` that joins no two sites."""
-    unit = " km" if sites.metric == "great_circle" else ""
     return DataError(
-        f"No pair of sites lies within dmax = {dmax:.6g}{unit}: the closest two are "
-        f"{sites.nearest.min():.6g}{unit} apart. Give a larger dmax, or leave it out to have it "
-        "chosen."
+        f"No pair of sites lies within dmax = {dmax:.6g}{sites.unit}: the closest two are "
+        f"{sites.nearest.min():.6g}{sites.unit} apart. Give a larger dmax, or leave it out to "
+        "have it chosen."
     )
+
+
+def require_pairs(sites: Sites, dmax: float) -> None:
+    """Refuse such a ``dmax``, unless only rounding keeps the closest two sites out."""
+    if sites.nearest.min() > dmax * (1 + 1e-9):
+        raise no_pairs(sites, dmax)
 
 
 def empirical_lorelogram(
@@ -72,8 +77,7 @@ def empirical_lorelogram(
     """Estimate the log odds ratio at distance zero, and around each of ``bins`` midpoints."""
     radius = dmax / bins if radius is None else radius
     midpoints = (np.arange(bins) + 0.5) * dmax / bins
-    if survey.sites.nearest.min() > dmax * (1 + 1e-9):
-        raise no_pairs(survey.sites, dmax)
+    require_pairs(survey.sites, dmax)
     pairs = survey.sites.pairs(midpoints[-1] + radius)
     margins, people = Margins.at(survey, beta), survey.people
     estimates, counts = np.full(bins + 1, np.nan), np.zeros(bins + 1)

@@ -1,6 +1,5 @@
 """The hybrid fit of Kuk (2007): optimal estimating equations for beta, pairs for alpha."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +48,7 @@ def optimal_equations(
     jacobian = margins.variance[:, None] * survey.x
     weights = covariance.solve(alpha, margins, jacobian, guess, accuracy)
     information = (survey.trials[:, None] * jacobian).T @ weights
-    score = (survey.cases - survey.trials * margins.prob) @ weights
+    score = survey.residuals(margins.prob) @ weights
     return BetaEquations(weights, score, 0.5 * (information + information.T))
 
 
@@ -61,8 +60,7 @@ def solve_hybrid(
     guess, last_step, share = np.zeros(likelihood.survey.x.shape), np.zeros(len(beta)), 1.0
     size: float = 1.0
     for cycle in range(1, _MOST_CYCLES + 1):
-        given_beta = replace(likelihood, survey=likelihood.survey.frozen_at(beta))
-        best = maximise(given_beta, alpha, np.empty(0), tilt=tilt)
+        best = maximise(likelihood.given(beta), alpha, np.empty(0), tilt=tilt)
         alpha = best.point.alpha
         # Early cycles need only a rough V^-1 D, since any weights give unbiased equations.
         accuracy = float(np.clip(size / 100, _TOLERANCE / 100, 1e-3))

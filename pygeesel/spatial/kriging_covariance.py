@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-30
 
 
 @dataclass(frozen=True)
-class Ladder:
+class MaternLadder:
     """Matern correlations of smoothness 3/2, each with a third of the range of the last.
 
     A sum of them can mimic a rough field, whereas no sum of exponentials mimics a smooth one.
@@ -30,7 +30,7 @@ class Ladder:
     rungs: int
 
     @classmethod
-    def spanning(cls, extent: float, spacing: float) -> Ladder:
+    def spanning(cls, extent: float, spacing: float) -> MaternLadder:
         """Reach from the survey's width to below the usual distance between neighbours."""
         longest = extent / 6
         rungs = 1 + np.ceil(np.log(2 * longest / spacing) / np.log(3))
@@ -64,7 +64,7 @@ class Pools:
     variance of the node's average of each component, as a share of that at one place.
     """
 
-    ladder: Ladder
+    ladder: MaternLadder
     columns: Floats
     noise: Floats
     centres: Floats
@@ -72,7 +72,9 @@ class Pools:
     inner: Floats
 
     @classmethod
-    def of(cls, tree: Tree, ladder: Ladder, points: Floats, readings: Readings, x: Floats) -> Pools:
+    def of(
+        cls, tree: Tree, ladder: MaternLadder, points: Floats, readings: Readings, x: Floats
+    ) -> Pools:
         """Pool the sites' readings and covariates."""
         weights, (left, right) = readings.precision, tree.children.T
         totals, centres = tree.sums(weights), tree.means(points, weights)

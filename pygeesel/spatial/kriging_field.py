@@ -10,8 +10,7 @@ import numpy as np
 
 from pygeesel.arrays import Floats, Indices
 from pygeesel.runtime import run_chunks, serial_blas
-from pygeesel.simulate.distances import embed
-from pygeesel.spatial.kriging_covariance import Ladder, Pools
+from pygeesel.spatial.kriging_covariance import MaternLadder, Pools
 from pygeesel.spatial.kriging_readings import Readings, probits, read_sites, site_means
 from pygeesel.spatial.kriging_tree import Tile, partition
 from pygeesel.spatial.kriging_variances import newton_step
@@ -118,8 +117,8 @@ def fit_field(survey: Survey, eta: Floats, x: Floats) -> Field:
 
     Each round renews the readings, and takes one Newton step in the variances.
     """
-    points, (marginal, slope) = embed(survey.sites.points, survey.sites.metric), probits(eta)
-    ladder = Ladder.spanning(survey.sites.extent, float(np.median(survey.sites.nearest)))
+    points, (marginal, slope) = survey.sites.embedded, probits(eta)
+    ladder = MaternLadder.spanning(survey.sites.extent, float(np.median(survey.sites.nearest)))
     variances = np.full(1 + ladder.rungs, _FIRST_VARIANCE / (1 + ladder.rungs))
     mean, variance = np.zeros(len(points)), np.full(len(points), _FIRST_VARIANCE)
     readings: Readings | None = None

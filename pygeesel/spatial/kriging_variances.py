@@ -3,6 +3,7 @@
 A survey can rarely tell the rungs apart, and the likelihood alone sets most of them to zero. The
 intervals would then ignore a nugget that the data merely fail to prove, so a prior keeps each
 share positive. Beyond one tile, the likelihood is that of each tile given the earlier ones.
+Such terms are not independent blocks, so ``restricted.py`` cannot sum them.
 """
 
 from collections.abc import Sequence

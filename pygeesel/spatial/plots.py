@@ -10,7 +10,7 @@ from pygeesel.errors import DataError
 from pygeesel.report import figures
 from pygeesel.report.figures import Axes, Figure
 from pygeesel.simulate.lorelogram_models import LorelogramModel
-from pygeesel.spatial.empirical import Bins
+from pygeesel.spatial.empirical import Bins, reach_of
 from pygeesel.spatial.least_squares import usable
 from pygeesel.spatial.sites import Sites
 
@@ -58,7 +58,7 @@ def lorelogram_plot(
     circle: dict[str, Any] = {"facecolors": "none", "edgecolors": "k", "zorder": 3}
     axes.axhline(0, color=figures.GUIDE_COLOUR, linewidth=0.8)
     axes.scatter(distance, value, np.maximum(scale * pairs, _SMALLEST_MARKER), **circle)
-    grid = np.linspace(0, bins.distance[-1] + bins.distance[1], 400)
+    grid = np.linspace(0, reach_of(bins), 400)
     for position, (label, model, alpha) in enumerate(curves):
         style, curve = figures.series_style(position), model.log_odds_ratio(grid, alpha)
         axes.plot(grid[1:], curve[1:], label=label, color=style["color"], ls=style["linestyle"])

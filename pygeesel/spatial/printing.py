@@ -135,7 +135,7 @@ def _lorelogram_title(spatial: SpatialAnalysis) -> str:
 def _facts(spatial: SpatialAnalysis, call: Call) -> list[str]:
     solution, choice, design = spatial.solution, spatial.solution.choice, spatial.model.design
     survey, pairs, lines = solution.likelihood.survey, solution.likelihood.n_pairs, []
-    unit = " km" if survey.sites.metric == "great_circle" else ""
+    unit = survey.sites.unit
     if choice.model.is_spatial:
         chosen = "" if "dmax" in call.arguments else " (chosen from the empirical lorelogram)"
         practical = choice.model.practical_range(solution.alpha)

@@ -5,7 +5,7 @@ Derivatives in the dependence parameters are taken in (nugget, sill, log range).
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -106,6 +106,10 @@ class PairwiseLikelihood:
     def n_pairs(self) -> int:
         """The number of pairs of people."""
         return round(self.pairs.people_pairs(self.survey.people).sum())
+
+    def given(self, beta: Floats) -> PairwiseLikelihood:
+        """The likelihood of alpha alone, with no coefficient left to estimate."""
+        return replace(self, survey=self.survey.restricted(beta, np.empty((len(beta), 0))))
 
     def at(self, alpha: Floats, beta: Floats, *, with_linear: bool = False) -> Evaluation:
         """Evaluate everything in one pass over the pairs."""

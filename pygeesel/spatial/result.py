@@ -144,7 +144,7 @@ class SpatialFit(Buildable[SpatialAnalysis]):
         """The sensitivity matrix: the expected slope of the equations, for alpha and then beta."""
         solution = self._solution
         if self.vcov_type != "none":
-            estimated = self._analysis.uncertainty(None)
+            estimated = self._analysis.uncertainty()
             return self._for_user(estimated.sensitivity, estimated.alpha)
         plain = sensitivity_at(solution.likelihood, solution.root.point, solution.root)
         return self._for_user(plain, solution.alpha)
@@ -152,7 +152,7 @@ class SpatialFit(Buildable[SpatialAnalysis]):
     @property
     def J(self) -> pd.DataFrame:
         """The variability matrix: the covariance of the score, for alpha and then beta."""
-        estimated = self._analysis.uncertainty(None)
+        estimated = self._analysis.uncertainty()
         return self._for_user(estimated.variability, estimated.alpha)
 
     def summary(self, *, vcov: CovarianceChoice = None) -> printing.SpatialSummary:
@@ -171,12 +171,10 @@ class SpatialFit(Buildable[SpatialAnalysis]):
         columns = interval_labels(level)
         free = np.flatnonzero(self._solution.likelihood.free).tolist()
         if (test := inverted_test(type)) is None:
-            ends = self._analysis.uncertainty(type if type in ESTIMATORS else None).alpha_intervals(
-                level
-            )
-            ends = ends[free]
+            estimated = self._analysis.uncertainty(type if type in ESTIMATORS else None)
+            ends = estimated.alpha_intervals(level)[free]
         else:
-            tester = Tester(self._analysis.uncertainty(None))
+            tester = Tester(self._analysis.uncertainty())
             ends = np.array([tester.alpha_interval(place, test, level) for place in free])
         return pd.DataFrame(ends, [PARAMETERS[place] for place in free], columns)
 
@@ -356,14 +354,14 @@ class SpatialFit(Buildable[SpatialAnalysis]):
             return self._forest(ax, level, exponentiate, vcov, cluster)
         if kind == "residuals":
             margins = solution.root.point.margins
-            excess = survey.by_site(survey.cases - survey.trials * margins.prob)
+            excess = survey.by_site(survey.residuals(margins.prob))
             residuals = excess / np.sqrt(survey.by_site(survey.trials * margins.variance))
             labels = [column.name for column in self._model.design.extras["coords"]]
             return plots.residual_map(survey.sites, residuals, labels, ax)
         curves = [(model_label(choice.model, choice.nugget), choice.model, solution.alpha)]
         if (
             self.vcov_type != "none"
-            and (estimated := self._analysis.uncertainty(None)).tilt is not None
+            and (estimated := self._analysis.uncertainty()).tilt is not None
         ):
             curves.append(("bias-adjusted", choice.model, estimated.alpha))
         return plots.lorelogram_plot(self._bins, curves, survey.sites.metric, ax, self.dmax)

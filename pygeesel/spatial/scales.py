@@ -75,7 +75,7 @@ def fit_scales(survey: Survey, margins: Margins) -> Scales:
     """Estimate the sills. Many sites count through means of cells, and contrasts within them."""
     ladder = Ladder.of(survey.sites, nugget=bool(survey.people.max() > 1))
     weight = survey.trials * margins.variance
-    rows = np.column_stack([survey.x, (survey.cases - survey.trials * margins.prob) / weight])
+    rows = np.column_stack([survey.x, survey.residuals(margins.prob) / weight])
     total = survey.by_site(weight)
     means = _Means(
         survey.by_site(weight[:, None] * rows) / total[:, None],

@@ -68,6 +68,11 @@ class Sites:
     def __len__(self) -> int:
         return len(self.points)
 
+    @property
+    def unit(self) -> str:
+        """What follows a distance in a message."""
+        return " km" if self.metric == "great_circle" else ""
+
     @cached_property
     def _tree(self) -> Any:
         from scipy.spatial import KDTree

@@ -35,13 +35,13 @@ class Survey:
         """The number of people at each site."""
         return self.by_site(self.trials)
 
+    def residuals(self, prob: Floats) -> Floats:
+        """Each group's cases, less those that its probability leads one to expect."""
+        return self.cases - self.trials * prob
+
     def restricted(self, origin: Floats, directions: Floats) -> Survey:
         """The same survey, with its coefficients confined to ``origin + directions @ b``."""
         return replace(self, x=self.x @ directions, offset=self.offset + self.x @ origin)
-
-    def frozen_at(self, beta: Floats) -> Survey:
-        """The same survey, with no coefficient left to estimate."""
-        return self.restricted(beta, np.empty((len(beta), 0)))
 
 
 def collapse(

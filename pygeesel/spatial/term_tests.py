@@ -126,10 +126,7 @@ def _alpha_value(name: str, text: str) -> float:
 
 def sequential_table(spatial: SpatialAnalysis, test: str | None, vcov: str | None) -> TermTable:
     """Test each term in the model that has it and the terms before it, on the same pairs."""
-    heading = [
-        "Terms added sequentially (first to last)",
-        f"Model: {spatial.model.design.spec.formula}",
-    ]
+    heading = _heading(spatial, "Terms added sequentially (first to last)")
     return _table(list(sequential(spatial)), type_of_test(spatial, test), vcov, heading)
 
 
@@ -137,7 +134,7 @@ def deletion_table(
     spatial: SpatialAnalysis, scope: str | Sequence[str] | None, test: str | None, vcov: str | None
 ) -> TermTable:
     """Test each term that the model can lose, given all the others."""
-    heading = ["Single term deletions", f"Model: {spatial.model.design.spec.formula}"]
+    heading = _heading(spatial, "Single term deletions")
     return _table(list(deletions(spatial, scope)), type_of_test(spatial, test), vcov, heading)
 
 
@@ -148,7 +145,7 @@ def addition_table(
     vcov: str | None,
 ) -> TermTable:
     """Test each new term inside the model that has it, on the same pairs."""
-    heading = ["Single term additions", f"Model: {spatial.model.design.spec.formula}"]
+    heading = _heading(spatial, "Single term additions")
     return _table(steps, type_of_test(spatial, test), vcov, heading)
 
 
@@ -158,7 +155,7 @@ def partial_table(
     """Test each term given the others. Wald's tests are those of ``car::Anova``."""
     if (test := type_of_test(spatial, test)) == "wald":
         return partial.wald_table(spatial, type, spatial.estimates(vcov), vcov is not None)
-    heading = [f"Type {'I' * type} tests", f"Model: {spatial.model.design.spec.formula}"]
+    heading = _heading(spatial, f"Type {'I' * type} tests")
     return _table(partial.partial_steps(spatial, type), test, vcov, heading)
 
 
@@ -177,6 +174,10 @@ def nested_table(
         for i, spatial in enumerate(analyses, start=1)
     ]
     return _table(steps, type_of_test(analyses[0], test), vcov, lines, blank=["1"])
+
+
+def _heading(spatial: SpatialAnalysis, kind: str) -> list[str]:
+    return [kind, f"Model: {spatial.model.design.spec.formula}"]
 
 
 def _title(test: str, adjust: str | None) -> str:

@@ -58,7 +58,7 @@ def kernel_variability(
     """
     survey, pairs, sites = likelihood.survey, likelihood.pairs, likelihood.survey.sites
     alpha_scores = [pairs.by_site(point.sums.score * slope) for slope in point.slopes.T]
-    residuals = survey.cases - survey.trials * point.margins.prob
+    residuals = survey.residuals(point.margins.prob)
     scores = np.column_stack([*alpha_scores, survey.by_site(residuals[:, None] * weights)])
     share = pairs.by_site(point.sums.information)
     share /= share.sum()
@@ -103,7 +103,7 @@ def block_scores(
     inside = pairs.where(block[pairs.site] == block[pairs.neighbour])
     point = replace(likelihood, pairs=inside).at(root.point.alpha, root.point.beta)
     if method == "hybrid":
-        residuals = survey.cases - survey.trials * point.margins.prob
+        residuals = survey.residuals(point.margins.prob)
         by_group = residuals[:, None] * root.equations.weights
     else:
         by_group = (point.sums.prob_score * point.margins.variance)[:, None] * survey.x
@@ -128,7 +128,6 @@ def block_variability(
             f"Only {len(counts)} of the blocks holds a pair within dmax, and the block estimator "
             "needs several. Give other blocks, or use se='auto'."
         )
-    total = likelihood.pairs.people_pairs(likelihood.survey.people).sum()
     scaled = slice(3) if method == "hybrid" else slice(None)
-    scores[:, scaled] *= np.sqrt(total / counts / len(counts))[:, None]
+    scores[:, scaled] *= np.sqrt(likelihood.n_pairs / counts / len(counts))[:, None]
     return scores.T @ scores, len(counts)

@@ -16,7 +16,7 @@ from scipy.special import expit, ndtr, ndtri
 
 import pygeesel as pg
 from pygeesel.spatial import kriging, kriging_field, kriging_tree
-from pygeesel.spatial.kriging_covariance import Ladder, Pools
+from pygeesel.spatial.kriging_covariance import MaternLadder, Pools
 from pygeesel.spatial.kriging_readings import Readings, probits, read_sites
 from pygeesel.spatial.kriging_variances import restricted_score
 from pygeesel.spatial.survey import collapse
@@ -122,7 +122,7 @@ def test_the_score_is_the_slope_of_the_dense_restricted_likelihood(tiled, small_
     rng = np.random.default_rng(1)
     points, x = rng.uniform(0, 100, (40, 2)), rng.normal(size=(40, 2))
     readings = Readings(rng.normal(size=40), rng.uniform(1, 30, 40))
-    ladder, variances, known = Ladder(30.0, 2), np.array([0.1, 0.3, 0.2]), 0.5 * np.eye(2)
+    ladder, variances, known = MaternLadder(30.0, 2), np.array([0.1, 0.3, 0.2]), 0.5 * np.eye(2)
 
     def loglik(logs):
         matrix = matern_sum(ladder, np.exp(logs), cdist(points, points))

@@ -1,6 +1,7 @@
 """Label and draw settings whose columns differ from one family to the next."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -33,6 +34,18 @@ def labelled(table: pd.DataFrame, design: Any, along: str) -> pd.DataFrame:
 
 def _spell(name: str, value: object) -> str:
     return f"{name} = {value:.12g}" if isinstance(value, float) else f"{name} = {value}"
+
+
+def wide_tables(
+    table: pd.DataFrame, captions: Mapping[str, str], rows: str, columns: str, prefix: str = ""
+) -> list[tuple[str, pd.DataFrame]]:
+    """Cross-tabulate each captioned column of a labelled table, unless it has no values."""
+    tables = []
+    for name, caption in captions.items():
+        wide = table.pivot_table(name, ["setting", rows], columns, sort=False).round(3)
+        if not wide.empty:
+            tables.append((caption, wide.add_prefix(prefix).reset_index()))
+    return tables
 
 
 def setting_panels(table: pd.DataFrame) -> tuple[Figure, list[tuple[Axes, pd.DataFrame]]]:

@@ -17,9 +17,9 @@ from pygeesel.regression.solver import fit_irls
 from pygeesel.report.figures import Figure
 from pygeesel.runtime import require_memory
 from pygeesel.studies import robust_plots
-from pygeesel.studies.family_panels import labelled
+from pygeesel.studies.family_panels import labelled, wide_tables
 from pygeesel.studies.result import Study
-from pygeesel.studies.runner import run_study
+from pygeesel.studies.runner import CheckpointPath, run_study
 from pygeesel.studies.scenario import Preset, Replicate, Scenario
 from pygeesel.studies.settings import grid, real
 from pygeesel.studies.tally import Tally
@@ -65,9 +65,6 @@ class RobustCoverage(Scenario):
     @property
     def batch_size(self) -> int:
         return max(1, min(200, 200_000 // self.n))
-
-    def columns(self) -> dict[str, Any]:
-        return {name: value for name, value in self.fields().items() if value is not None}
 
     def prepare(self, rng: np.random.Generator) -> Replicate:
         require_memory(300 * self.n, f"A sample of {self.n:,} rows", "Lower n.")
@@ -182,12 +179,7 @@ class RobustCoverage(Scenario):
             f"(Monte Carlo errors up to {shown['mc_se'].max():.3f}):",
             "rejection": "Share of likelihood-ratio tests that reject the null value:",
         }
-        tables = []
-        for column, caption in captions.items():
-            wide = shown.pivot_table(column, ["setting", "method"], "n", sort=False).round(3)
-            if not wide.empty:
-                tables.append((caption, wide.add_prefix("n=").reset_index()))
-        return tables
+        return wide_tables(shown, captions, "method", "n", prefix="n=")
 
     @classmethod
     def plot(cls, table: pd.DataFrame) -> Figure:
@@ -252,7 +244,7 @@ def robust_coverage(
     seed: int | None = None,
     workers: int | None = None,
     executor: Any = None,
-    checkpoint: Any = None,
+    checkpoint: CheckpointPath = None,
     progress: bool | None = None,
 ) -> Study:
     """Measure the coverage of :func:`~pygeesel.robust_likelihood` on overdispersed data.

@@ -18,9 +18,9 @@ from pygeesel.regression.solver import fit_irls
 from pygeesel.report.figures import Figure
 from pygeesel.runtime import require_memory
 from pygeesel.studies import rsq_plots
-from pygeesel.studies.family_panels import labelled
+from pygeesel.studies.family_panels import labelled, wide_tables
 from pygeesel.studies.result import Study
-from pygeesel.studies.runner import run_study
+from pygeesel.studies.runner import CheckpointPath, run_study
 from pygeesel.studies.scenario import Preset, Replicate, Scenario
 from pygeesel.studies.settings import grid, real
 from pygeesel.studies.tally import Tally
@@ -47,9 +47,6 @@ class RsqCurves(Scenario):
     @property
     def batch_size(self) -> int:
         return max(1, min(200, 1_000_000 // (self.n * (2 + self.noise))))
-
-    def columns(self) -> dict[str, Any]:
-        return {name: value for name, value in self.fields().items() if value is not None}
 
     def prepare(self, rng: np.random.Generator) -> Replicate:
         require_memory(8 * self.n * (20 + 3 * self.noise), "One sample", "Lower n or noise.")
@@ -100,12 +97,7 @@ class RsqCurves(Scenario):
         shown = shown[shown["beta"].isin(effects[picks])]
         shown = shown.assign(type=shown["type"] + np.where(shown["adj"], "_adj", ""))
         captions = {"rsq": "Mean R-squared:", "gain": "Mean gain from the noise covariates:"}
-        tables = []
-        for column, caption in captions.items():
-            wide = shown.pivot_table(column, ["setting", "beta"], "type", sort=False).round(3)
-            if not wide.empty:
-                tables.append((caption, wide.reset_index()))
-        return tables
+        return wide_tables(shown, captions, "beta", "type")
 
     @classmethod
     def plot(cls, table: pd.DataFrame) -> Figure:
@@ -154,7 +146,7 @@ def rsq_curves(
     seed: int | None = None,
     workers: int | None = None,
     executor: Any = None,
-    checkpoint: Any = None,
+    checkpoint: CheckpointPath = None,
     progress: bool | None = None,
 ) -> Study:
     """Average each type of :func:`~pygeesel.rsq` over samples of two groups (Guderzo 2019).

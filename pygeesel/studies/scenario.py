@@ -86,8 +86,8 @@ class Scenario(ABC):
         return {}
 
     def columns(self) -> dict[str, Any]:
-        """The leading columns of this setting's rows."""
-        return self.fields()
+        """The leading columns of this setting's rows: the fields that apply to it."""
+        return {name: value for name, value in self.fields().items() if value is not None}
 
     @classmethod
     def digest(cls, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:

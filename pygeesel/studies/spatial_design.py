@@ -14,6 +14,7 @@ from pygeesel.simulate.lorelogram_models import MODELS
 from pygeesel.simulate.sampler import require_dense_memory
 from pygeesel.spatial.choice import RULES
 from pygeesel.spatial.covariance import ESTIMATORS, uncertainty
+from pygeesel.spatial.sites import Sites
 from pygeesel.spatial.solver import METHODS, SpatialSolution, solve_spatial
 from pygeesel.spatial.survey import collapse
 from pygeesel.spatial.thesis_designs import BETA, LAYOUTS, NAMES, ThesisDesign, thesis_sites
@@ -156,10 +157,7 @@ class SpatialScenario(Scenario):
         if max(count for _, count in self.errors) > self.side**2:
             raise DataError(f"There are {self.side**2} sites. Use no more blocks than that.")
         if self.dmax is not None and self.model != "nonspatial":
-            from scipy.spatial import KDTree
-
-            sites = thesis_sites(self.layout, rng, self.side)
-            closest = np.min(KDTree(sites).query(sites, [2])[0])
+            closest = Sites(thesis_sites(self.layout, rng, self.side), "euclidean").nearest.min()
             if closest > self.dmax * (1 + 1e-9):
                 raise DataError(f"The closest sites are {closest:.4g} apart. Use a larger dmax.")
 

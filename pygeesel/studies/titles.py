@@ -36,7 +36,7 @@ _PHRASES: dict[str, str | tuple[str, str]] = {
     "side": "{0} \N{MULTIPLICATION SIGN} {0} sites",
     "rows_per_site": "rows per site: {}",
     "model": "{} model",
-    "method": "{} likelihood",
+    "method": "{} method",
 }
 
 

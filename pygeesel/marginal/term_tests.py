@@ -22,6 +22,7 @@ from pygeesel.marginal.covariance import JACKKNIVES, LARGE_SAMPLE, covariance_na
 from pygeesel.marginal.printing import GeepackAnova
 
 _TESTS = {"Wald": "Wald", "wald": "Wald", "Chisq": "Wald", "score": "Score", "Rao": "Score"}
+_SCORE_COVARIANCES = "The score test takes vcov='robust' or 'naive'. Use test='Wald'."
 _Step = Step[GeeAnalysis]
 
 
@@ -67,7 +68,7 @@ def partial_table(
     if test == "Wald":
         return partial.wald_table(gee, type, gee.estimates(vcov), vcov is not None)
     if not isinstance(vcov, str | None):
-        raise DataError("The score test takes vcov='robust' or 'naive'. Use test='Wald'.")
+        raise DataError(_SCORE_COVARIANCES)
     heading = [*_model_lines(gee), f"Type {'I' * type} tests", ""]
     return _table(partial.partial_steps(gee, type), test, name, heading)
 
@@ -105,7 +106,7 @@ def _read_test(gee: GeeAnalysis, test: str | None, vcov: str | None) -> tuple[st
     if test == "Score" and not isinstance(gee, GeeAnalysis | Scoring):
         raise DataError("This kind of model has no score test. Use test='Wald'.")
     if test == "Score" and vcov not in LARGE_SAMPLE:
-        raise DataError("The score test takes vcov='robust' or 'naive'. Use test='Wald'.")
+        raise DataError(_SCORE_COVARIANCES)
     return test, vcov
 
 

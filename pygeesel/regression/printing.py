@@ -15,6 +15,7 @@ from pygeesel.report.numbers import format_number, format_numbers, round_decimal
 from pygeesel.report.printout import Block, Printout, Table, Text, deleted_rows
 
 DIGITS = 4
+QUARTILES = ["Min", "1Q", "Median", "3Q", "Max"]
 
 
 def fit_blocks(glm: GlmAnalysis, call: Call) -> list[Block]:
@@ -99,8 +100,7 @@ class GlmSummary(Printout):
 
     def _residual_lines(self) -> list[str]:
         if self._glm.model.df_residual > 5:
-            values = self._glm.residual_quantiles(np.linspace(0, 1, 5))
-            names = ["Min", "1Q", "Median", "3Q", "Max"]
+            values, names = self._glm.residual_quantiles(np.linspace(0, 1, 5)), QUARTILES
         else:
             values, names = self._glm.residuals("deviance"), list(self._glm.model.design.index)
         lines = tables.named_vector(names, zapsmall(values, DIGITS + 1), DIGITS, gap=2)

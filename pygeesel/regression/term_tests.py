@@ -92,10 +92,7 @@ def nested_table(
         sign = 1 if first.model.rank < second.model.rank else -1
         small, large = (first, second)[::sign]
         if test not in (None, "Cp") and not _is_within(small, large.model):
-            warn(
-                f"Models {number} and {number + 1} are not nested, so the p-value between them "
-                "is not valid. Compare their aic instead."
-            )
+            warn_not_nested(number)
         if test == "Rao":
             scores.append(sign * small.score_statistic(large.model))
     if test == "Rao":
@@ -104,6 +101,14 @@ def nested_table(
     lines = [f"Model {n:>{width}}: {_wrapped(model)}" for n, model in enumerate(models, start=1)]
     table |= _test_columns(table, test, largest, dispersion)
     return TermTable(pd.DataFrame(table, index=range(1, len(glms) + 1)), [f"{_TITLE}\n", *lines])
+
+
+def warn_not_nested(number: int) -> None:
+    """Say that this model of a table and the next cannot be tested against each other."""
+    warn(
+        f"Models {number} and {number + 1} are not nested, so the p-value between them "
+        "is not valid. Compare their aic instead."
+    )
 
 
 def deletion_table(

@@ -115,11 +115,9 @@ def select_corstr(
     criterion = criterion_name(criterion)
     changed = _changed(given)
     if isinstance(family, str) and family in ("ordinal", "nominal"):
-        odds_ratios, all_fits, comparison = compare_odds_ratios(given, changed)
+        odds_ratios, fits, comparison = compare_odds_ratios(given, changed)
         _report_gaps(list(odds_ratios), comparison, criterion)
-        outcomes = zip(odds_ratios, comparison.failures, strict=True)
-        sound = {label: all_fits[label] for label, failure in outcomes if failure is None}
-        return OddsRatioSelection(odds_ratios, sound, comparison, criterion)
+        return OddsRatioSelection(odds_ratios, fits, comparison, criterion)
     if strangers := [name for name in OWN_ARGUMENTS if name in changed]:
         advice = "Write it in the family, as in \"binomial('probit')\"." * (strangers[0] == "link")
         raise DataError(
@@ -185,13 +183,7 @@ def _select(
     if len(refusals) == len(labels):
         raise refusals[0]
     _report_gaps(labels, comparison, criterion)
-    outcomes = zip(labels, comparison.failures, strict=True)
-    chosen = Selection(
-        structures,
-        {label: fits[label] for label, failure in outcomes if failure is None},
-        comparison,
-        criterion,
-    )
+    chosen = Selection(structures, fits, comparison, criterion)
     if chosen.best in held_back:
         warn(f"{criterion} chose {chosen.best}, in which {held_back[chosen.best]}")
     return chosen

@@ -32,7 +32,8 @@ class Selection(Printout):
         criterion: str,
     ) -> None:
         self._structures, self._labels = list(structures.values()), list(structures)
-        self._fits, self._comparison, self._criterion = dict(fits), comparison, criterion
+        self._comparison, self._criterion = comparison, criterion
+        self._fits = {label: fits[label] for label in structures if label not in self.failures}
         self._winners, self._smallest = comparison.ranking()
 
     @property

@@ -5,7 +5,7 @@ import pandas as pd
 
 from pygeesel.errors import DataError, choose, warn
 from pygeesel.habits import explained
-from pygeesel.inference.fit import analysis_of
+from pygeesel.inference.fit import Fit, analysis_of, any_analysis
 from pygeesel.marginal import GeeFit
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.firth_start import plain_glm
@@ -138,14 +138,19 @@ def gee_of(fit: object, wanted: str) -> GeeAnalysis | MultinomialAnalysis:
     """Return the inside of a fit that has criteria. ``wanted`` words the error for any other."""
     if isinstance(fit, MultinomialFit):
         return analysis_of(fit, MultinomialAnalysis, wanted)
+    if isinstance(fit, Fit) and (analysis := any_analysis(fit)).population is not analysis:
+        raise DataError(
+            f"The criteria need a fit without dropout weights, not a {type(fit).__name__}. "
+            "Compare its terms with anova or drop1."
+        )
     return analysis_of(fit, GeeAnalysis, wanted)
 
 
 def _checked(fit: GeeFit | MultinomialFit, function: str) -> GeeAnalysis | MultinomialAnalysis:
     gee = gee_of(
         fit,
-        f"{function}() needs a fit from gee() or geeglm(), or an ordinal or nominal one, not a "
-        "{}. A glm has aic and bic.",
+        f"{function}() needs a fit from gee(), geeglm(), geese() or alr(), or an ordinal or "
+        "nominal one, not a {}. A glm has aic and bic.",
     )
     if not fit.converged:
         warn("This fit did not converge, so its criteria may mislead. Refit with more iterations.")

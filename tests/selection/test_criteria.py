@@ -172,3 +172,11 @@ def test_other_fits_and_conventions_are_refused(epilepsy):
         pg.criteria(pg.glm(MODEL, "poisson", epilepsy))
     with pytest.raises(pg.DataError, match="Did you mean 'geepack'"):
         pg.qic(pg.gee(MODEL, "subject", epilepsy, "poisson"), "geepak")
+
+
+def test_a_fit_with_dropout_weights_is_sent_to_its_term_tests(epilepsy):
+    stays = (epilepsy.subject % 5 > 0) | (epilepsy.period < 3)
+    fit = pg.wglmgee("y ~ lbase | lbase", "subject", epilepsy.assign(y=epilepsy.y.where(stays)))
+    for function in (pg.criteria, pg.qic, pg.QIC):
+        with pytest.raises(pg.DataError, match=r"without dropout weights.*anova or drop1"):
+            function(fit)

@@ -56,8 +56,7 @@ class ScaleModel:
         scales = self.values(gamma)
         slopes = self.slopes(scales)
         if self.is_constant:
-            mean = squares.sum() / (len(squares) if weights is None else weights.sum())
-            return (mean - scales) / (slopes * self.z[0])
+            return (_mean(squares, weights) - scales) / (slopes * self.z[0])
         share, prior = slopes / scales, 1.0 if weights is None else weights
         information = self.z.T @ (self.z * (prior * share * slopes)[:, None])
         score = (share * (squares - prior * scales)) @ self.z
@@ -99,8 +98,7 @@ class ScaleModel:
 
     def solved(self, squares: Floats, weights: Floats | None) -> Floats:
         """Return the root of the scale's equation, by steps from a constant scale."""
-        mean = squares.sum() / (len(squares) if weights is None else weights.sum())
-        if (gamma := self.regressed(np.full(len(squares), mean))) is None:
+        if (gamma := self.regressed(np.full(len(squares), _mean(squares, weights)))) is None:
             raise self.failure()
         for _ in range(_MOST_STEPS):
             before = self.values(gamma)
@@ -108,6 +106,10 @@ class ScaleModel:
             if np.abs(self.values(gamma) / before - 1).max() < 1e-10:
                 break
         return gamma
+
+
+def _mean(squares: Floats, weights: Floats | None) -> float:
+    return float(squares.sum() / (len(squares) if weights is None else weights.sum()))
 
 
 class ScaleTerms:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pygeesel.inference.call import Call
 from pygeesel.regression.linear.analysis import FStatistic, LmAnalysis
-from pygeesel.regression.printing import DIGITS, GlmSummary, coefficient_blocks
+from pygeesel.regression.printing import DIGITS, QUARTILES, GlmSummary, coefficient_blocks
 from pygeesel.report import tables
 from pygeesel.report.numbers import format_number, format_pvalues, signif, zapsmall
 from pygeesel.report.printout import Block, Text, deleted_rows
@@ -55,7 +55,7 @@ class LmSummary(GlmSummary):
         title = "Weighted Residuals:" if np.ptp(model.weights) else "Residuals:"
         if model.df_residual > 5:
             quantiles = zapsmall(np.quantile(values, [0, 0.25, 0.5, 0.75, 1]), DIGITS + 1)
-            lines = tables.named_vector(["Min", "1Q", "Median", "3Q", "Max"], quantiles, DIGITS)
+            lines = tables.named_vector(QUARTILES, quantiles, DIGITS)
         elif model.df_residual:
             lines = tables.named_vector(values.index, values, DIGITS)
         else:

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pygeesel.errors import DataError, warn
+from pygeesel.errors import DataError
 from pygeesel.inference.term_tests import TermTable, require_same_data
 from pygeesel.regression.negative_binomial.analysis import NegativeBinomialAnalysis
 from pygeesel.regression.negative_binomial.printing import LikelihoodRatioTable
+from pygeesel.regression.term_tests import warn_not_nested
 from pygeesel.report.printout import AnovaTable
 
 _UNSCALED = {"scaled dev.": "LRT", "scaled Rao sc.": "Rao score"}
@@ -33,10 +34,7 @@ def nested_table(fits: Sequence[NegativeBinomialAnalysis]) -> TermTable:
     for number, (small, large) in enumerate(pairwise(models), start=1):
         is_within = small.family.link == large.family.link and large.restriction(small) is not None
         if small.rank < large.rank and not is_within:
-            warn(
-                f"Models {number} and {number + 1} are not nested, so the p-value between them "
-                "is not valid. Compare their aic instead."
-            )
+            warn_not_nested(number)
     twice = np.array([2 * fit.loglik for fit in fits])
     df = np.diff([model.rank for model in models], prepend=np.nan)
     statistic = np.diff(twice, prepend=np.nan)

@@ -48,7 +48,7 @@ def robust_likelihood(
     Parameters
     ----------
     fit : GlmFit
-        From :func:`glm`, with any family but the quasi ones.
+        Without Firth's penalty, and of any family but the quasi and Tweedie ones.
     term : str or list of str
         A coefficient, a term such as a factor, or a list of those.
     small_sample : bool

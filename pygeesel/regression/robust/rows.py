@@ -11,10 +11,7 @@ import numpy as np
 from scipy import special
 
 from pygeesel.families import Family
-from pygeesel.families.family import (
-    predictor_range,
-    traits,
-)
+from pygeesel.families.family import predictor_range, traits
 from pygeesel.families.links import UNIT_INTERVAL_LINKS
 
 _Tail = tuple[np.ndarray, np.ndarray, np.ndarray]  # A log-probability and two derivatives.

@@ -33,7 +33,7 @@ def rsq(
 
     Parameters
     ----------
-    fit : GlmFit or GeeFit
+    fit : GlmFit, GeeFit or SpatialFit
     type : {"v", "kl", "lr", "n"}
         ``"v"`` measures distance along the variance function (Zhang 2017), and is the only type
         for quasi families and GEE. ``"kl"`` is the share of deviance explained (Cameron and
@@ -58,14 +58,16 @@ def rsq(
     0.0053
     """
     analysis, adj, weighted = any_analysis(fit), flag("adj", adj), flag("weighted", weighted)
-    if choose("type of R-squared", type, MEASURES) not in _types(fit):
+    choose("type of R-squared", type, MEASURES)
+    smaller = fit.update(reduced) if isinstance(reduced, str) else reduced
+    pair = compare(analysis, None if smaller is None else any_analysis(smaller), weighted)
+    # Only now is it known that type 'v' would work.
+    if type not in _types(fit):
         owner = f"the {fit.family.name} family" if isinstance(fit, GlmFit) else "this kind of fit"
         raise DataError(
             f"Type {type!r} needs a full likelihood, which {owner} does not have. "
             "Use type='v', which needs only the means and the variance function."
         )
-    smaller = fit.update(reduced) if isinstance(reduced, str) else reduced
-    pair = compare(analysis, None if smaller is None else any_analysis(smaller), weighted)
     if adj and pair.full.df < 1:
         raise DataError(
             "No residual degrees of freedom are left to adjust by. Use adj=False or fewer terms."
@@ -80,7 +82,7 @@ def rsq_table(*fits: Fit, weighted: bool = False) -> pd.DataFrame:
 
     Parameters
     ----------
-    *fits : GlmFit or GeeFit
+    *fits : GlmFit, GeeFit or SpatialFit
     weighted : bool
         As in :func:`rsq`.
 

@@ -7,10 +7,7 @@ import numpy as np
 
 from pygeesel.errors import DataError
 from pygeesel.families import Family
-from pygeesel.families.family import (
-    log_likelihood,
-    traits,
-)
+from pygeesel.families.family import log_likelihood, traits
 from pygeesel.regression.rsquared.arcs import total_variation
 
 

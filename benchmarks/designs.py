@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import special, stats
 
 EFFECT = 0.4
+TRUTH = np.array([0.3, EFFECT, -0.1, 0.25])  # The coefficients of a panel.
 
 
 def panel(
@@ -26,7 +27,7 @@ def panel(
     z = (rng.standard_normal((clusters, visits)) @ np.linalg.cholesky(correlation).T).ravel()
     id, t = np.divmod(np.arange(len(z)), visits)
     x = rng.standard_normal(len(z))
-    eta = 0.3 + EFFECT * (id % 2) - 0.1 * t + 0.25 * x
+    eta = TRUTH[0] + TRUTH[1] * (id % 2) + TRUTH[2] * t + TRUTH[3] * x
     if family == "poisson":
         y = stats.nbinom.ppf(special.ndtr(z), 2, 2 / (2 + np.exp(eta)))
     else:

@@ -11,10 +11,9 @@ import pandas as pd
 from scipy import special
 
 import pygeesel as pg
-from benchmarks.designs import EFFECT, panel
+from benchmarks.designs import TRUTH, panel
 
 MEAN = "y ~ trt + t + x"
-TRUTH = np.array([0.3, EFFECT, -0.1, 0.25])
 CLUSTERS, VISITS = 100, 4
 # The log odds of staying at a previous response of zero, and their slope in that response.
 STAYING = {"gaussian": (2.2, -0.6), "binomial": (2.7, -1.2), "poisson": (2.3, -0.2)}

@@ -8,13 +8,11 @@ import pandas as pd
 
 import pygeesel as pg
 from benchmarks.gee import binary_trial
-from benchmarks.harness import Row, best_time, peak_memory, require_agreement, run_r
-
-gee = partial(pg.gee, method="firth")
+from benchmarks.harness import Row, best_time, require_agreement, run_r
+from benchmarks.yardsticks import exchangeable_geeglm, linear_growth
 
 # The penalty moves the estimates by a small fraction of their errors.
 _SAME_TARGET = 0.02
-_LINEAR = 1.3  # The most by which the cost of a row may grow.
 
 
 def _table(fit: pg.Fit) -> np.ndarray:
@@ -24,7 +22,7 @@ def _table(fit: pg.Fit) -> np.ndarray:
 
 
 def _gee(data: pd.DataFrame, formula: str) -> np.ndarray:
-    return _table(gee(formula, "id", data, "binomial", "exchangeable", method="firth"))
+    return _table(pg.gee(formula, "id", data, "binomial", "exchangeable", method="firth"))
 
 
 def _glm(data: pd.DataFrame, formula: str) -> np.ndarray:
@@ -39,17 +37,17 @@ def hospitals(count: int, patients: int = 40) -> tuple[pd.DataFrame, str]:
     return data, "y ~ x + factor(hospital)"
 
 
-def _in_r(call: str, data: pd.DataFrame, repeats: int) -> dict:
-    script = f"""timed(function() {{
-        f <- {call}
+def _brglm2(data: pd.DataFrame, formula: str) -> dict:
+    script = f"""library(brglm2); timed(function() {{
+        f <- glm({formula}, binomial, d, method = 'brglmFit')
         unname(rbind(coef(f), sqrt(diag(vcov(f)))))
-    }}, {repeats})"""
-    return run_r(f"library(geepack); library(brglm2); {script}", d=data)
+    }})"""
+    return run_r(script, d=data)
 
 
 def cases(slow: bool) -> Iterator[Row]:
     data, formula = binary_trial(5000, 4)
-    theirs = _in_r(f"geeglm({formula}, binomial, d, id = id, corstr = 'exchangeable')", data, 3)
+    theirs = exchangeable_geeglm(formula, data)
     seconds, ours = best_time(partial(_gee, data, formula))
     work = "Firth GEE, exchangeable, 5,000 clusters of 4"
     for own, other in zip(ours, theirs["value"], strict=True):
@@ -57,7 +55,7 @@ def cases(slow: bool) -> Iterator[Row]:
     yield Row(work, seconds, "geeglm, exchangeable", theirs["seconds"], at_least=5)
 
     for work, sample in {"20,000 rows": (data, formula), "100 hospitals": hospitals(100)}.items():
-        theirs = _in_r(f"glm({sample[1]}, binomial, d, method = 'brglmFit')", sample[0], 1)
+        theirs = _brglm2(*sample)
         seconds, ours = best_time(partial(_glm, *sample))
         for own, other in zip(ours, theirs["value"], strict=True):
             require_agreement(work, own, other, 1e-4)
@@ -69,14 +67,4 @@ def cases(slow: bool) -> Iterator[Row]:
         ("Firth glm, a million rows in 25,000 hospitals", _glm, hospitals, 25_000),
     ):
         small, large = (partial(fit, *make(each)) for each in (count // 10, count))
-        before = best_time(small, 3)[0], peak_memory(small)
-        seconds, peak = best_time(large, 2)[0], peak_memory(large)
-        growth = seconds / before[0], peak / before[1]
-        yield Row(
-            work,
-            seconds,
-            peak=peak,
-            target=f"linear: {growth[0]:.1f} times the time and {growth[1]:.1f} times the memory "
-            "of a tenth of the rows",
-            met=max(growth) <= 10 * _LINEAR,
-        )
+        yield linear_growth(work, small, large)

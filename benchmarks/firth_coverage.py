@@ -11,15 +11,12 @@ its intervals are profiles.
 
 import sys
 import warnings
-from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtri
 
 import pygeesel as pg
-
-gee = partial(pg.gee, method="firth")
 
 CLUSTERS, SIZE = 100, 4
 SLOPES = (0.6, 0.5)
@@ -55,7 +52,7 @@ def coverage(name: str, reps: int, seed: int = 1) -> tuple[np.ndarray, float, in
                 if kind == "glm":
                     fit = pg.glm("y ~ arm + x", "binomial", data, method="firth")
                 else:
-                    fit = gee("y ~ arm + x", "id", data, "binomial", kind, **options)
+                    fit = pg.gee("y ~ arm + x", "id", data, "binomial", kind, **options)
                 low, high = fit.confint(type="naive" if is_naive else None).to_numpy().T
                 covered += (low < truth) & (truth < high)
             except pg.FitError as error:

@@ -24,8 +24,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit, logit, ndtr, ndtri
 
 import pygeesel as pg
+from benchmarks.surveys import FORMULA, conditional_logit, normal_field
 
-FORMULA = "cbind(pos, n - pos) ~ env + vil + net"
 HELD_OUT = 100
 
 
@@ -77,8 +77,7 @@ def draw(design: Design, rng: np.random.Generator) -> pd.DataFrame:
     distance = cdist(xy, xy)
 
     def field(scale: float, smooth: bool = False) -> np.ndarray:
-        correlation = (1 + smooth * distance / scale) * np.exp(-distance / scale)
-        return np.linalg.cholesky(correlation + 1e-8 * np.eye(count)) @ rng.standard_normal(count)
+        return normal_field(rng, (1 + smooth * distance / scale) * np.exp(-distance / scale))
 
     effect = np.sqrt(design.spatial) * field(design.scale, design.smooth)
     effect += np.sqrt(design.regional) * field(150) + rng.normal(0, np.sqrt(design.nugget), count)
@@ -100,12 +99,7 @@ def local_prevalence(design: Design, marginal: np.ndarray, effect: np.ndarray) -
     variance = design.spatial + design.nugget + design.regional
     if design.link == "probit":
         return ndtr(np.sqrt(1 + variance) * ndtri(marginal) + effect)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-    weights, level = weights / weights.sum(), logit(marginal)
-    for _ in range(30):
-        local = expit(level[:, None] + np.sqrt(variance) * nodes)
-        level -= (local @ weights - marginal) / (local * (1 - local) @ weights)
-    return expit(level + effect)
+    return expit(conditional_logit(marginal, variance) + effect)
 
 
 def observe(design: Design, rows: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 import pygeesel as pg
-from benchmarks.harness import Row, best_time, peak_memory, require_agreement, run_r
+from benchmarks.harness import Row, best_time, require_agreement, run_r
+from benchmarks.yardsticks import exchangeable_geeglm, linear_growth
 
 _FITTERS = {"ordLORgee": pg.ordLORgee, "nomLORgee": pg.nomLORgee}
 
@@ -36,14 +37,12 @@ def ours(name: str, data: pd.DataFrame, right: str, **options: str) -> np.ndarra
 def _beside_geeglm(levels: int, terms: int) -> Iterator[Row]:
     """geeglm fits another model, so the answers are checked by VGAM, under independence."""
     data, right = graded_trial(5000, levels, terms)
+    baseline = exchangeable_geeglm(f"high ~ {right}", data)["seconds"]
     theirs = run_r(
-        f"""loadNamespace("geepack")
-            run <- timed(function() vcov(geepack::geeglm(
-                high ~ {right}, binomial, d, id = id, corstr = "exchangeable")), 3)
-            fit <- function(family) unname(t(VGAM::coef(
+        f"""fit <- function(family) unname(t(VGAM::coef(
                 VGAM::vglm(ordered(y) ~ {right}, family, d, epsilon = 1e-10), matrix = TRUE)))
             shared <- fit(VGAM::cumulative(parallel = TRUE))
-            list(seconds = run$seconds, ordLORgee = c(shared[, 1], shared[1, -1]),
+            list(ordLORgee = c(shared[, 1], shared[1, -1]),
                  nomLORgee = c(t(fit(VGAM::multinomial()))))""",
         d=data,
     )
@@ -54,7 +53,7 @@ def _beside_geeglm(levels: int, terms: int) -> Iterator[Row]:
         seconds, found = best_time(partial(ours, name, data, right))
         if (np.abs(found[0] - independent[0]) > 4 * independent[1]).any():
             raise SystemExit(f"{work}: the estimates are far from those under independence.")
-        yield Row(work, seconds, "R geeglm, binary exchangeable", theirs["seconds"], 5)
+        yield Row(work, seconds, "R geeglm, binary exchangeable", baseline, 5)
 
 
 def _beside_statsmodels(name: str, clusters: int) -> Row:
@@ -80,14 +79,8 @@ def _beside_statsmodels(name: str, clusters: int) -> Row:
 
 
 def _scaling(name: str) -> Row:
-    costs = []
-    for clusters in (25_000, 250_000):
-        work = partial(ours, name, *graded_trial(clusters, 4, 3))
-        costs.append((best_time(work, 2)[0], peak_memory(work)))
-    time, memory = np.divide(*costs[::-1])
-    target = f"linear: {time:.1f} times the time and {memory:.1f} times the memory of a tenth"
-    work = f"{name}, a million rows, 4 categories, 3 covariates"
-    return Row(work, costs[1][0], peak=costs[1][1], target=target, met=max(time, memory) < 13)
+    fits = (partial(ours, name, *graded_trial(clusters, 4, 3)) for clusters in (25_000, 250_000))
+    return linear_growth(f"{name}, a million rows, 4 categories, 3 covariates", *fits)
 
 
 def cases(slow: bool) -> Iterator[Row]:

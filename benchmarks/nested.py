@@ -10,8 +10,7 @@ import pygeesel as pg
 from benchmarks.gee import binary_trial
 from benchmarks.harness import Row, best_time, peak_memory, require_agreement, run_r
 from benchmarks.nested_coverage import FORMULA, stepped_wedge
-
-_LINEAR = 1.3  # The most by which the cost of a row may grow.
+from benchmarks.yardsticks import exchangeable_geeglm, linear_growth
 
 
 def _ours(
@@ -32,19 +31,16 @@ def cases(slow: bool) -> Iterator[Row]:
     data, formula = binary_trial(5000, 4)
     data["period"] = data["visit"] // 2
     script = f"""library(geepack); same <- rep(c(1, 0, 0, 0, 0, 1), 5000)
-    fit <- function(corstr, zcor = NULL) {{
-        f <- geeglm({formula}, binomial, d, id = id, corstr = corstr, zcor = zcor)
-        unname(rbind(coef(f), sqrt(diag(vcov(f)))))
-    }}
-    list(plain = timed(function() fit(corstr = 'exchangeable'), 3),
-         nested = fit(corstr = 'userdefined', zcor = cbind(same, 1 - same)))"""
-    theirs = run_r(script, d=data)
+    f <- geeglm({formula}, binomial, d, id = id, corstr = 'userdefined',
+                zcor = cbind(same, 1 - same))
+    unname(rbind(coef(f), sqrt(diag(vcov(f)))))"""
+    theirs, baseline = run_r(script, d=data), exchangeable_geeglm(formula, data)["seconds"]
     for estimator, tolerance in (("geepack", 1e-7), ("pseudolikelihood", 1e-3)):
         seconds, ours = best_time(partial(_ours, data, formula, estimator))
         work = f"nested, {estimator}, 5,000 clusters of 4"
-        for own, other in zip(ours, theirs["nested"], strict=True):
+        for own, other in zip(ours, theirs, strict=True):
             require_agreement(work, own, other, tolerance)
-        yield Row(work, seconds, "geeglm, exchangeable", theirs["plain"]["seconds"], at_least=5)
+        yield Row(work, seconds, "geeglm, exchangeable", baseline, at_least=5)
 
     shapes = {  # Clusters, and rows to a period, with a tenth of the rows and with all.
         "100,000 clusters of 10": ((10_000, 2), (100_000, 2)),
@@ -55,17 +51,7 @@ def cases(slow: bool) -> Iterator[Row]:
         frames = [_wedge(*each) for each in shape]
         for estimator, vcov in ways[: None if slow else 1]:
             small, large = (partial(_ours, frame, FORMULA, estimator, vcov) for frame in frames)
-            before = best_time(small, 3)[0], peak_memory(small)
-            seconds, peak = best_time(large, 3)[0], peak_memory(large)
-            growth = seconds / before[0], peak / before[1]
-            yield Row(
-                f"nested, {estimator}, {vcov}, {words}",
-                seconds,
-                peak=peak,
-                target=f"linear: {growth[0]:.1f} times the time and {growth[1]:.1f} times the "
-                "memory of a tenth of the rows",
-                met=max(growth) <= 10 * _LINEAR,
-            )
+            yield linear_growth(f"nested, {estimator}, {vcov}, {words}", small, large)
     if slow:
         work = partial(_ours, _wedge(20, 1000), FORMULA, vcov="CR2")
         words = "nested, geepack, CR2, 20 clusters of 5,000"

@@ -8,11 +8,11 @@ import pandas as pd
 
 import pygeesel as pg
 from benchmarks.gee import binary_trial
-from benchmarks.harness import Row, best_time, peak_memory, require_agreement, run_r
+from benchmarks.harness import Row, best_time, peak_memory, require_agreement
+from benchmarks.yardsticks import exchangeable_geeglm, linear_growth
 
 # The working covariances differ, so the estimates agree only to a fraction of their errors.
 _SAME_TARGET = 0.02
-_LINEAR = 1.3  # The most by which the cost of a row may grow.
 
 
 def _ours(data: pd.DataFrame, formula: str, logor: str = "exchangeable") -> np.ndarray:
@@ -25,11 +25,7 @@ def _ours(data: pd.DataFrame, formula: str, logor: str = "exchangeable") -> np.n
 
 def cases(slow: bool) -> Iterator[Row]:
     data, formula = binary_trial(5000, 4)
-    script = f"""library(geepack); timed(function() {{
-        f <- geeglm({formula}, binomial, d, id = id, corstr = 'exchangeable')
-        unname(rbind(coef(f), sqrt(diag(vcov(f)))))
-    }}, 3)"""
-    theirs = run_r(script, d=data)
+    theirs = exchangeable_geeglm(formula, data)
     for logor in ("exchangeable", "toeplitz", "fullclust", "nested"):
         seconds, ours = best_time(partial(_ours, data, formula, logor))
         work = f"alr, {logor}, 5,000 clusters of 4"
@@ -38,17 +34,7 @@ def cases(slow: bool) -> Iterator[Row]:
         yield Row(work, seconds, "geeglm, exchangeable", theirs["seconds"], at_least=5)
 
     small, large = (partial(_ours, *binary_trial(count, 4)) for count in (25_000, 250_000))
-    before = best_time(small, 3)[0], peak_memory(small)
-    seconds, peak = best_time(large, 3)[0], peak_memory(large)
-    growth = seconds / before[0], peak / before[1]
-    yield Row(
-        "alr, exchangeable, 250,000 clusters of 4",
-        seconds,
-        peak=peak,
-        target=f"linear: {growth[0]:.1f} times the time and {growth[1]:.1f} times the memory of a "
-        "tenth of the rows",
-        met=max(growth) <= 10 * _LINEAR,
-    )
+    yield linear_growth("alr, exchangeable, 250,000 clusters of 4", small, large)
     for count, size in ((100, 100), (30, 1000))[: 1 + slow]:
         work = partial(_ours, *binary_trial(count, size))
         words = f"alr, exchangeable, {count} clusters of {size:,}"

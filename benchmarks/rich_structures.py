@@ -9,9 +9,8 @@ import warnings
 import numpy as np
 
 import pygeesel as pg
-from benchmarks.designs import EFFECT, panel
+from benchmarks.designs import TRUTH, panel
 
-TRUTH = np.array([0.3, EFFECT, -0.1, 0.25])
 SHAPES = ((60, 5), (40, 6), (20, 7))
 
 

@@ -43,20 +43,20 @@ def survey(
         places = places[rng.integers(towns, size=sites)] + rng.normal(0, 0.15, (sites, 2))
     distance = kilometres(*places.T)
     people = np.exp(rng.uniform(*np.log(sizes), sites)).round().astype(int)
-    env = _field(rng, (1 + distance / 40) * np.exp(-distance / 40))
+    env = normal_field(rng, (1 + distance / 40) * np.exp(-distance / 40))
     env = (env - env.mean()) / env.std()
     vil, with_net = rng.integers(0, 2, sites), rng.binomial(people, 0.5)
-    effect = np.sqrt(spatial) * _field(rng, np.exp(-distance / scale))
+    effect = np.sqrt(spatial) * normal_field(rng, np.exp(-distance / scale))
     effect += np.sqrt(nugget) * rng.standard_normal(sites)
     if long:
-        effect += np.sqrt(long) * _field(rng, np.exp(-distance / long_scale))
+        effect += np.sqrt(long) * normal_field(rng, np.exp(-distance / long_scale))
     village, net = np.tile(np.arange(sites), 2), np.repeat([0, 1], sites)
     beta, variance = np.array([logit(prev), 0.4, 0.3, -0.5]), spatial + nugget + long
     mean = expit(beta[0] + beta[1] * env[village] + beta[2] * vil[village] + beta[3] * net)
     if link == "probit":
         prob = ndtr((ndtri(mean) + effect[village]) / np.sqrt(1 - variance))
     else:
-        prob = expit(_conditional_logit(mean, variance) + effect[village])
+        prob = expit(conditional_logit(mean, variance) + effect[village])
     n = np.concatenate([people - with_net, with_net])
     villages = pd.DataFrame({"lon": places[:, 0], "lat": places[:, 1], "env": env, "vil": vil})
     counts = villages.iloc[village].assign(village=village, net=net, n=n, pos=rng.binomial(n, prob))
@@ -81,12 +81,13 @@ def households(
     return people.assign(n=1).groupby(keys, as_index=False)[["n", "pos"]].sum()
 
 
-def _field(rng: np.random.Generator, correlation: np.ndarray) -> np.ndarray:
+def normal_field(rng: np.random.Generator, correlation: np.ndarray) -> np.ndarray:
+    """Draw standard normal variables with these correlations."""
     size = len(correlation)
     return np.linalg.cholesky(correlation + 1e-8 * np.eye(size)) @ rng.standard_normal(size)
 
 
-def _conditional_logit(mean: np.ndarray, variance: float) -> np.ndarray:
+def conditional_logit(mean: np.ndarray, variance: float) -> np.ndarray:
     """Solve for the logits whose average over a normal effect is ``mean``, by Newton's method."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
     weights, value = weights / weights.sum(), logit(mean)

@@ -13,7 +13,8 @@ import pandas as pd
 import pygeesel as pg
 from benchmarks.designs import panel
 from benchmarks.dropout_weights import MEAN, VISITS, with_dropout
-from benchmarks.harness import Row, best_time, peak_memory, require_agreement, run_r
+from benchmarks.harness import Row, best_time, require_agreement
+from benchmarks.yardsticks import exchangeable_geeglm, linear_growth
 from tests.marginal.dropout.dense import FORMULA, dense
 
 _CLUSTERS = 5000
@@ -34,8 +35,7 @@ def _ours(data: pd.DataFrame, level: str) -> np.ndarray:
 def cases(slow: bool) -> Iterator[Row]:
     data = _study(_CLUSTERS)
     whole = panel(np.random.default_rng(1), _CLUSTERS, VISITS, "ar1", 0.7, "binomial")
-    call = f"geepack::geeglm({MEAN}, binomial, d, id = id, corstr = 'exchangeable')"
-    theirs = run_r(f"loadNamespace('geepack'); timed(function() coef({call}), 3)", d=whole)
+    theirs = exchangeable_geeglm(MEAN, whole)
     for level in ("observations", "clusters"):
         work = f"wglmgee by {level[:-1]}, binary, exchangeable, {_CLUSTERS:,} clusters of {VISITS}"
         seconds, ours = best_time(partial(_ours, data, level))
@@ -44,12 +44,4 @@ def cases(slow: bool) -> Iterator[Row]:
         yield Row(work, seconds, "geeglm, without dropout", theirs["seconds"], at_least=5)
     for level in ("observations", "clusters"):
         fits = (partial(_ours, _study(rows // VISITS), level) for rows in (100_000, 1_000_000))
-        small, large = (np.array([best_time(fit, 3)[0], peak_memory(fit)]) for fit in fits)
-        time, memory = growth = large / small
-        yield Row(
-            f"wglmgee by {level[:-1]}, 1,000,000 rows",
-            large[0],
-            peak=large[1],
-            target=f"linear: {time:.1f} times the time of a tenth, and {memory:.1f} the memory",
-            met=bool(growth.max() < 10 * _LINEAR),
-        )
+        yield linear_growth(f"wglmgee by {level[:-1]}, 1,000,000 rows", *fits, most=_LINEAR)

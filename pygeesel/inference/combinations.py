@@ -14,7 +14,8 @@ from pygeesel.inference.model import Model
 from pygeesel.inference.wald import independent_rows
 from pygeesel.runtime import serial_blas
 
-_ESTIMABLE, _ROUNDING = 1e-7, 1e-12
+_ESTIMABLE, _ROUNDING = 1e-9, 1e-12
+_LEEWAY = 100
 
 
 class Curve(Protocol):
@@ -146,8 +147,11 @@ def _doubts(model: Model, rows: Floats) -> tuple[Floats, Floats]:
     null, (constant, centre, squares) = model.not_estimable(), model.spread()
     units, sizes = np.sqrt(squares), np.abs(centre)
     units = np.where(units > 1e-12 * sizes, units, np.where(sizes > 0, sizes, 1))
+    misses = model.misses(null)
     rows, moved = rows - np.outer(rows @ constant, centre), null + np.outer(constant, centre @ null)
     null = np.where(np.abs(moved) > 1e-9 * np.outer(constant, sizes @ np.abs(null)), moved, 0)
-    null /= np.abs(null * units[:, None]).max(axis=0)
-    noise = (np.abs(rows) / units).max(axis=1, keepdims=True) / 100
-    return rows @ null, np.abs(rows) @ np.abs(null) + noise
+    reach = (np.abs(rows) / units).max(axis=1, keepdims=True)
+    size = np.abs(rows) @ np.abs(null) + reach * np.abs(null * units[:, None]).max(axis=0) / _LEEWAY
+    # A row need not obey a relation much more closely than the data's own rows do.
+    size = _LEEWAY * size if misses is None else size + _LEEWAY * reach * misses / _ESTIMABLE
+    return rows @ null, size

@@ -139,6 +139,15 @@ class Model:
         """Return a column for each change of the coefficients that changes no fitted mean."""
         return self._not_estimable.copy()
 
+    def misses(self, changes: Floats) -> Floats | None:
+        """Return how far each change moves the rows' predictors, as a root mean square.
+
+        A column that is only nearly collinear leaves some. None if the design is compressed.
+        """
+        if self.stored_width() < len(self.kept):
+            return None
+        return np.asarray(np.linalg.norm(self._triangle @ changes, axis=0) / np.sqrt(self.nobs))
+
     @cached_property
     def _not_estimable(self) -> Floats:
         dropped = np.flatnonzero(~self.kept)

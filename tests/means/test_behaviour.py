@@ -180,3 +180,44 @@ def test_a_factor_in_place_of_the_intercept_judges_estimability_alike(trial):
     fit = pg.lm("y ~ 0 + trt + year + I(year^2)", trial.assign(year=2019 + trial["odd"]))
     means = pg.emmeans(fit, "year", at={"year": [2019, 2019.5]}).tidy()["estimate"]
     assert means.isna().tolist() == [False, True]
+
+
+def _years(count, rows=30):
+    rng = np.random.default_rng(count)
+    year = np.tile(2018.0 + np.arange(count), rows)
+    arm = rng.choice(["a", "b"], len(year))
+    return pd.DataFrame({"year": year, "arm": arm, "y": rng.normal(0.3 * (year - 2018))})
+
+
+@pytest.mark.parametrize("rows", [30, 5000])
+@pytest.mark.parametrize("fitter", [pg.lm, pg.glm])
+def test_a_raw_cubic_in_three_years_has_means_in_those_years_alone(fitter, rows):
+    data = _years(3, rows)
+    fit = fitter("y ~ year + I(year^2) + I(year^3)", data=data)
+    at = {"year": [2018, 2019, 2020, 2018.5, 2021]}
+    found = pg.emmeans(fit, "year", at=at).tidy()["estimate"]
+    np.testing.assert_allclose(found, [*data.groupby("year")["y"].mean(), np.nan, np.nan], 1e-6)
+
+
+@pytest.mark.parametrize("count", [4, 6, 20])
+def test_a_power_that_is_dropped_as_nearly_collinear_leaves_the_smaller_models_means(count):
+    data = _years(count)
+    cubic = pg.lm("y ~ arm + year + I(year^2) + I(year^3)", data)
+    assert cubic.coefficients.isna().sum() == 1
+    centred = pg.lm("y ~ arm + I(year - 2020) + I((year - 2020)^2)", data)
+    for means in (
+        lambda fit: pg.emmeans(fit, "arm"),
+        lambda fit: pg.emmeans(fit, "year", at={"year": [2018, 2018.5, 2021]}),
+        lambda fit: pg.emtrends(fit, "1", "year"),
+    ):
+        found, wanted = (means(fit).tidy()[["estimate", "std.error"]] for fit in (cubic, centred))
+        np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-6, equal_nan=False)
+
+
+@pytest.mark.parametrize("type", [np.float32, np.float64])
+def test_a_rounded_sum_of_two_columns_still_cannot_move_alone(trial, type):
+    data = trial.assign(both=(trial["lbase"] + trial["lage"]).astype(type))
+    fit = pg.lm("y ~ trt + lbase + lage + both", data)
+    assert pg.emmeans(fit, "trt").tidy()["estimate"].notna().all()
+    assert pg.emmeans(fit, "trt", at={"both": 0.01}).tidy()["estimate"].isna().all()
+    assert pg.emtrends(fit, "1", "both").tidy()["estimate"].isna().all()

@@ -13,7 +13,7 @@ from pygeesel.formula.conversion import to_vector
 from pygeesel.formula.evaluate import Evaluator
 from pygeesel.formula.functions.sequences import positions_of
 from pygeesel.formula.notes import as_codes
-from pygeesel.formula.parser import parse
+from pygeesel.formula.parser import parse_argument
 from pygeesel.formula.table import Table
 from pygeesel.formula.terms import expand
 from pygeesel.formula.vector import Vector, double
@@ -36,19 +36,22 @@ def evaluate_argument(evaluator: Evaluator, spec: Any, role: str) -> Named:
     if spec in table.index.names:
         raise DataError(f"In {role}: {spec!r} is in the index. Use data.reset_index().")
     try:
-        node = parse(spec)
+        node = parse_argument(spec, table)
     except FormulaError as error:
         if not spec.strip() or set(spec) & set("()<>=!&|+*/~$"):
             raise FormulaError(f"In {role}: {error}") from None
         raise DataError(f"In {role}: {unknown('column', spec, table.names)}") from None
-    if node.form == "unary" and node.value == "~":
-        node = node.children[0]
     try:
         return node.text, evaluator.evaluate(node)
     except FormulaError as error:
         if node.form == "name":
             raise DataError(f"In {role}: {unknown('column', node.value, table.names)}") from None
         raise FormulaError(f"In {role}: {error}") from error.__cause__
+
+
+def role_name(role: str, name: str) -> str:
+    """Word an argument for a message, as in ``weights (n)``."""
+    return role if name == role else f"{role} ({name})"
 
 
 def _require_same_order(index: pd.Index[Any], rows: pd.Index[Any], role: str) -> None:
@@ -86,7 +89,7 @@ def numeric_column(vector: Vector, what: str, n_rows: int) -> Vector:
 def numeric_argument(evaluator: Evaluator, spec: Any, role: str) -> Named:
     """Evaluate ``weights`` or ``offset``."""
     name, vector = evaluate_argument(evaluator, spec, role)
-    what = role if name == role else f"{role} ({name})"
+    what = role_name(role, name)
     return what, numeric_column(vector, what, len(evaluator.table))
 
 
@@ -110,7 +113,7 @@ def column_arguments(evaluator: Evaluator, spec: Any, role: str) -> list[Named]:
             raise DataError(doubt) from None
         if doubt is not None:
             evaluator.cautions.append(doubt)
-        require_rows(vector, role if name == role else f"{role} ({name})", len(table))
+        require_rows(vector, role_name(role, name), len(table))
         if vector.data.ndim == 1:
             columns.append((name, vector))
         else:

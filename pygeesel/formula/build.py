@@ -13,6 +13,7 @@ from pygeesel.formula.environment import EnvTable, gathered
 from pygeesel.formula.evaluate import Evaluator, Memory
 from pygeesel.formula.fill import fill_matrix
 from pygeesel.formula.frame import ModelFrame
+from pygeesel.formula.functions.factors import MAKES_FACTOR
 from pygeesel.formula.layout import Layout, lay_out
 from pygeesel.formula.limits import require_matrix
 from pygeesel.formula.nodes import Node
@@ -146,5 +147,5 @@ def _note_codes(memory: Memory, nodes: Sequence[Node], factors: Sequence[Node]) 
 
 def _reads_labels(node: Node) -> bool:
     if node.form == "call":
-        return node.value in ("factor", "as.factor", "ordered", "as.ordered", "relevel")
+        return node.function in MAKES_FACTOR
     return node.form == "constant" and isinstance(node.value, str)

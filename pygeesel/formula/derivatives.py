@@ -100,7 +100,7 @@ class Differentiator:
             inner = [derive(child) for child in node.children]
             if all(slope is None for slope in inner):
                 return None
-            function = str(node.value).rpartition("::")[2]
+            function = node.function
             is_ours = not callable(self.memory.env.get(str(node.value)))
             if parts[node].kind not in ("double", "date") or (is_ours and function in _STEPS):
                 self.has_corners = True

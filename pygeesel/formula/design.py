@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, FormulaError, warn
 from pygeesel.formula.adapter import is_formula
-from pygeesel.formula.arguments import column_arguments, lists_columns
-from pygeesel.formula.evaluate import Evaluator
+from pygeesel.formula.arguments import column_arguments, lists_columns, role_name
+from pygeesel.formula.evaluate import Evaluator, Memory
 from pygeesel.formula.parser import parse
 from pygeesel.formula.rows import describe_rows, require_finite
 from pygeesel.formula.table import Table, as_table
@@ -80,12 +80,27 @@ class NewDesign:
     index: pd.Index[Any]
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class FittedOffset:
+    """The ``offset`` argument of a fit: its text, or None if it was an array."""
+
+    text: str | None
+
+
 class Recipe(Protocol):
     """How the columns of a fit are made again."""
 
     @property
     def env(self) -> Mapping[str, Any]:
         """The entries of the caller's ``env`` that were used."""
+
+    @property
+    def memory(self) -> Memory:
+        """What evaluating the formula learned from the data."""
+
+    @property
+    def offset(self) -> FittedOffset | None:
+        """The fit's ``offset`` argument, if it had one."""
 
     def apply(self, table: Table, offset: Any) -> NewDesign:
         """Build the design of new data."""
@@ -198,7 +213,7 @@ class Design:
             evaluator, rows = Evaluator(Table(pd.DataFrame(index=self.index))), None
         columns = []
         for name, vector in column_arguments(evaluator, spec, role):
-            what = role if name == role else f"{role} ({name})"
+            what = role_name(role, name)
             if len(missing := np.flatnonzero(vector.take(rows).missing())):
                 raise DataError(
                     f"{what} is missing in {describe_rows(self.index, missing)}, which the fit "

@@ -8,11 +8,11 @@ import numpy as np
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError
 from pygeesel.formula.arguments import Named, column_arguments, numeric_argument, subset_rows
-from pygeesel.formula.design import Column, Design, DesignSpec, Response, make_column
+from pygeesel.formula.design import Column, Design, DesignSpec, FittedOffset, Response, make_column
 from pygeesel.formula.evaluate import Evaluator
 from pygeesel.formula.nodes import Node
 from pygeesel.formula.predictors import as_levels
-from pygeesel.formula.recipe import FittedOffset, issue, total
+from pygeesel.formula.recipe import issue, total
 from pygeesel.formula.rows import describe_rows, select_rows
 from pygeesel.formula.screening import screen_spelling
 from pygeesel.formula.vector import Vector

@@ -10,18 +10,22 @@ from pygeesel.arrays import Indices, Mask
 from pygeesel.errors import DataError, warn
 from pygeesel.formula.design import Design
 from pygeesel.formula.evaluate import Evaluator, Memory
-from pygeesel.formula.nodes import Node, Place, name_node
+from pygeesel.formula.functions.factors import MAKES_FACTOR
+from pygeesel.formula.nodes import Node, name_node
 from pygeesel.formula.notes import as_codes
-from pygeesel.formula.parser import parse
-from pygeesel.formula.recipe import FormulaRecipe
+from pygeesel.formula.recipe import FormulaRecipe, offset_nodes
 from pygeesel.formula.table import as_table
 from pygeesel.formula.vector import Vector
 
 At = Indices | slice
 
-_MAKES_LEVELS = {
-    *("factor", "as.factor", "ordered", "as.ordered", "interaction", "addNA", "droplevels"),
-    *("as.character", "paste", "paste0"),
+_MAKES_LEVELS = MAKES_FACTOR | {
+    "interaction",
+    "addNA",
+    "droplevels",
+    "as.character",
+    "paste",
+    "paste0",
 }
 
 
@@ -34,6 +38,7 @@ class Inputs:
     def __init__(self, design: Design, newdata: Any = None) -> None:
         self.recipe = cast(Any, design.spec.recipe)
         self.memory: Memory = self.recipe.memory
+        self.offsets = offset_nodes(self.recipe)
         self.is_new, self.is_native = newdata is not None, type(self.recipe) is not FormulaRecipe
         if newdata is None:
             self.table, self.x, self.offset, rows = (
@@ -67,18 +72,8 @@ class Inputs:
 
     def column(self, name: str) -> Vector:
         """Read a column in all rows of the table."""
-        column = self.evaluator.evaluate(_named(name))
+        column = self.evaluator.evaluate(name_node(name))
         return as_codes(column) if name in self.memory.as_numbers else column
-
-    @cached_property
-    def offsets(self) -> list[Node]:
-        """The expressions that the offset sums; an array is not among them."""
-        terms = None if self.is_native else self.recipe.terms
-        nodes = [] if terms is None else [terms.variables[i] for i in terms.offsets]
-        if self.recipe.offset is not None and (text := self.recipe.offset.text) is not None:
-            node = _named(text) if text in self.memory.columns else parse(text)
-            nodes.append(node.children[0] if node.form == "unary" and node.value == "~" else node)
-        return nodes
 
     @cached_property
     def predictors(self) -> list[str]:
@@ -109,7 +104,7 @@ class Inputs:
             self.names_in(child) == {name} and all(map(_is_arithmetic, self._parts(child)))
             for node in self._nodes
             for part in self._parts(node)
-            if part.form == "call" and str(part.value).rpartition("::")[2] in _MAKES_LEVELS
+            if part.form == "call" and part.function in _MAKES_LEVELS
             for child in part.children
         )
 
@@ -134,10 +129,6 @@ class Inputs:
 def _is_arithmetic(node: Node) -> bool:
     is_chain = node.form == "chain" and set(node.labels) <= set("+-*/")
     return is_chain or node.form in ("name", "constant", "group")
-
-
-def _named(name: str) -> Node:
-    return name_node(name, Place(name, 0, len(name)))
 
 
 def centre_and_spread(values: Vector) -> tuple[float, float]:

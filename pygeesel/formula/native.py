@@ -11,13 +11,13 @@ from pygeesel.arrays import Indices
 from pygeesel.errors import DataError, FormulaError
 from pygeesel.formula import adapter
 from pygeesel.formula.arguments import Named
-from pygeesel.formula.design import Design, DesignSpec, NewDesign, Response
+from pygeesel.formula.design import Design, DesignSpec, FittedOffset, NewDesign, Response
 from pygeesel.formula.evaluate import Evaluator, Memory
 from pygeesel.formula.frame import ModelFrame
 from pygeesel.formula.limits import require_matrix
 from pygeesel.formula.native_columns import Learned, NativeColumns
 from pygeesel.formula.nodes import Node, Place
-from pygeesel.formula.recipe import FittedOffset, issue, new_offset, total
+from pygeesel.formula.recipe import issue, new_offset, total
 from pygeesel.formula.rows import select_rows
 from pygeesel.formula.table import Table
 from pygeesel.formula.vector import Vector, as_printed

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pygeesel.formula.spelling import spell_name
+from pygeesel.report.text import display_width
 
 Form = Literal["name", "constant", "group", "unary", "chain", "call", "index", "member", "empty"]
 
@@ -30,14 +31,8 @@ class Place:
         before = ("..." if first else "") + self.source[first : self.start]
         after = self.source[self.start : last] + ("..." if last < len(self.source) else "")
         line = "".join(c if c.isprintable() else " " for c in before + after)
-        carets = "^" * max(1, _width(self.source[self.start : end]))
-        return f"{message}\n  {line}\n  {' ' * _width(before)}{carets}"
-
-
-def _width(text: str) -> int:
-    from unicodedata import combining, east_asian_width
-
-    return sum(0 if combining(c) else 2 if east_asian_width(c) in "WF" else 1 for c in text)
+        carets = "^" * max(1, display_width(self.source[self.start : end]))
+        return f"{message}\n  {line}\n  {' ' * display_width(before)}{carets}"
 
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
@@ -59,6 +54,11 @@ class Node:
     def __repr__(self) -> str:
         return f"Node({self.text!r})"
 
+    @property
+    def function(self) -> str:
+        """The function of a call without its package, or a unary operator."""
+        return str(self.value).rpartition("::")[2]
+
     def walk(self) -> Iterator[Node]:
         """Yield this expression and all those inside it, from left to right."""
         pending = [self]
@@ -71,9 +71,9 @@ class Node:
         return (str(node.value) for node in self.walk() if node.form == "name")
 
 
-def name_node(name: str, place: Place) -> Node:
-    """Make the node of a variable."""
-    return Node("name", spell_name(name), place, name)
+def name_node(name: str, place: Place | None = None) -> Node:
+    """Make the node of a variable. Without a ``place``, the name is the user's whole text."""
+    return Node("name", spell_name(name), place or Place(name, 0, len(name)), name)
 
 
 def chain_node(operands: Sequence[Node], operators: Sequence[str]) -> Node:

@@ -1,6 +1,7 @@
 """Parse R expressions, with the precedence given in R's ``?Syntax``."""
 
 import math
+from collections.abc import Container
 from functools import lru_cache
 from typing import NoReturn
 
@@ -58,6 +59,12 @@ def parse(source: str) -> Node:
     if parser.token.kind != "end":
         parser.unexpected()
     return node
+
+
+def parse_argument(source: str, columns: Container[str]) -> Node:
+    """Read ``weights`` or the like: any column's name, or an expression after an optional ``~``."""
+    node = name_node(source) if source in columns else parse(source)
+    return node.children[0] if node.form == "unary" and node.value == "~" else node
 
 
 class _Parser:

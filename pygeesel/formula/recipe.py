@@ -9,22 +9,17 @@ import numpy as np
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, warn
 from pygeesel.formula.arguments import Named, numeric_argument, numeric_column, require_rows
-from pygeesel.formula.design import NewDesign
+from pygeesel.formula.design import FittedOffset, NewDesign, Recipe
 from pygeesel.formula.evaluate import Evaluator, Memory
 from pygeesel.formula.fill import fill_matrix
 from pygeesel.formula.layout import Layout, Variable
+from pygeesel.formula.nodes import Node
+from pygeesel.formula.parser import parse_argument
 from pygeesel.formula.predictors import new_predictor
 from pygeesel.formula.rows import select_rows
 from pygeesel.formula.table import Table
 from pygeesel.formula.terms import Terms
 from pygeesel.formula.update import update_formula
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class FittedOffset:
-    """The ``offset`` argument of a fit: its text, or None if it was an array."""
-
-    text: str | None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -87,6 +82,16 @@ def offset_terms(terms: Terms, evaluator: Evaluator) -> list[Named]:
     nodes = [terms.variables[i] for i in terms.offsets]
     n_rows = len(evaluator.table)
     return [(n.text, numeric_column(evaluator.evaluate(n), n.text, n_rows)) for n in nodes]
+
+
+def offset_nodes(recipe: Recipe) -> list[Node]:
+    """Return the expressions that a fit's offset sums; an array is not among them."""
+    nodes = []
+    if isinstance(recipe, FormulaRecipe):
+        nodes = [recipe.terms.variables[i] for i in recipe.terms.offsets]
+    if recipe.offset is not None and recipe.offset.text is not None:
+        nodes.append(parse_argument(recipe.offset.text, recipe.memory.columns))
+    return nodes
 
 
 def new_offset(fitted: FittedOffset | None, given: Any, evaluator: Evaluator) -> list[Named]:

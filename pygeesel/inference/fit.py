@@ -160,7 +160,7 @@ class Fit(Printout, TableProtocol, Generic[_A]):
                 np.asarray(design.x), design.index.view(), list(design.names), copy=True
             )
         table = as_table(newdata)
-        has_argument = design.spec.recipe.offset is not None  # type: ignore[attr-defined]
+        has_argument = design.spec.recipe.offset is not None
         new = design.spec.apply(table, np.zeros(len(table)) if has_argument else None)
         rows = np.full((len(new.index), len(design.names)), np.nan)
         rows[new.rows] = new.x

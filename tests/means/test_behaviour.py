@@ -221,3 +221,11 @@ def test_a_rounded_sum_of_two_columns_still_cannot_move_alone(trial, type):
     assert pg.emmeans(fit, "trt").tidy()["estimate"].notna().all()
     assert pg.emmeans(fit, "trt", at={"both": 0.01}).tidy()["estimate"].isna().all()
     assert pg.emtrends(fit, "1", "both").tidy()["estimate"].isna().all()
+
+
+def test_an_offset_may_be_a_column_with_any_name(trial):
+    data = trial.assign(**{"log time": np.log(trial["base"])})
+    fit = pg.glm("y ~ trt", "poisson", data, offset="log time")
+    totals = data.groupby("trt", observed=True)[["y", "base"]].sum()
+    found = pg.emmeans(fit, "trt", at={"log time": 0}, type="response").tidy()["estimate"]
+    np.testing.assert_allclose(found, totals["y"] / totals["base"], 1e-6)

@@ -25,6 +25,7 @@ from pygeesel.formula.vector import (
     relabel,
 )
 
+MAKES_FACTOR = frozenset({"factor", "as.factor", "ordered", "as.ordered", "relevel", "C"})
 _DEFAULT = Vector("logical", np.array([np.nan]))
 
 

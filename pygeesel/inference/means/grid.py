@@ -141,7 +141,7 @@ class Grid:
             data[name].data[:count] += step
         if not data:
             data = {"": double(np.zeros(count + _PROBES))}
-        given = design.spec.recipe.offset  # type: ignore[attr-defined]
+        given = design.spec.recipe.offset
         is_array = given is not None and given.text is None
         if is_array and self.sets_offset:
             raise DataError("The fit's offset was an array, so a grid cannot set it. Use offset=.")

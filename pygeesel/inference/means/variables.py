@@ -13,9 +13,9 @@ from pygeesel.errors import DataError, choose
 from pygeesel.formula import Design
 from pygeesel.formula.conversion import to_vector
 from pygeesel.formula.evaluate import Evaluator
+from pygeesel.formula.functions.factors import MAKES_FACTOR
 from pygeesel.formula.nodes import Node
-from pygeesel.formula.parser import parse
-from pygeesel.formula.recipe import FormulaRecipe
+from pygeesel.formula.recipe import FormulaRecipe, offset_nodes
 from pygeesel.formula.vector import (
     Vector,
     as_factor,
@@ -42,23 +42,20 @@ class Roles:
 
 def _is_factor(node: Node, levels: tuple[str, ...] | None) -> bool:
     """A logical has levels too. As in emmeans, the numbers in it stay at their means."""
-    makers = ("factor", "as.factor", "ordered", "as.ordered", "relevel", "C")
-    return levels is not None and (levels != ("FALSE", "TRUE") or node.value in makers)
+    return levels is not None and (levels != ("FALSE", "TRUE") or node.function in MAKES_FACTOR)
 
 
 def roles_of(design: Design) -> Roles:
-    recipe: Any = design.spec.recipe
+    recipe = design.spec.recipe
     held = recipe.memory.env.items()
     known = [name for name, v in held if isinstance(v, Vector) and len(v) == len(design.outline)]
     known += recipe.memory.columns
-    offsets = [parse(recipe.offset.text)] if recipe.offset and recipe.offset.text else []
     if isinstance(recipe, FormulaRecipe):
         nodes = recipe.terms.variables
         order = [name for i in sorted(recipe.variables) for name in nodes[i].names()]
         inside = [{name for i in term for name in nodes[i].names()} for term in recipe.terms.terms]
         coded = [i for i, v in recipe.variables.items() if _is_factor(nodes[i], v.levels)]
         factors = {name for i in coded for name in nodes[i].names()}
-        offsets += [nodes[i] for i in recipe.terms.offsets]
     else:  # formulaic's terms are Python, which is not parsed here.
 
         def named(texts: Any) -> set[str]:
@@ -69,7 +66,7 @@ def roles_of(design: Design) -> Roles:
         factors = named(v for term in design.spec.term_variables for v in term if v[:2] == "C(")
     order = [name for name in dict.fromkeys(order) if name in known]
     terms = [[name for name in order if name in names] for names in inside]
-    in_offsets = [name for node in offsets for name in node.names() if name in known]
+    in_offsets = [name for node in offset_nodes(recipe) for name in node.names() if name in known]
     return Roles(
         [n for n in order if any(n in term for term in terms)],
         terms,
@@ -148,7 +145,7 @@ def grid_variable(
 def _observed(name: str, designs: Sequence[Design]) -> Vector:
     parts = []
     for design in designs:
-        memory = design.spec.recipe.memory  # type: ignore[attr-defined]
+        memory = design.spec.recipe.memory
         is_column = name in memory.columns
         whole = design.data.vector(name) if is_column else design.spec.recipe.env[name]
         if name in memory.as_numbers:

@@ -22,8 +22,8 @@ from pygeesel.formula.arguments import (
 )
 from pygeesel.formula.evaluate import Evaluator, is_smooth
 from pygeesel.formula.functions import FUNCTIONS
-from pygeesel.formula.nodes import Node, Place, name_node
-from pygeesel.formula.parser import parse
+from pygeesel.formula.nodes import Node
+from pygeesel.formula.parser import parse_argument
 from pygeesel.formula.recipe import FormulaRecipe
 from pygeesel.formula.table import Table
 from pygeesel.formula.terms import Terms, sides
@@ -33,7 +33,6 @@ from pygeesel.inference.rscript.differences import Difference
 from pygeesel.inference.rscript.rds import Frame, Value, utf8
 from pygeesel.inference.rscript.syntax import (
     PACKAGES,
-    function_of,
     no_counterpart,
     r_expression,
     r_name,
@@ -165,7 +164,7 @@ class Inputs:
             if variable.levels is None or contrast is None:
                 continue
             named = contrast.scheme if isinstance(contrast.scheme, str) else None
-            if any(inner.form == "call" and function_of(inner) == "C" for inner in node.walk()):
+            if any(inner.form == "call" and inner.function == "C" for inner in node.walk()):
                 if given is None:
                     continue
             elif named == ("poly" if self.evaluator.evaluate(node).ordered else "treatment"):
@@ -192,9 +191,7 @@ class Inputs:
         )
 
     def _expression(self, role: str, source: str) -> tuple[str, Vector]:
-        node = name_node(source, Place(source, 0, 0)) if source in self.table else parse(source)
-        if node.form == "unary" and node.value == "~":
-            node = node.children[0]
+        node = parse_argument(source, self.table)
         value = self.evaluator.evaluate(node)
         self._read(node)
         self.call[role] = code = r_expression(node)
@@ -213,7 +210,7 @@ class Inputs:
             yield node, parent
         children = list(node.children)
         if node.form == "call":
-            function = FUNCTIONS[name := function_of(node)]
+            function = FUNCTIONS[name := node.function]
             self.packages |= {PACKAGES[name]} if name in PACKAGES else set()
             for target, child in zip(function.match(node.labels), node.children, strict=True):
                 is_bare = child.form == "name" and child.value not in self.env
@@ -341,12 +338,12 @@ def _past_doubles(vector: Vector) -> bool:
 
 def _takes_factor(parent: Node | None) -> bool:
     if parent is None or parent.form == "call":
-        return parent is None or function_of(parent) in _TAKE_FACTORS
+        return parent is None or parent.function in _TAKE_FACTORS
     is_match = parent.form == "chain" and set(parent.labels) <= _MATCHES
     return is_match and len(list(parent.names())) == 1
 
 
 def _reads_the_clock(parent: Node | None) -> bool:
     if parent is None or parent.form == "call":
-        return parent is not None and function_of(parent) in _READ_THE_CLOCK
+        return parent is not None and parent.function in _READ_THE_CLOCK
     return parent.form == "chain" and parent.labels[0] in _COMPARISONS

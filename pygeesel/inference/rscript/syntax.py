@@ -86,11 +86,6 @@ def r_link(family: Family) -> str:
     return f"power({r_number(link.power)})" if link.name.startswith("mu^") else r_string(link.name)
 
 
-def function_of(node: Node) -> str:
-    """Return the name of a call's function, without its package."""
-    return str(node.value).rpartition("::")[2]
-
-
 def r_expression(node: Node) -> str:
     """Print a syntax tree, refusing any function or operator that is not in the table."""
     parts = list(map(r_expression, node.children))

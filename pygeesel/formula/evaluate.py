@@ -12,23 +12,23 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pygeesel.errors import DataError, FormulaError, PygeeselError, nearest, unknown
+from pygeesel.errors import DataError, FormulaError, nearest, unknown
 from pygeesel.formula.conversion import to_vector
+from pygeesel.formula.environment import call_function, is_frame
 from pygeesel.formula.functions import FUNCTIONS, Call
+from pygeesel.formula.new_columns import as_fitted
 from pygeesel.formula.nodes import Node
 from pygeesel.formula.notes import as_arguments, as_codes, with_notes
 from pygeesel.formula.spelling import spell_name
-from pygeesel.formula.table import Table, as_table, to_pandas
+from pygeesel.formula.table import Table, as_table
+from pygeesel.formula.unknown import unknown_function, unknown_name
 from pygeesel.formula.vector import (
     NULL,
     Vector,
     as_printed,
-    as_text,
-    conform,
     double,
     is_short,
     logical,
-    on_clock,
     text,
 )
 
@@ -48,14 +48,6 @@ _SMOOTH = {
 }
 _NUMBERS = ("as.numeric", "as.double", "as.integer")
 _COUNTS = (*_NUMBERS, "unclass", "difftime")
-_ADVICE = {
-    **dict.fromkeys(("s", "te", "lo", "pspline"), "For a smooth term use ns(x, df = 4)."),
-    **dict.fromkeys(("cluster", "Error", "frailty"), "Give the clusters as id= to gee or geeglm."),
-    "logit": "R's logit is qlogis().",
-    "grepl": "Patterns are not supported: use %in%, startsWith() or endsWith().",
-    "ln": "R's natural logarithm is log().",
-    "Q": "Put an unusual column name in `backticks`.",
-}
 
 
 @dataclass(slots=True)
@@ -118,10 +110,10 @@ class Evaluator:
                 self.memory.columns[name] = replace(empty, levels=levels)
             elif name in self.memory.as_numbers:
                 if vector.is_coded:
-                    vector = _like(vector, self.memory.columns[name], name, self.cautions)
+                    vector = as_fitted(vector, self.memory.columns[name], name, self.cautions)
                 vector = double(as_codes(vector).numbers())
             elif name in self.memory.columns:
-                vector = _like(vector, self.memory.columns[name], name, self.cautions)
+                vector = as_fitted(vector, self.memory.columns[name], name, self.cautions)
             self._columns[name] = vector
         return self._columns[name]
 
@@ -189,20 +181,7 @@ class Evaluator:
             return self._from_env(node, name)
         if name in _CONSTANTS:
             return _CONSTANTS[name]
-        if name in self.table.index.names:
-            _fail(node, f"{name!r} is in the index, not a column. Use data.reset_index().")
-        if name == ".":
-            _fail(node, "'.' stands for the other columns only as a term, not inside a function.")
-        if name == "True" or name == "False":
-            _fail(node, f"R writes {name} as {name.upper()}.")
-        known = [
-            *self.table.names,
-            *(key for key, value in self.env.items() if not callable(value)),
-        ]
-        message = unknown("column", name, known)
-        if (close := nearest(name, map(str, known))) is not None and spell_name(close) != close:
-            message += f" In a formula, write it as {spell_name(close)}."
-        _fail(node, message)
+        _fail(node, unknown_name(name, self.table, self.env))
 
     def _from_env(self, node: Node, name: str) -> Vector:
         if name not in self.memory.env:
@@ -215,7 +194,7 @@ class Evaluator:
                 raise DataError(
                     f"{name} has a value per row, so the new data need a column {name!r}."
                 )
-            return _like(self.table.vector(name), value, name, self.cautions)
+            return as_fitted(self.table.vector(name), value, name, self.cautions)
         return value
 
     def _is_frame(self, node: Node) -> bool:
@@ -224,7 +203,7 @@ class Evaluator:
             if node.form == "name" and node.value not in self.table
             else None
         )
-        return isinstance(held, Mapping | Table) or hasattr(held, "columns")
+        return is_frame(held)
 
     def _member(self, node: Node, column: str) -> Vector:
         owner = node.children[0]
@@ -291,11 +270,11 @@ class Evaluator:
     def _call(self, node: Node) -> Vector:
         name = str(node.value)
         if callable(self.env.get(name)):
-            return self._call_env(node, name, [self._value(c) for c in node.children], node.labels)
+            return self._call_env(node, name)
         package, _, short = name.rpartition("::")
         function = FUNCTIONS.get(short if package in _PACKAGES else name)
         if function is None or (node.form == "call" and not short[:1].isalpha()):
-            _fail(node, self._unknown_function(name))
+            _fail(node, unknown_function(name, self.env))
         try:
             targets = function.match(node.labels)
         except FormulaError as error:
@@ -337,38 +316,12 @@ class Evaluator:
             return node.children[0]
         return node
 
-    def _unknown_function(self, name: str) -> str:
-        known = [key for key in FUNCTIONS if key[0].isalpha()]
-        known += [key for key, value in self.env.items() if callable(value)]
-        close = nearest(name.removeprefix("np.").rpartition("::")[2], known)
-        advice = _ADVICE.get(name) or ("" if close is None else f"Did you mean {close!r}?")
-        return f"Unknown function {name[:200]!r}. {advice} Your own functions go in env=.".replace(
-            "  ", " "
-        )
-
-    def _call_env(self, node: Node, name: str, values: Any, labels: tuple[str, ...]) -> Vector:
+    def _call_env(self, node: Node, name: str) -> Vector:
+        values = [self._value(child) for child in node.children]
         function = self.memory.env[name] = self.env[name]
-        positional, named = [], {}
         # Which arguments are single values is settled in the fit: new data may have one row.
         single = self._site(node).remember(lambda: [v.data.shape == (1,) for v in values])
-        for value, label, scalar in zip(values, labels, single, strict=True):
-            argument = None if value.kind == "null" else to_pandas(value)
-            if scalar:
-                argument = np.asarray(argument).tolist()[0]
-                if isinstance(argument, float) and argument.is_integer():
-                    argument = int(argument)
-            if label:
-                named[label.replace(".", "_")] = argument
-            else:
-                positional.append(argument)
-        try:
-            result = function(*positional, **named)
-        except PygeeselError:
-            raise
-        except Exception as error:
-            message = f"env[{name!r}] raised {type(error).__name__}: {error}"
-            raise FormulaError(node.place.show(message)) from error
-        return to_vector(result, f"The result of {name}")
+        return call_function(node, function, values, single)
 
 
 def _fail(node: Node, message: str) -> NoReturn:
@@ -376,8 +329,9 @@ def _fail(node: Node, message: str) -> NoReturn:
 
 
 def is_smooth(node: Node) -> bool:
+    """Tell whether an expression is one that the last digit of a float32 cannot decide."""
     for inner in node.walk():
-        applied = inner.labels if inner.form == "chain" else (str(inner.value).rpartition("::")[2],)
+        applied = inner.labels if inner.form == "chain" else (inner.function,)
         if inner.form in ("chain", "unary", "call") and not _SMOOTH.issuperset(applied):
             return False
     return True
@@ -392,34 +346,3 @@ def _constant(node: Node) -> Vector:
     if isinstance(value, bool):
         return logical(value)
     return Vector("integer" if isinstance(value, int) else "double", np.array([value]))
-
-
-def _like(new: Vector, fitted: Vector, name: str, cautions: list[str]) -> Vector:
-    """Give a new column the type, and the time zone, that it had in the fit."""
-    what = f"Column {name!r}"
-    if (dated := fitted.uncoded()).kind == "date" and (new := new.uncoded()).kind == "date":
-        if (new.zone is None) != (dated.zone is None):
-            if not new.missing().all():
-                cautions.append(
-                    f"{what} has the time zone {new.zone or dated.zone} in only one of the fit and "
-                    "the new data, so both were read on that clock. Give both a zone, as with "
-                    ".dt.tz_localize()."
-                )
-            new = on_clock(Vector("date", new.clock()), dated.zone)
-        new = replace(new, zone=dated.zone)
-    if fitted.kind == "factor":
-        return replace(fitted, data=conform(new, fitted.levels, what))
-    if fitted.kind == "text":
-        return as_text(new)
-    if new.missing().all():
-        blank = np.full(
-            new.data.shape, np.datetime64("NaT", "us") if fitted.kind == "date" else np.nan
-        )
-        return Vector(fitted.kind, blank, zone=fitted.zone)
-    if new.is_coded or (new.kind == "date") != (fitted.kind == "date"):
-        raise DataError(f"{what} was {fitted.noun} in the fit, but is {new.noun} in the new data.")
-    if fitted.kind == "logical" and new.kind != "logical":
-        if not np.isin(new.numbers()[~new.missing()], (0, 1)).all():
-            raise DataError(f"{what} was logical in the fit, but the new data are not 0 or 1.")
-        return logical(new.numbers())
-    return Vector(fitted.kind, new.numbers()) if new.kind == "logical" else new

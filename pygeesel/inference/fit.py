@@ -31,7 +31,7 @@ from pygeesel.inference.partitioned.analysis import RESIDUALS
 from pygeesel.inference.partitioned.prediction import lazy_rows, predict_fitted, predict_lazily
 from pygeesel.inference.plots import forest_plot
 from pygeesel.inference.prediction import predict
-from pygeesel.inference.table_protocol import TableColumn, TableProtocol
+from pygeesel.inference.table_protocol import TableColumn, TableProtocol, table_column
 from pygeesel.report.figures import Axes, Figure
 from pygeesel.report.printout import Printout
 from pygeesel.runtime.dask_frames import is_dask_frame
@@ -482,7 +482,7 @@ class Fit(Printout, TableProtocol, Generic[_A]):
 
     @cached_property
     def _table_column(self) -> TableColumn:
-        return table_column(self, None, None, exponentiate=False)
+        return table_column(self, self._analysis)
 
 
 def _unpickled(kind: type[Fit[Any]], state: bytes) -> Fit[Any]:
@@ -515,29 +515,6 @@ def analysis_of(fit: object, kind: type[_A], wanted: str) -> _A:
     if not isinstance(analysis, kind):
         raise DataError(wanted.format(type(fit).__name__))
     return analysis
-
-
-def table_column(
-    fit: Fit[Any], vcov: CovarianceChoice, cluster: Any, exponentiate: bool
-) -> TableColumn:
-    """Return a fit's column of a model table."""
-    analysis = any_analysis(fit)
-    estimates = analysis.estimates(vcov, cluster)
-    values = np.column_stack([estimates.tests(), estimates.intervals(0.95)])
-    if exponentiate:
-        with np.errstate(over="ignore"):
-            values[:, [0, 4, 5]] = np.exp(values[:, [0, 4, 5]])
-        values[:, 1] *= values[:, 0]
-    frame = pd.DataFrame(values, list(estimates.names), ["b", "se", "t", "p", "ci95l", "ci95u"])
-    statistics = {
-        **{str(key): column.iloc[0] for key, column in fit.glance().items()},
-        "N": fit.nobs,
-        "family": f"{fit.family.name} ({fit.family.link.name})",
-        "corstr": getattr(fit, "corstr", None),
-        "se_type": estimates.covariance.name,
-        "converged": None if fit.converged else "NO",
-    }
-    return TableColumn(analysis.model.design.response.name, frame[estimates.kept], statistics)
 
 
 def interval_labels(level: float) -> list[str]:

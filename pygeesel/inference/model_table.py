@@ -12,8 +12,8 @@ from typing import Any
 import pandas as pd
 
 from pygeesel.errors import DataError, choose, import_extra
-from pygeesel.inference.fit import Fit, table_column
-from pygeesel.inference.table_protocol import TableColumn, TableProtocol
+from pygeesel.inference.fit import Fit, any_analysis
+from pygeesel.inference.table_protocol import TableColumn, TableProtocol, table_column
 from pygeesel.io.atomic import write_atomic
 from pygeesel.report import tables
 from pygeesel.report.latex import escape_latex
@@ -139,7 +139,7 @@ def model_table(
     if len(types) != len(models):
         raise DataError(f"vcov lists {len(types)} types for {len(models)} fits. Give one for each.")
     columns = [
-        table_column(model, type, cluster, exponentiate)
+        table_column(model, any_analysis(model), type, cluster, exponentiate)
         for model, type in zip(models, types, strict=True)
     ]
     shown = _number_format(columns, exponentiate)

@@ -10,7 +10,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from pygeesel.inference.analysis import Analysis
+from pygeesel.inference.covariance import CovarianceChoice
 
 # These could start a command, or swallow or shift a row's numbers without an error.
 _ACTIVE = str.maketrans(
@@ -37,6 +41,32 @@ class TableColumn:
     response: str
     coefficients: pd.DataFrame
     statistics: Mapping[str, Any]
+
+
+def table_column(
+    fit: Any,
+    analysis: Analysis,
+    vcov: CovarianceChoice = None,
+    cluster: Any = None,
+    exponentiate: bool = False,
+) -> TableColumn:
+    """Return a fit's column of a model table."""
+    estimates = analysis.estimates(vcov, cluster)
+    values = np.column_stack([estimates.tests(), estimates.intervals(0.95)])
+    if exponentiate:
+        with np.errstate(over="ignore"):
+            values[:, [0, 4, 5]] = np.exp(values[:, [0, 4, 5]])
+        values[:, 1] *= values[:, 0]
+    frame = pd.DataFrame(values, list(estimates.names), ["b", "se", "t", "p", "ci95l", "ci95u"])
+    statistics = {
+        **{str(key): column.iloc[0] for key, column in fit.glance().items()},
+        "N": fit.nobs,
+        "family": f"{fit.family.name} ({fit.family.link.name})",
+        "corstr": getattr(fit, "corstr", None),
+        "se_type": estimates.covariance.name,
+        "converged": None if fit.converged else "NO",
+    }
+    return TableColumn(analysis.model.design.response.name, frame[estimates.kept], statistics)
 
 
 class TableProtocol(ABC):

@@ -76,7 +76,7 @@ def unknown(kind: str, name: object, valid: Iterable[object]) -> str:
 
 def listed(names: Sequence[str], most: int = 8) -> str:
     """Quote the first few names, and count the rest."""
-    more = f" and {len(names) - most} more" if len(names) > most else ""
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + more
 
 

@@ -95,9 +95,7 @@ class Family:
     def __repr__(self) -> str:
         link = self.link.name
         if self._kind == "Tweedie":
-            power = {"mu": 1.0, "mu^3": 3.0}.get(self.variance.name, self.variance.power)
-            powers = power, LINK_POWERS.get(link, self.link.power)
-            shown = (repr(power).removesuffix(".0") for power in powers)
+            shown = (repr(power).removesuffix(".0") for power in tweedie_powers(self))
             return "tweedie(var_power={}, link_power={})".format(*shown)
         if link.startswith("mu^"):
             link = f"power({self.link.power!r})"
@@ -118,12 +116,16 @@ def traits(family: Family) -> Traits:
     return found._replace(positive_response=True) if family.variance.power > 2 else found
 
 
+def tweedie_powers(family: Family) -> tuple[float, float]:
+    """Return the powers of a Tweedie family's variance and link."""
+    link, variance = family.link, family.variance
+    power = {"mu": 1.0, "mu^3": 3.0}.get(variance.name, variance.power)
+    return power, LINK_POWERS.get(link.name, link.power)
+
+
 def link_label(family: Family) -> str:
     """Return the link's name in R's printouts. statmod calls every link a power."""
-    link = family.link
-    if family.name != "Tweedie":
-        return link.name
-    return f"mu^{LINK_POWERS.get(link.name, link.power):.15g}"
+    return f"mu^{tweedie_powers(family)[1]:.15g}" if family.name == "Tweedie" else family.link.name
 
 
 def kernel_codes(family: Family) -> tuple[int, int, float, float]:

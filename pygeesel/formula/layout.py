@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -141,7 +141,7 @@ def for_rows(layout: Layout, n_rows: int) -> Layout:
     if layout.sparse or len(layout.names) * n_rows <= _FEWEST_CELLS:
         return layout
     sparse, largest = _compression(list(layout.blocks))
-    return Layout(layout.has_intercept, layout.blocks, layout.names, layout.assign, sparse, largest)
+    return replace(layout, sparse=sparse, largest=largest)
 
 
 def _compression(blocks: list[Block]) -> tuple[tuple[Block, ...], int | None]:

@@ -3,6 +3,8 @@
 import math
 import re
 
+from pygeesel.errors import listed
+
 NAME_PATTERN = r"(?:[^\W\d_]|\.(?![0-9]))[\w.\u0300-\u036f\u0900-\u0dff\u0e31-\u0e4e]*"
 RESERVED = frozenset(
     ("if", "else", "repeat", "while", "function", "for", "in", "next", "break", "TRUE", "FALSE")
@@ -40,6 +42,5 @@ def spell_name(name: str) -> str:
 
 
 def spell_list(items: list[str] | tuple[str, ...], most: int = 8) -> str:
-    """Quote the first few of ``items``, for a message."""
-    shown = ", ".join(repr(item[:40]) for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+    """Quote the first few of ``items`` for a message, cutting long ones short."""
+    return listed([item[:40] for item in items], most)

@@ -13,6 +13,7 @@ import pandas as pd
 from pygeesel.errors import DataError
 from pygeesel.formula.conversion import to_vector
 from pygeesel.formula.vector import Vector
+from pygeesel.io.frames import COLUMN_ARRAY
 from pygeesel.io.notes import notes_of
 
 _ALWAYS_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
@@ -20,8 +21,6 @@ _REPEATED = -1
 # Copy-on-write cannot see a write to the array under a frame, so smaller data are copied outright.
 _MOST_CELLS_COPIED = 1_000_000
 _FEW_COLUMNS = 30
-# Making a Series of each column would take longer than the rest of a small design.
-_COLUMN_ARRAY = getattr(pd.DataFrame, "_get_column_array", None)
 
 
 class Table:
@@ -51,9 +50,9 @@ class Table:
         self.is_pandas, self.notes = isinstance(data, pd.DataFrame), notes_of(data)
         if self.is_pandas:
             labels, self.index = data.columns.tolist(), data.index.view()
-            if _COLUMN_ARRAY and data.size <= _MOST_CELLS_COPIED and len(labels) <= _FEW_COLUMNS:
+            if COLUMN_ARRAY and data.size <= _MOST_CELLS_COPIED and len(labels) <= _FEW_COLUMNS:
                 # A frame's own copy also merges its blocks, which takes a tenth of a small fit.
-                self._columns = [_COLUMN_ARRAY(data, i).copy() for i in range(len(labels))]
+                self._columns = [COLUMN_ARRAY(data, i).copy() for i in range(len(labels))]
             else:
                 shared = _ALWAYS_COPY_ON_WRITE or pd.options.mode.copy_on_write is True
                 self._columns = data.copy(deep=not shared or data.size <= _MOST_CELLS_COPIED)
@@ -92,8 +91,8 @@ class Table:
             )
         if isinstance(self._columns, list):
             return self._columns[position]
-        if _COLUMN_ARRAY:
-            return _COLUMN_ARRAY(self._columns, position)
+        if COLUMN_ARRAY:
+            return COLUMN_ARRAY(self._columns, position)
         return self._columns.iloc[:, position]
 
 

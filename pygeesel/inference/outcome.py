@@ -30,8 +30,6 @@ class Outcome:
 def prepare_outcome(design: Design, family: Family) -> Outcome:
     """Return the coded response and weights."""
     response = design.response
-    if response is None:
-        raise DataError("The formula has no response. Write one before the ~, as in y ~ x.")
     if design.weights is not None and not design.weights.any():
         raise DataError("Every weight is zero, so there is nothing to fit. Check the weights.")
     if response.kind == "matrix":

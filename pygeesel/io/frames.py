@@ -13,7 +13,8 @@ import pandas as pd
 
 MANY_COLUMNS = 1000
 FEW_ROWS = 1000
-_COLUMN_ARRAY = getattr(pd.DataFrame, "_get_column_array", None)
+# Making a Series of each column would take longer than the rest of a small design.
+COLUMN_ARRAY = getattr(pd.DataFrame, "_get_column_array", None)
 _TAKES_BLOCKS = int(pd.__version__.split(".")[0]) >= 3
 
 
@@ -53,7 +54,7 @@ def array_of(column: pd.Series[Any]) -> Any:
 
 def cells_at(frame: pd.DataFrame, place: int) -> tuple[str, ...]:
     """A column's cells as text, or a factor's levels, without the cost of a Series."""
-    array = _COLUMN_ARRAY(frame, place) if _COLUMN_ARRAY else frame.iloc[:, place].array
+    array = COLUMN_ARRAY(frame, place) if COLUMN_ARRAY else frame.iloc[:, place].array
     if isinstance(array, pd.Categorical):
         array = array.categories.array
     is_arrow = isinstance(array, pd.arrays.ArrowExtensionArray)

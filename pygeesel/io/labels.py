@@ -23,9 +23,8 @@ def with_labels(
     notes, frame.attrs, codes, factors = frame.attrs, {}, {}, {}
     for name in labels:
         factors[name], codes[name] = _labelled(frame[name], labels[name], options)
-    if any(
-        codes.values()
-    ):  # Setting columns one by one takes time with the square of their number.
+    if any(codes.values()):
+        # Setting columns one by one takes time with the square of their number.
         columns = {str(name): factors.get(str(name), column) for name, column in frame.items()}
         frame = frame_of({name: array_of(column) for name, column in columns.items()}, frame.index)
     frame.attrs = notes

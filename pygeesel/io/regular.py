@@ -31,9 +31,7 @@ _ROUNDS_INEXACTLY = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 
 class _Survey(NamedTuple):
     separators: int
-    padded_columns: set[
-        int
-    ]  # those in which numbers would merge cells such as 7 and 007, or 1.1 and 1.10
+    padded_columns: set[int]  # As numbers, these would merge 7 and 007, or 1.1 and 1.10.
     leading_spaces: bool
     tiny_numbers: bool
 

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
@@ -124,7 +124,7 @@ class AnovaTable(pd.DataFrame):
 
     _metadata = ["heading", "_digits"]  # noqa: RUF012 (pandas declares it as an instance list)
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> AnovaTable:
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         return object.__new__(cls)
 
     def __init__(

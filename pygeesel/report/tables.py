@@ -209,7 +209,6 @@ def coefficient_table(
     frame: pd.DataFrame,
     digits: int = 4,
     *,
-    stars: bool = True,
     legend: bool = True,
     na: str = "NA",
     has_p: bool | None = None,
@@ -244,7 +243,7 @@ def coefficient_table(
         p = values[:, -1]
         shown = format_pvalues(p, _statistic_digits(digits), eps)
         columns.append([na if math.isnan(v) else cell for v, cell in zip(p, shown, strict=True)])
-        if stars and (p < 0.1).any():
+        if (p < 0.1).any():
             columns.append(_stars(p))
             headings.append("")
             footer = ["---", _LEGEND] if legend else []

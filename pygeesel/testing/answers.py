@@ -7,9 +7,9 @@ import numpy as np
 
 from pygeesel.arrays import Floats, Indices
 from pygeesel.inference.rscript import Script
+from pygeesel.inference.rscript.differences import BY_ROW
 
 ANSWERS_FILE = "answers.txt"
-BY_ROW = ("fitted values", "residuals")
 _MOST_ROWS = 100
 
 # Text goes as the hexadecimal of its bytes, so that no name can break a line.

@@ -174,6 +174,14 @@ def spline_knots(
     return interior, boundary
 
 
+def note_beyond(call: Call, values: Floats, boundary: Floats) -> None:
+    if ((values < boundary[0]) | (values > boundary[1])).any():
+        call.cautions.append(
+            f"Some values lie beyond the boundary knots of {call.text}, where the spline "
+            "continues as a polynomial and may be far off."
+        )
+
+
 def spline_column(x: Vector) -> Floats:
     if x.data.size != len(x):
         raise DataError("A spline takes one column, not a matrix.")
@@ -195,11 +203,7 @@ def bs(
     interior, boundary = call.remember(
         lambda: spline_knots(call, values, df, degree + intercept, knots, Boundary_knots)
     )
-    if ((values < boundary[0]) | (values > boundary[1])).any():
-        call.cautions.append(
-            f"Some values lie beyond the boundary knots of {call.text}, where the spline "
-            "continues as a polynomial and may be far off."
-        )
+    note_beyond(call, values, boundary)
     basis = adapter.b_splines(values, interior, boundary, degree)[:, 1 - intercept :]
     basis[np.isnan(values)] = np.nan
     return Vector("double", basis, names=numbered(basis.shape[1]))

@@ -9,7 +9,13 @@ import numpy as np
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, FormulaError
 from pygeesel.formula.contrasts import numbered
-from pygeesel.formula.functions.bases import MAX_DEGREE, MAX_KNOTS, spline_column, spline_knots
+from pygeesel.formula.functions.bases import (
+    MAX_DEGREE,
+    MAX_KNOTS,
+    note_beyond,
+    spline_column,
+    spline_knots,
+)
 from pygeesel.formula.functions.registry import Call, r_function
 from pygeesel.formula.functions.summaries import quantiles_of
 from pygeesel.formula.limits import require_matrix
@@ -117,11 +123,8 @@ def m_spline(
         return interior, ends
 
     interior, ends = call.remember(learn)
-    if not periodic and ((values < ends[0]) | (values > ends[1])).any():
-        call.cautions.append(
-            f"Some values lie beyond the boundary knots of {call.text}, where the spline "
-            "continues as a polynomial and may be far off."
-        )
+    if not periodic:
+        note_beyond(call, values, ends)
     splines, order = _m_splines(interior, ends, degree, periodic), derivs - integral
     cycles = np.floor((values - ends[0]) / np.ptp(ends)) if periodic else np.zeros(len(values))
     within = values - cycles * np.ptp(ends)

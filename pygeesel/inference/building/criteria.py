@@ -11,6 +11,7 @@ import pandas as pd
 from pygeesel.arrays import Indices
 from pygeesel.errors import DataError, FitError, warn
 from pygeesel.inference.analysis import Analysis
+from pygeesel.inference.building.partial import usual_test
 from pygeesel.inference.building.scope import Scope
 from pygeesel.inference.cautions import on_edge, unconverged
 from pygeesel.inference.covariance import CovarianceChoice
@@ -118,8 +119,7 @@ class PValues(Criterion[Any]):
 
     def table(self, current: Analysis, moves: Sequence[Move]) -> pd.DataFrame:
         estimates = current.estimates(self.vcov, self.cluster)
-        covariance = estimates.covariance
-        test = "Chisq" if covariance.normal_intervals or covariance.df == np.inf else "F"
+        test = usual_test(estimates)
 
         def tested(move: Move, large: Analysis, smaller: Model) -> list[float]:
             own = estimates if large is current else large.estimates(self.vcov, self.cluster)

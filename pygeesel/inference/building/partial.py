@@ -51,14 +51,19 @@ def heading(full: Analysis, type: int, title: str = "Analysis of Deviance Table"
     return [f"{title} (Type {'I' * type} tests)\n", f"Response: {full.model.design.response.name}"]
 
 
+def usual_test(estimates: Estimates) -> str:
+    """Return "F" for a covariance whose intervals use t, and else "Chisq"."""
+    covariance = estimates.covariance
+    return "Chisq" if covariance.normal_intervals or covariance.df == np.inf else "F"
+
+
 def wald_table(full: Analysis, type: int, estimates: Estimates, named: bool) -> TermTable:
     """Test each term from the one fit. The heading has the covariance if the user ``named`` it."""
-    covariance = estimates.covariance
-    test = "Chisq" if covariance.normal_intervals or covariance.df == np.inf else "F"
+    test = usual_test(estimates)
     frame = wald_tests(full, type, estimates, test)
     if test == "Chisq":
         frame = frame.drop(columns="Res.Df")
-    source = [f"Coefficient covariances computed by {covariance.name}"] * named
+    source = [f"Coefficient covariances computed by {estimates.covariance.name}"] * named
     return TermTable(frame, [*source, *heading(full, type)])
 
 

@@ -65,8 +65,8 @@ def step(
         The penalty on each parameter in AIC, QIC, QICu or GAIC. ``log(nobs)`` turns AIC into BIC.
     criterion : str, optional
         ``"AIC"`` for a glm. For a GEE, ``"QIC"`` (the default), ``"QICu"``, ``"GAIC"`` or
-        ``"GBIC"``; the first two divide by the largest model's scale throughout (Pan 2001).
-        For any fit, ``"p"``, which goes by Wald tests.
+        ``"GBIC"``; the first two divide by the largest model's scale throughout (Pan 2001), and
+        serve an ordinal or nominal fit too. For any fit, ``"p"``, which goes by Wald tests.
     trace : bool
         Print the table of candidates at each step.
     steps : int
@@ -117,9 +117,8 @@ def stepAIC(
     Examples
     --------
     >>> import pygeesel as pg
-    >>> from pygeesel.inference.building import stepAIC
     >>> fit = pg.glm_nb("y ~ lbase * trt + V4", pg.datasets.epilepsy())
-    >>> stepAIC(fit, "~ . + lage", trace=False).steps["Step"].tolist()
+    >>> pg.stepAIC(fit, "~ . + lage", trace=False).steps["Step"].tolist()
     ['', '+ lage', '- V4']
     """
     return _stepped(fit, scope, direction, k, None, trace, steps, as_in_mass=True)

@@ -42,9 +42,6 @@ class MeansTable(AnovaTable):
 
     _metadata = ["heading", "_digits", "_layout"]  # noqa: RUF012
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> MeansTable:
-        return object.__new__(cls)
-
     def __init__(self, columns: Sequence[tuple[str, np.ndarray]], layout: Layout) -> None:
         super().__init__(frame_of(columns))
         self._layout = layout

@@ -139,9 +139,6 @@ def _same_columns(ours: Model, theirs: Model) -> bool:
 class PooledTable(AnovaTable):
     """A data frame that prints as R prints one."""
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> "PooledTable":
-        return object.__new__(cls)
-
     def _blocks(self) -> list[Block]:
         frame = pd.DataFrame(self).set_axis(range(1, len(self) + 1))
         heading = [self.heading] * bool(self.heading)

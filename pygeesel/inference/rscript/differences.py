@@ -15,7 +15,7 @@ class Difference(NamedTuple):
     quantities: tuple[str, ...] = ()
 
 
-_BY_ROW = ("fitted values", "residuals")
+BY_ROW = ("fitted values", "residuals")
 
 UNSORTED = Difference(
     "Rows not sorted by cluster",
@@ -24,7 +24,7 @@ UNSORTED = Difference(
 GEE_OFFSET = Difference(
     "An offset in gee",
     "R leaves the offset out of the fitted values, so the script puts it in.",
-    _BY_ROW,
+    BY_ROW,
 )
 GEE_COUNTS = Difference(
     "cbind(s, f) in gee",

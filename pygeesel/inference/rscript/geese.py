@@ -13,12 +13,17 @@ from pygeesel.inference.rscript import differences, marginal
 from pygeesel.inference.rscript.clusters import Layout, lay_out
 from pygeesel.inference.rscript.regression import ONE_MORE_STEP
 from pygeesel.inference.rscript.script import Draft
-from pygeesel.inference.rscript.syntax import no_counterpart, r_call, r_family, r_numbers, r_string
+from pygeesel.inference.rscript.syntax import (
+    Named,
+    no_counterpart,
+    r_call,
+    r_family,
+    r_numbers,
+    r_string,
+)
 
 _SETTINGS = "corstr mean_link variance sca_link cor_link scale_fix scale_value epsilon maxit"
-_JACKKNIVES = {"jack": "ajs", "j1s": "j1s", "fij": "fij"}
 _CORSTRS = ("independence", "exchangeable", "ar1", "unstructured", "userdefined", "fixed")
-_Named = dict[str, str | None]
 
 
 def write_geese(draft: Draft) -> None:
@@ -58,7 +63,7 @@ def write_geese(draft: Draft) -> None:
             named[name] = r_numbers(marginal.as_matrix(given[name]).ravel())
     if solution.scale_is_fixed:
         named |= {"scale.fix": "TRUE", **_fixed_scale(draft, named)}
-    jackknives = [name for name in _JACKKNIVES if draft.setting(name)]
+    jackknives = [name for name in marginal.JACKKNIVES if draft.setting(name)]
     named["control"] = marginal.geese_control(solution, jackknives)
     if by_design:
         marginal.write_design(draft, layout, False, uses_b=False)
@@ -82,9 +87,9 @@ def _full_name(start: str, names: tuple[str, ...]) -> str:
     return next(name for name in names if name.startswith(start))
 
 
-def _links(draft: Draft) -> _Named:
+def _links(draft: Draft) -> Named:
     given, family = draft.given, draft.model.family
-    named: _Named = {"family": draft.family}
+    named: Named = {"family": draft.family}
     if "mean_link" in given:
         named["mean.link"] = r_string(family.link.name)
     variance = marginal.FAMILIES[family.variance.name]
@@ -96,10 +101,10 @@ def _links(draft: Draft) -> _Named:
     return named
 
 
-def _scale_model(draft: Draft) -> tuple[_Named, list[str]]:
+def _scale_model(draft: Draft) -> tuple[Named, list[str]]:
     """Return the scale's arguments, and the code of what must be complete in the rows used."""
     inputs, given = draft.inputs, draft.given
-    scale: _Named = {"sformula": None, "soffset": inputs.numbers("soffset", given.get("soffset"))}
+    scale: Named = {"sformula": None, "soffset": inputs.numbers("soffset", given.get("soffset"))}
     checked = [inputs.within(scale["soffset"])] if scale["soffset"] else []
     if "zsca" in given:
         z = marginal.as_matrix(given["zsca"])
@@ -115,8 +120,8 @@ def _scale_model(draft: Draft) -> tuple[_Named, list[str]]:
     return scale, checked
 
 
-def _scale_design(draft: Draft, layout: Layout, scale: _Named) -> _Named:
-    named: _Named = {}
+def _scale_design(draft: Draft, layout: Layout, scale: Named) -> Named:
+    named: Named = {}
     offsets = [f"{draft.inputs.within(code)}[{layout.rows}]" for code in [scale["soffset"]] if code]
     if scale["sformula"]:
         options = {"subset": layout.rows, "drop.unused.levels": "TRUE"}
@@ -128,7 +133,7 @@ def _scale_design(draft: Draft, layout: Layout, scale: _Named) -> _Named:
     return named | {"soffset": " + ".join(offsets) or None}
 
 
-def _fixed_scale(draft: Draft, named: _Named) -> _Named:
+def _fixed_scale(draft: Draft, named: Named) -> Named:
     """R fixes the scale at its start, which is an estimate only in the plainest case."""
     is_plain = "sca.link" not in named and draft.model.design.offset is None
     is_plain = is_plain and not draft.given.keys() & {"scale_value", "b", "mean_link", "variance"}
@@ -142,7 +147,7 @@ def _fixed_scale(draft: Draft, named: _Named) -> _Named:
     return {"gm": r_numbers(draft.analysis.solution.gamma)}
 
 
-def _visits(draft: Draft, layout: Layout, named: _Named) -> _Named:
+def _visits(draft: Draft, layout: Layout, named: Named) -> Named:
     visits, solution = marginal.write_visits(draft, layout), draft.analysis.solution
     clusters = draft.analysis.grouping.clusters
     if "corp" in visits and "alpha" not in named and not _starts_at_lag_one(clusters):
@@ -163,7 +168,8 @@ def _results(draft: Draft, by_design: bool, jackknives: list[str]) -> None:
     results["coefficients"] = "replace(coef(first), kept, fit$beta)" if by_design else "fit$beta"
     results |= {"covariance": "fit$vbeta", "naive covariance": "fit$vbeta.naiv"}
     results |= {
-        f"vbeta.{_JACKKNIVES[name]}": f"fit$vbeta.{_JACKKNIVES[name]}" for name in jackknives
+        f"vbeta.{marginal.JACKKNIVES[name]}": f"fit$vbeta.{marginal.JACKKNIVES[name]}"
+        for name in jackknives
     }
     results["gamma"] = "fit$gamma"
     if not solution.scale_is_fixed:

@@ -14,6 +14,7 @@ from pygeesel.inference.rscript.clusters import Layout, lay_out
 from pygeesel.inference.rscript.regression import ONE_MORE_STEP, is_penalised, lacks_a_start
 from pygeesel.inference.rscript.script import Draft
 from pygeesel.inference.rscript.syntax import (
+    Named,
     no_counterpart,
     r_call,
     r_number,
@@ -23,10 +24,9 @@ from pygeesel.inference.rscript.syntax import (
 
 FAMILIES = {"constant": "gaussian", "mu(1-mu)": "binomial", "mu": "poisson", "mu^2": "Gamma"}
 _LINKS = ("identity", "log", "logit", "probit", "cloglog", "inverse")
-_JACKKNIVES = {"jack": "ajs", "j1s": "j1s", "fij": "fij"}
+JACKKNIVES = {"jack": "ajs", "j1s": "j1s", "fij": "fij"}
 _SETTINGS = "corstr Mv tol maxiter epsilon maxit scale_fix scale_value estimator indefinite spacing"
 _USE_GEEPACK = "Check the same model with estimator='geepack'."
-_Named = dict[str, str | None]
 
 
 def write_gee(draft: Draft) -> None:
@@ -43,7 +43,7 @@ def write_gee(draft: Draft) -> None:
         )
     require_family(draft)
     is_geepack, std_err = solution.estimator == "geepack", draft.analysis.std_err
-    if std_err not in ("robust", "naive", *(_JACKKNIVES if is_geepack else ())):
+    if std_err not in ("robust", "naive", *(JACKKNIVES if is_geepack else ())):
         no_counterpart(
             f"the {std_err} covariance in {solution.estimator}",
             "Check the fit with std_err='san.se'.",
@@ -123,14 +123,14 @@ def _by_row(layout: Layout, code: str) -> str:
     return f"c({code})[match(used, {layout.rows})]"
 
 
-def _gee_structure(draft: Draft) -> _Named:
+def _gee_structure(draft: Draft) -> Named:
     structure, clusters = draft.analysis.solution.structure, draft.analysis.grouping.clusters
     if structure.by_pair:
         what = "zcor" if structure.given is not None else "the nested structure"
         no_counterpart(f"{what} with gee's estimator", _USE_GEEPACK)
     if structure.uses_visits and not (clusters.leading and clusters.times is None):
         no_counterpart("gee's estimator with missed or unevenly spaced visits", _USE_GEEPACK)
-    named: _Named = {"corstr": r_string("AR-M" if structure.name == "ar1" else structure.name)}
+    named: Named = {"corstr": r_string("AR-M" if structure.name == "ar1" else structure.name)}
     if structure.name == "fixed":
         named["R"] = draft.inputs.matrix("R", structure.given)
     if structure.name in ("ar1", "AR-M", "stat_M_dep", "non_stat_M_dep"):
@@ -220,7 +220,7 @@ def _is_spelled_out(draft: Draft) -> bool:
     return True
 
 
-def write_zcor(draft: Draft) -> _Named:
+def write_zcor(draft: Draft) -> Named:
     structure = draft.analysis.solution.structure
     code = [
         "pairs_in <- function(visits) if (length(visits) > 1) t(combn(visits, 2))",
@@ -241,7 +241,7 @@ def write_zcor(draft: Draft) -> _Named:
     return {"corstr": r_string(corstr), "zcor": "zcor", "waves": None}  # With them, R crashes.
 
 
-def write_visits(draft: Draft, layout: Layout) -> _Named:
+def write_visits(draft: Draft, layout: Layout) -> Named:
     if layout.waves is None:
         draft.lines.append("visit <- sequence(tabulate(id))")
         return {}
@@ -279,12 +279,12 @@ def _write_for_geepack(draft: Draft) -> None:
     parts = draft.inputs.columns("subcluster", draft.given.get("subcluster"))
     parts = [draft.inputs.within(code) for code in parts]
     layout = lay_out(draft, True, structure.uses_visits, by_design, parts)
-    named: _Named = {"corstr": r_string(structure.name)}
+    named: Named = {"corstr": r_string(structure.name)}
     if structure.by_pair and not spelled_out:
         given = structure.given[:, 0] if structure.name == "fixed" else structure.given
         named["zcor"] = draft.inputs.matrix("zcor", given)
     named["scale.fix"] = "TRUE" if solution.scale_is_fixed else None
-    named["control"] = geese_control(solution, [std_err] * (by_design and std_err in _JACKKNIVES))
+    named["control"] = geese_control(solution, [std_err] * (by_design and std_err in JACKKNIVES))
     if by_design:
         named = {"family": family, "offset": "o", "weights": "w", **named}
         named["b"] = write_design(draft, layout, restarts)
@@ -305,7 +305,7 @@ def _write_for_geepack(draft: Draft) -> None:
         head = {"family": family, "data": "d", "id": layout.id, "waves": layout.waves}
         named = {**head, **arguments, **named}
         named["subset"] = layout.rows or arguments["subset"]
-        named["std.err"] = r_string(std_err) if std_err in _JACKKNIVES else None
+        named["std.err"] = r_string(std_err) if std_err in JACKKNIVES else None
         draft.lines += ["", f"fit <- {r_call(function, 'model', named=named)}"]
         draft.lines += ["print(summary(fit))", "geese <- fit$geese"]
         beta, means, y = "coef(fit)", "fitted(fit)", "fit$y"
@@ -342,7 +342,7 @@ def _has_odd_waves(draft: Draft) -> bool:
 
 def _geepack_results(draft: Draft) -> dict[str, str]:
     solution, std_err = draft.analysis.solution, draft.analysis.std_err
-    suffix = f".{_JACKKNIVES[std_err]}" if std_err in _JACKKNIVES else ""
+    suffix = f".{JACKKNIVES[std_err]}" if std_err in JACKKNIVES else ""
     results = {
         "covariance": f"geese$vbeta{'.naiv' if std_err == 'naive' else suffix}",
         "naive covariance": "geese$vbeta.naiv",

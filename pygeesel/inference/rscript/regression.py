@@ -6,7 +6,14 @@ from pygeesel.families.family import predictor_range, starting_means
 from pygeesel.inference.model import Model
 from pygeesel.inference.rscript import differences
 from pygeesel.inference.rscript.script import Draft
-from pygeesel.inference.rscript.syntax import no_counterpart, r_call, r_link, r_number, r_numbers
+from pygeesel.inference.rscript.syntax import (
+    Named,
+    no_counterpart,
+    r_call,
+    r_link,
+    r_number,
+    r_numbers,
+)
 
 # From the estimate, R takes one more step, which the stopping rule bounds only this well.
 ONE_MORE_STEP = 1e-3
@@ -96,7 +103,8 @@ def write_glm_nb(draft: Draft) -> None:
     named["start"] = None if start is None else r_numbers(np.ravel(start))
     named["init.theta"] = None if theta is None else r_number(theta)
     if (offset := named.pop("offset")) is not None:
-        draft.write("glm.nb takes an offset only as a term.", add_offset(offset))
+        added = f'model[[3]] <- call("+", model[[3]], quote(offset({offset})))'
+        draft.write("glm.nb takes an offset only as a term.", added)
     _fit(draft, "MASS::glm.nb", named)
     draft.results |= {"null deviance": "fit$null.deviance"}
     draft.results |= {"theta": "fit$theta", "theta std. error": "fit$SE.theta"}
@@ -110,10 +118,6 @@ def _mend_fractions(draft: Draft) -> None:
         lost = "2 * sum((fit$prior.weights * fit$y * log(fit$y))[fit$y > 0 & fit$y < 1])"
         for name in differences.FRACTIONS.quantities:
             draft.results[name] += f" + {lost}"
-
-
-def add_offset(offset: str) -> str:
-    return f'model[[3]] <- call("+", model[[3]], quote(offset({offset})))'
 
 
 def lacks_a_start(model: Model) -> bool:
@@ -139,13 +143,13 @@ def lacks_a_start(model: Model) -> bool:
     return not ((eta > low) & (eta < high)).all()
 
 
-def _control(draft: Draft) -> dict[str, str | None]:
+def _control(draft: Draft) -> Named:
     given = {name: draft.setting(name) for name in ("epsilon", "maxit")}
     parts = [f"{name} = {r_number(value)}" for name, value in given.items() if value is not None]
     return {"control": f"glm.control({', '.join(parts)})" if parts else None}
 
 
-def _fit(draft: Draft, function: str, named: dict[str, str | None]) -> None:
+def _fit(draft: Draft, function: str, named: Named) -> None:
     call = r_call(draft.use(function), "model", named=named)
     draft.lines += [f"fit <- {call}", "print(summary(fit))"]
     draft.results |= _RESULTS

@@ -6,13 +6,16 @@ from typing import Any, NoReturn
 
 from pygeesel.errors import DataError
 from pygeesel.families import Family
-from pygeesel.families.links import LINK_POWERS
+from pygeesel.families.family import tweedie_powers
 from pygeesel.formula.functions import FUNCTIONS
 from pygeesel.formula.nodes import Node
 from pygeesel.formula.spelling import spell_name, spell_number
 from pygeesel.inference.rscript.rds import utf8
 
 PACKAGES = {"bs": "splines", "ns": "splines", "rcs": "rms", "mSpline": "splines2"}
+Named = dict[str, str | None]
+"""The code of a call's named arguments."""
+
 _UNSPACED = ("/", "^", ":")
 _WIDTH = 88
 
@@ -51,10 +54,6 @@ def r_numbers(values: Iterable[Any]) -> str:
     return f"c({', '.join(repr(float(value)) for value in values)})"
 
 
-def r_logical(value: object) -> str:
-    return "TRUE" if value else "FALSE"
-
-
 def r_call(function: str, *positional: str, named: Mapping[str, str | None] | None = None) -> str:
     """Write a call, in lines that fit a page. An argument that is None is left out."""
     parts = [*positional, *(f"{k} = {v}" for k, v in (named or {}).items() if v is not None)]
@@ -70,10 +69,9 @@ def r_call(function: str, *positional: str, named: Mapping[str, str | None] | No
 
 def r_family(family: Family) -> str:
     """Write the call that makes a family."""
-    link, variance = family.link, family.variance
+    variance = family.variance
     if family.name == "Tweedie":
-        power = {"mu": 1, "mu^3": 3}.get(variance.name, variance.power)
-        both = map(r_number, (power, LINK_POWERS.get(link.name, link.power)))
+        both = map(r_number, tweedie_powers(family))
         return "statmod::tweedie(var.power = {}, link.power = {})".format(*both)
     if math.isfinite(variance.theta):
         return f"MASS::negative.binomial({r_number(variance.theta)}, link = {r_link(family)})"
@@ -128,7 +126,7 @@ def _constant(node: Node) -> str:
     if isinstance(value, str):
         return r_string(value)
     if isinstance(value, bool):
-        return r_logical(value)
+        return str(value).upper()
     if isinstance(value, int) and value >= 2**53:
         no_counterpart(f"the integer {value}, which is past 2^53", "Make that column text.")
     return f"{value}L" if isinstance(value, int) else r_number(value)

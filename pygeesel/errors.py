@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import TypeVar
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+FOR_CATEGORIES = "To model every category, use ordLORgee or nomLORgee."
 _MOST_NAMES_LISTED = 20
 _T = TypeVar("_T")
 

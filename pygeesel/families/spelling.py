@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
-from pygeesel.errors import DataError, choose
+from pygeesel.errors import FOR_CATEGORIES, DataError, choose
 from pygeesel.families import family as families
 from pygeesel.families.family import Family
 from pygeesel.families.links import LINK_POWERS, read_number
@@ -66,6 +66,8 @@ def _from_text(text: str) -> Family:
         )
     if meant := _OTHER_NAMES.get(re.sub("[._]", "", call[1]).lower()):
         raise DataError(f"Unknown family {call[1]!r}. Use family={meant!r}.")
+    if call[1].lower() in ("ordinal", "nominal", "multinomial"):
+        raise DataError(f"This model has no family {call[1]!r}. {FOR_CATEGORIES}")
     name = choose("family", call[1].replace(".", "_"), _FACTORIES)
     parameters = list(inspect.signature(_FACTORIES[name]).parameters)
     arguments = _match_arguments(name, call[2], parameters)

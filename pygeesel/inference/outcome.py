@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pygeesel.errors import DataError, warn
+from pygeesel.errors import FOR_CATEGORIES, DataError, warn
 from pygeesel.families import Family
 from pygeesel.families.family import traits
 from pygeesel.formula import Design
@@ -69,22 +69,24 @@ def _from_levels(design: Design, family: Family) -> Outcome:
     response = design.response
     levels = [str(level) for level in response.levels or ()]
     shown = ", ".join(map(repr, levels[:6])) + (", ..." if len(levels) > 6 else "")
+    more = f" {FOR_CATEGORIES}" * (len(levels) > 2)
     if family.variance.name != "mu(1-mu)":
         raise DataError(
             f"The response {response.name} is not numeric (its values are {shown}), which the "
             f"{family.name} family needs. For a yes/no outcome use family='binomial'. For the "
             f"codes behind labels, or a factor's level numbers, write as.numeric({response.name})."
+            + more
         )
     if len(levels) < 2 or (response.kind == "text" and len(levels) > 2):
         raise DataError(
             f"The response {response.name} has {len(levels)} distinct value(s) ({shown}), and a "
             f"binomial model needs two. Name the event, as in "
-            f'I({response.name} == "{levels[-1]}").'
+            f'I({response.name} == "{levels[-1]}").{more}'
         )
     if len(levels) > 2:
         warn(
             f"The response {response.name} has {len(levels)} levels. As in R, the first "
-            f"({levels[0]!r}) is the failure and all the others are the event."
+            f"({levels[0]!r}) is the failure and all the others are the event.{more}"
         )
     return Outcome(
         (response.values > 0).astype(float), design.weights, event=" or ".join(levels[1:])

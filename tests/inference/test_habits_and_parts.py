@@ -78,3 +78,10 @@ def test_a_gee_has_geepacks_parts(epilepsy):
     fit = pg.geeglm("y ~ trt", "poisson", epilepsy, "subject", corstr="exchangeable")
     np.testing.assert_allclose(fit.geese.vbeta, fit.vcov())
     assert fit.geese.error == 0
+
+
+@pytest.mark.parametrize("family", ["ordinal", "multinomial", "gaussian", "binomial"])
+def test_a_response_in_categories_is_sent_to_its_own_models(family):
+    data = {"y": list("abcabc"), "x": [1, 2, 3, 4, 5, 6]}
+    with pytest.raises(pg.DataError, match="use ordLORgee or nomLORgee"):
+        pg.glm("y ~ x", family, data)

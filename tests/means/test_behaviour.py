@@ -229,3 +229,9 @@ def test_an_offset_may_be_a_column_with_any_name(trial):
     totals = data.groupby("trt", observed=True)[["y", "base"]].sum()
     found = pg.emmeans(fit, "trt", at={"log time": 0}, type="response").tidy()["estimate"]
     np.testing.assert_allclose(found, totals["y"] / totals["base"], 1e-6)
+
+
+def test_pooling_a_penalised_gee_with_a_plain_one_warns(trial):
+    fit = pg.geeglm("I(y > 4) ~ lbase", "binomial", trial, id="subject")
+    with pytest.warns(pg.PygeeselWarning, match="differ in method"):
+        pg.pool([fit, fit.update(method="firth")])

@@ -26,6 +26,8 @@ from pygeesel.io.quiet import quietly
 from pygeesel.report import tables
 from pygeesel.report.printout import AnovaTable, Block, Printout, Table, Text, blocks_of
 
+_ALIKE = "corstr method level weights offset subset id waves repeated subcluster"
+
 
 @explained
 def pool(
@@ -67,7 +69,7 @@ def pool(
     for number, fit in enumerate(fits[1:], start=2):
         if difference := _difference(fits[0], fit):
             raise DataError(f"Fits 1 and {number} cannot be pooled: {difference}")
-    for name in ("corstr", "weights", "offset", "subset", "id", "waves", "repeated", "subcluster"):
+    for name in _ALIKE.split():
         given = [call_of(fit).arguments.get(name) for fit in fits]
         given = [getattr(fit, name, None) for fit in fits] if name == "corstr" else given
         if len({value if isinstance(value, str | None) else "an array" for value in given}) > 1:

@@ -14,7 +14,7 @@ from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, FormulaError, warn
 from pygeesel.formula.adapter import is_formula
 from pygeesel.formula.arguments import column_arguments, lists_columns, role_name
-from pygeesel.formula.evaluate import Evaluator, Memory
+from pygeesel.formula.evaluate import Evaluator
 from pygeesel.formula.parser import parse
 from pygeesel.formula.rows import describe_rows, require_finite
 from pygeesel.formula.table import Table, as_table
@@ -93,10 +93,6 @@ class Recipe(Protocol):
     @property
     def env(self) -> Mapping[str, Any]:
         """The entries of the caller's ``env`` that were used."""
-
-    @property
-    def memory(self) -> Memory:
-        """What evaluating the formula learned from the data."""
 
     @property
     def offset(self) -> FittedOffset | None:

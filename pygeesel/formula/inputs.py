@@ -38,7 +38,7 @@ class Inputs:
     def __init__(self, design: Design, newdata: Any = None) -> None:
         self.recipe = cast(Any, design.spec.recipe)
         self.memory: Memory = self.recipe.memory
-        self.offsets = offset_nodes(self.recipe)
+        self.offsets = offset_nodes(self.recipe, self.memory)
         self.is_new, self.is_native = newdata is not None, type(self.recipe) is not FormulaRecipe
         if newdata is None:
             self.table, self.x, self.offset, rows = (

@@ -13,7 +13,7 @@ from pygeesel.formula.vector import Vector, drop_unused
 
 def model_frame(design: Design) -> pd.DataFrame:
     """A variable of several columns, such as ``poly(x, 2)``, gets a suffix for each."""
-    recipe = design.spec.recipe
+    recipe: Any = design.spec.recipe
     evaluator, columns = Evaluator(design.data, recipe.env), dict[str, Any]()
     if isinstance(recipe, FormulaRecipe):
         nodes = recipe.terms.variables

@@ -84,13 +84,13 @@ def offset_terms(terms: Terms, evaluator: Evaluator) -> list[Named]:
     return [(n.text, numeric_column(evaluator.evaluate(n), n.text, n_rows)) for n in nodes]
 
 
-def offset_nodes(recipe: Recipe) -> list[Node]:
+def offset_nodes(recipe: Recipe, memory: Memory) -> list[Node]:
     """Return the expressions that a fit's offset sums; an array is not among them."""
     nodes = []
     if isinstance(recipe, FormulaRecipe):
         nodes = [recipe.terms.variables[i] for i in recipe.terms.offsets]
     if recipe.offset is not None and recipe.offset.text is not None:
-        nodes.append(parse_argument(recipe.offset.text, recipe.memory.columns))
+        nodes.append(parse_argument(recipe.offset.text, memory.columns))
     return nodes
 
 

@@ -171,7 +171,7 @@ def _steps(grid: Grid, var: str, delta: float | None) -> tuple[str, float, Float
     before = grid.column(name)
     ends = [before, before + step]
     if node is not None:
-        recipe = grid.designs[0].spec.recipe
+        recipe: Any = grid.designs[0].spec.recipe
         tables = [Table({name: values}) for values in ends]
         ends = [Evaluator(t, memory=recipe.memory).evaluate(node).numbers().ravel() for t in tables]
     change = ends[1] - ends[0]

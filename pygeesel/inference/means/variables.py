@@ -46,7 +46,7 @@ def _is_factor(node: Node, levels: tuple[str, ...] | None) -> bool:
 
 
 def roles_of(design: Design) -> Roles:
-    recipe = design.spec.recipe
+    recipe: Any = design.spec.recipe
     held = recipe.memory.env.items()
     known = [name for name, v in held if isinstance(v, Vector) and len(v) == len(design.outline)]
     known += recipe.memory.columns
@@ -66,7 +66,8 @@ def roles_of(design: Design) -> Roles:
         factors = named(v for term in design.spec.term_variables for v in term if v[:2] == "C(")
     order = [name for name in dict.fromkeys(order) if name in known]
     terms = [[name for name in order if name in names] for names in inside]
-    in_offsets = [name for node in offset_nodes(recipe) for name in node.names() if name in known]
+    offsets = offset_nodes(recipe, recipe.memory)
+    in_offsets = [name for node in offsets for name in node.names() if name in known]
     return Roles(
         [n for n in order if any(n in term for term in terms)],
         terms,
@@ -145,7 +146,7 @@ def grid_variable(
 def _observed(name: str, designs: Sequence[Design]) -> Vector:
     parts = []
     for design in designs:
-        memory = design.spec.recipe.memory
+        memory = design.spec.recipe.memory  # type: ignore[attr-defined]
         is_column = name in memory.columns
         whole = design.data.vector(name) if is_column else design.spec.recipe.env[name]
         if name in memory.as_numbers:

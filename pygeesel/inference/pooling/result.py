@@ -126,7 +126,7 @@ def _same_columns(ours: Model, theirs: Model) -> bool:
     """Tell whether both fits would code some rows of the first alike."""
     design = row_model(ours).design
     probes = np.linspace(0, len(design.x) - 1, 12).astype(np.intp)
-    recipe = design.spec.recipe
+    recipe: Any = design.spec.recipe
     try:
         data = {name: design.data.vector(name) for name in recipe.memory.columns}
         data = {name: to_pandas(column.take(design.rows[probes])) for name, column in data.items()}

@@ -86,7 +86,7 @@ class RComparison(Printout):
             remarks.append("The fit did not converge, so its numbers depend on where it stopped.")
         elif "converged" in wrong:
             remarks.append("R did not converge, so its numbers depend on where it stopped.")
-        if self.tolerance > TOLERANCE:
+        if self.tolerance > TOLERANCE and "brglm2" not in self.versions:
             remarks.append("R had to start at pygeesel's estimate, and takes a further step.")
         return remarks + [
             f"Documented difference: {case}. {remedy}" for case, remedy in self.differences.items()

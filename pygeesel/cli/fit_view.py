@@ -21,6 +21,7 @@ from pygeesel.inference.fit import any_analysis
 from pygeesel.inference.plots import measure
 from pygeesel.marginal.patterns import patterns_of
 from pygeesel.regression.analysis import GlmAnalysis
+from pygeesel.regression.firth.method import has_objective
 from pygeesel.report.document import Grid, Prose, Section, facts
 from pygeesel.report.printout import text_of
 from pygeesel.report.tables import matrix
@@ -204,7 +205,10 @@ class FitView:
         covariance = analysis.estimates(**self.options.covariance).covariance
         method = "Wald's"
         if isinstance(analysis, GlmAnalysis) and not self._covariance:
-            method = f"from the {'penalised ' * bool(method_of(self.fit))}profile likelihood"
+            if not method_of(self.fit):
+                method = "from the profile likelihood"
+            elif has_objective(self.fit.family):
+                method = "from the penalised profile likelihood"
         law = "normal" if np.isinf(covariance.degrees(covariance.root)).all() else "t"
         note = f"Standard errors: {covariance.name}. The p-values are those of Wald tests on the "
         note += f"{law} distribution, and the intervals are {method}."

@@ -196,3 +196,11 @@ def test_a_ratio_near_one_keeps_its_digits_and_few_clusters_are_warned_of(run):
 
 def test_csv_text_is_not_saved_under_a_binary_format(run):
     assert "only CSV" in run("demo --save-data a.dta", code=3).stderr
+
+
+@pytest.mark.parametrize(("link", "method"), [("logit", "penalised profile"), ("probit", "Wald")])
+def test_a_report_names_the_intervals_that_a_penalised_fit_has(run, tmp_path, link, method):
+    family = f"--family 'binomial({link})' --method firth"
+    run(f"glm trial.csv 'I(y > 4) ~ trt' {family} --output report.tex")
+    note = (tmp_path / "report.tex").read_text("utf-8").partition("the intervals are ")[2]
+    assert note.removeprefix("from the ").startswith(method)

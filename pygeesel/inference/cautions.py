@@ -11,7 +11,8 @@ from pygeesel.inference.analysis import Analysis, Caution
 from pygeesel.inference.covariance import Covariance
 from pygeesel.runtime import serial_blas
 
-_FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30
+_CLUSTERS_A_PARAMETER = 6
 _FEW_EFFECTIVE = 8
 _MOST_WORK = 2e9  # Multiplications, for a printout's hint.
 _NEAR = 0.02  # Of a standard error, or of the way that is left.
@@ -106,6 +107,11 @@ def _degenerate_sandwich(analysis: Analysis) -> Caution | None:
     return Caution(text) if text else None
 
 
+def is_overfitted(parameters: int, clusters: int, always_safe: int = 2) -> bool:
+    """Tell whether an association is rich enough to adapt to the residuals of so few clusters."""
+    return parameters > max(always_safe, clusters / _CLUSTERS_A_PARAMETER)
+
+
 def few_clusters(analysis: Analysis, sandwich: Covariance) -> list[str]:
     """Return the lines of a printout's hint, if this sandwich rests on too few clusters."""
     model, count = analysis.model, sandwich.clusters
@@ -121,7 +127,7 @@ def few_clusters(analysis: Analysis, sandwich: Covariance) -> list[str]:
     if sandwich.name.startswith("clustered"):
         way_out = "For small-sample t tests, use summary(vcov='CR2', cluster=...)."
     way_out = wording.get()(way_out)
-    if count < _FEW_CLUSTERS:
+    if count < FEW_CLUSTERS:
         return [
             f"With only {count} clusters, robust standard errors tend to be too small.",
             way_out,

@@ -68,6 +68,8 @@ class Covariance:
     clusters: float = np.inf
     effective: Callable[[], Floats] | None = None
     is_late: bool = False  # Made only on demand, so its fit could not warn of its blind spots.
+    has_naive: bool = True  # Whether its fit has a model-based covariance to advise.
+    caveat: Callable[[], str | None] | None = None  # Gives a warning for each use of its variances.
 
     @property
     def matrix(self) -> Floats:
@@ -136,9 +138,14 @@ class Covariance:
                 return float(np.sum(gaps**2 / values)), self.joint_degrees(axes.T)
         raise FitError(
             f"The covariance of these {len(rows)} restrictions is singular, as a sandwich is with "
-            "too few clusters, or where a level has one cluster. Test fewer at once, or name the "
-            "model-based covariance."
+            "too few clusters, or where a level has one cluster. Test fewer at once"
+            f"{self.or_naive}."
         )
+
+    @property
+    def or_naive(self) -> str:
+        """The end of a piece of advice."""
+        return ", or use the model-based covariance" * self.has_naive
 
 
 def blind_spots(

@@ -138,6 +138,7 @@ class Estimates:
         """Warn if the test of these rows needs a variance that is not measured."""
         if self.covariance.unmeasured(np.linalg.qr((rows @ self.covariance.root).T)[0].T).any():
             warn(self._unmeasured(f"the test of {hypothesis[:200]}"))
+        self._warn_of_caveat()
 
     @cached_property
     def _errors(self) -> Floats:
@@ -151,10 +152,16 @@ class Estimates:
     def _warn(self, columns: Indices | slice = slice(None)) -> None:
         if caution := self.caution(columns):
             warn(caution)
+        self._warn_of_caveat()
 
     def _warn_of(self, missed: int, what: str) -> None:
         if missed:
             warn(self._unmeasured(f"{missed:,} of the {what}"))
+        self._warn_of_caveat()
+
+    def _warn_of_caveat(self) -> None:
+        if self.covariance.caveat and (text := self.covariance.caveat()):
+            warn(text)
 
     def _unmeasured(self, what: str) -> str:
         if self.covariance.blind is None:
@@ -165,11 +172,11 @@ class Estimates:
         if (count := self.covariance.clusters) <= (p := len(self.covariance.root)):
             return (
                 f"With {count} clusters for {p} coefficients, the sandwich is singular, and "
-                f"misleads for {what}. Use fewer terms, or the model-based covariance."
+                f"misleads for {what}. Use fewer terms{self.covariance.or_naive}."
             )
         return (
             f"The {self.covariance.name} covariance is degenerate for {what}: its sandwich is "
             "singular, as where a level has one cluster, or is fitted exactly. No residual "
             "measures part of that variance, so the standard errors and p-values are too small. "
-            "Merge such levels, drop the term, or use the model-based covariance."
+            f"Merge such levels or drop the term{self.covariance.or_naive}."
         )

@@ -13,6 +13,7 @@ from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.fit import any_analysis
 from tests.traps.fitters import FITTERS, REPORTS, fitters, said, study
 
+pytestmark = pytest.mark.filterwarnings("ignore:With these weights and so few clusters")
 any_link = fitters(lambda fitter: fitter.start)
 LOG = "binomial('log')"
 

@@ -9,7 +9,7 @@ from pygeesel.errors import DataError, FitError, warn
 from pygeesel.inference.analysis import Analysis, Caution, Iteration
 from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.model import Model
-from pygeesel.marginal.dropout.cautions import own_cautions
+from pygeesel.marginal.dropout.cautions import own_cautions, too_short
 from pygeesel.marginal.dropout.covariance import offered_name, sandwiches_of
 from pygeesel.marginal.dropout.problem import weighted_problem
 from pygeesel.marginal.dropout.solver import WeightedSolution, solve
@@ -85,7 +85,15 @@ class DropoutAnalysis(Analysis):
         return self.covariance("robust", None)
 
     def own_cautions(self, type: str | None) -> list[Caution]:
-        return own_cautions(self.weighting, type)
+        return own_cautions(self.weighting)
+
+    @cached_property
+    def shortness(self) -> Caution | None:
+        """The robust covariance's caution. Only what uses that covariance gives it."""
+        return None if self.separated else too_short(self.weighting, self.influence)
+
+    def _caveat(self) -> str | None:
+        return self.shortness.text if self.shortness and self.shortness.warns else None
 
     def covariance(self, type: str | None, cluster: Any) -> Covariance:
         if cluster is not None:
@@ -94,8 +102,9 @@ class DropoutAnalysis(Analysis):
             )
         name = offered_name(type)
         if name not in self._covariances or name == "fay-graubard":  # That may warn.
-            self._covariances[name] = self.influence.covariance(name)
-        return self._covariances[name]
+            self._covariances[name] = replace(self.influence.covariance(name), has_naive=False)
+        found = self._covariances[name]
+        return replace(found, caveat=self._caveat) if name == "robust" else found
 
     def score_step(self, larger: Model, vcov: str) -> tuple[Floats, Covariance]:
         """Return the larger model's scoring step from this fit, and the covariance of that."""
@@ -103,7 +112,8 @@ class DropoutAnalysis(Analysis):
         equations = problem.equations(small.evaluated, small.whitening)
         there = replace(small, problem=problem, equations=equations)
         name, meat = offered_name(vcov), sandwiches_of(there, self.weighting).meat
-        return equations.step, Covariance(name, equations.root, meat, floor=1e-12 * small.scale)
+        floor = 1e-12 * small.scale
+        return equations.step, Covariance(name, equations.root, meat, floor=floor, has_naive=False)
 
     @cached_property
     def planned(self) -> "DropoutAnalysis":

@@ -4,6 +4,8 @@ from functools import partial
 
 import numpy as np
 
+from pygeesel.algebra.compressed import Compressed, resolved
+from pygeesel.algebra.cross_products import cross_product
 from pygeesel.algebra.leverage import FULL_LEVERAGE, complement_power
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError
@@ -62,17 +64,19 @@ def offered_name(type: str | None) -> str:
 
 def sandwiches_of(solution: WeightedSolution, weighting: Weighting) -> Sandwiches:
     """Describe the equation, whose scores lose their regression on the dropout model's."""
-    problem, equations, root = (
-        solution.problem,
-        solution.equations,
-        np.asarray(solution.equations.root),
-    )
+    problem, equations = solution.problem, solution.equations
+    root, at = resolved(equations.root), (solution.evaluated, solution.whitening)
     with serial_blas():
-        scores = problem.scores(solution.evaluated, solution.whitening) @ root
-        left = weighting.unexplained(scores)
-        meat = left.T @ left
+        if isinstance(root, Compressed):
+            scores = problem.compressed_scores(*at) @ root
+            explained = weighting.scores.T @ scores
+            meat = np.asarray(cross_product(scores)) - explained.T @ explained
+        else:
+            scores = problem.scores(*at) @ root
+            left = weighting.unexplained(scores)
+            meat = left.T @ left
     equation = Equation(
-        root,
+        np.asarray(root),
         meat,
         problem.clusters.starts,
         solution.scale,

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.algebra.leverage import effective_number
+from pygeesel.errors import wording
 from pygeesel.inference.call import Call
 from pygeesel.inference.cautions import cautions, few_clusters
 from pygeesel.inference.covariance import CovarianceChoice
@@ -149,5 +150,6 @@ def _closing_lines(gee: DropoutAnalysis, type: str) -> list[str]:
     for caution in cautions(gee, type):
         lines += (caution.brief or caution.text).split("\n")
     if type == "robust":
-        lines += few_clusters(gee, gee.sandwich)
+        own = wording.get()(gee.shortness.brief).split("\n") if gee.shortness else None
+        lines += own or few_clusters(gee, gee.sandwich)
     return ["", *lines] if lines else []

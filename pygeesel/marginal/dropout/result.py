@@ -7,17 +7,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pygeesel.errors import choose
+from pygeesel.errors import choose, warn
 from pygeesel.formula.update import update_formula
+from pygeesel.inference.building.scope import Scope, Term
 from pygeesel.inference.call import Call
 from pygeesel.inference.cautions import cautions
 from pygeesel.inference.covariance import CovarianceChoice
+from pygeesel.inference.fit import any_analysis
 from pygeesel.marginal import plots as gee_plots
 from pygeesel.marginal.clustered_fit import ClusteredFit, Undefined
 from pygeesel.marginal.dropout import plots, printing
 from pygeesel.marginal.dropout.analysis import DropoutAnalysis
 from pygeesel.marginal.dropout.parts import right_side, split
 from pygeesel.marginal.dropout.schedule import grouping_of
+from pygeesel.marginal.dropout.scope import ClusterScope
+from pygeesel.marginal.dropout.staying import StayingFit
 from pygeesel.regression.api import glm
 from pygeesel.regression.result import GlmFit
 from pygeesel.report.figures import Axes, Figure
@@ -100,7 +104,7 @@ class DropoutFit(ClusteredFit[DropoutAnalysis]):
         if weighting.glm is None:
             return None
         call = Call.record(glm, {**weighting.arguments, "data": self._model.design.data})
-        return GlmFit(weighting.glm, call, {each.text for each in cautions(weighting.glm)})
+        return StayingFit(weighting.glm, call, {each.text for each in cautions(weighting.glm)})
 
     def summary(self, *, vcov: CovarianceChoice = None) -> printing.DropoutSummary:
         """Return the patterns of dropout, its model, the spread of the weights, and the GEE."""
@@ -138,6 +142,14 @@ class DropoutFit(ClusteredFit[DropoutAnalysis]):
             self._call, arguments={**self._call.arguments, "formula": whole}
         )
         return fit.update(**changes)
+
+    def _scoped(self, terms: list[Term]) -> tuple[Self, Scope]:
+        scope = ClusterScope.of(self._analysis, self._call.arguments, terms)
+        if (lost := scope.lost_rows()) is None:
+            return self, scope
+        warn(lost)
+        fit = self.update(subset=scope.kept)
+        return fit, replace(scope, model=any_analysis(fit).model)
 
     def simulate(self, nsim: int = 1, seed: Seed = None) -> pd.DataFrame:
         """Draw the responses of a study without dropout, with the fitted means and correlation.

@@ -11,6 +11,7 @@ from pygeesel.arrays import Indices, Mask
 from pygeesel.errors import DataError, listed, warn
 from pygeesel.formula import Design, build_design
 from pygeesel.formula.evaluate import Evaluator
+from pygeesel.formula.nodes import Node
 from pygeesel.formula.terms import expand, sides
 from pygeesel.inference.model import Model
 from pygeesel.marginal.clusters import Clusters, offsets_of
@@ -40,6 +41,8 @@ class Schedule:
         roster = build_design("~ 1", design.data, needs_response=False, **given)
         if subset is not None and np.bincount(roster.rows).max() > 1:
             raise DataError("subset repeats rows. To resample clusters, give each copy a new id.")
+        if roster.n_missing:
+            warn(f"{roster.n_missing:,} row(s) have no id or no waves, and were left out.")
         every = group_rows(roster, id_runs, "rank", False)
         clusters, rows = every.clusters, every.sorted(roster.rows)
         is_used = places_in(design, rows) >= 0
@@ -87,6 +90,14 @@ class Schedule:
         verb = "are" if len(names) > 1 else "is"
         return f"{listed(names)} {verb} missing at {self.describe(visits)}"
 
+    def require_covariates(self, design: Design, has_response: Mask) -> None:
+        """Refuse a design that lacks a row for one of those visits."""
+        if (lost := has_response & (places_in(design, self.rows) < 0)).any():
+            raise DataError(
+                f"{self.lacking(design, lost)}, where the response was observed. The weights allow "
+                "only for missing responses. Impute the covariate, or leave those clusters out."
+            )
+
     def planned(self, model: Model) -> Model:
         """Return the model on every planned visit that has its covariates, without responses."""
         design = model.design
@@ -116,13 +127,22 @@ class Schedule:
     def _require_monotone(self, design: Design) -> None:
         response = sides(design.spec.formula)[0]
         assert response is not None
-        missing = Evaluator(design.data, design.spec.recipe.env).evaluate(response).missing()
-        has_response = ~missing.reshape(len(missing), -1)[self.rows].any(axis=2)
-        if (lost := has_response & ~self.observed).any():
-            raise DataError(
-                f"{self.lacking(design, lost)}, where the response was observed. The weights allow "
-                "only for missing responses. Impute the covariate, or leave those clusters out."
-            )
+        evaluator = Evaluator(design.data, design.spec.recipe.env)
+
+        def missing(node: Node) -> Mask:
+            gaps = evaluator.evaluate(node).missing()
+            return np.asarray(gaps.reshape(len(gaps), -1)[self.rows].any(axis=2))
+
+        has_response = ~missing(response)
+        columns = (n for n in response.walk() if n.form == "name" and n.value in design.data.names)
+        for node in {node.text: node for node in columns}.values():
+            if (hidden := has_response & missing(node)).any():
+                warn(
+                    f"{node.text} is missing at {self.describe(hidden)}, but {response.text} has a "
+                    "value there, so that does not count as dropout. If it should, write "
+                    f"ifelse(is.na({node.text}), NA, {response.text})."
+                )
+        self.require_covariates(design, has_response)
         if not self.observed[:, 0].all():
             first = ~self.observed & (np.arange(self.n_visits) == 0)
             raise DataError(

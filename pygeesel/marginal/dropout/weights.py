@@ -6,44 +6,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import orth
 from scipy.special import expit
 
-from pygeesel.arguments import whole
+from pygeesel.algebra.leverage import cluster_sums
 from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.errors import DataError, FitError
 from pygeesel.families import as_family
 from pygeesel.formula import Design, build_design
 from pygeesel.inference.model import Model
+from pygeesel.marginal.dropout.lag import Lag, seal
 from pygeesel.marginal.dropout.schedule import Schedule, places_in
 from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.runtime import serial_blas
 
 LEVELS = ("observations", "clusters")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Lag:
-    """The formula's ``lag(x, n, default)``: a value at an earlier visit of the same cluster.
-
-    Without ``rows`` it refuses, since new data have no schedule.
-    """
-
-    rows: Indices | None
-    n_rows: int = 0
-
-    def __call__(self, x: Any, n: int = 1, default: Any = None) -> Any:
-        if self.rows is None or np.shape(x)[:1] != (self.n_rows,):
-            raise DataError(
-                "lag() knows only the visits of the fitted data. To use the dropout model on "
-                "other rows, make the lagged value a column of the data, and refit."
-            )
-        n, earlier = whole("In lag(), n", n), np.full(self.n_rows, -1)
-        earlier[self.rows[:, n:]] = self.rows[:, :-n]
-        if getattr(x, "dtype", None) == np.dtype(bool):
-            x = pd.array(x, dtype="boolean")
-        return pd.api.extensions.take(x, earlier, allow_fill=True, fill_value=default)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +62,9 @@ class Weighting:
             raise DataError(
                 f"In the dropout model, {schedule.lacking(own, lost)}. Its terms must be known at "
                 "every visit after an observed one, the first missed one included. For a value "
-                "that was measured at the visit before, write lag(x)."
+                "that was measured at the visit before, write lag(x). A longer lag needs default=."
             )
-        if isinstance((used := own.spec.recipe.env).get("lag"), Lag):
-            used["lag"] = Lag(None)  # type: ignore[index]
+        seal(own)
         glm, finite = _fitted(Model.of(own, as_family("binomial")))
         places = places[at_risk]
         stays[at_risk] = np.where(finite.model.weights > 0, expit(finite.eta), 1.0)[places]
@@ -143,7 +119,10 @@ def _scores(glm: GlmAnalysis, places: Indices, schedule: Schedule, stays: Floats
     if not glm.model.rank:
         return np.empty((len(stays), 0))
     with serial_blas():
-        rows = (np.asarray(glm.model.x) @ glm.iteration.root)[places]
-        rows *= (schedule.observed - stays)[at_risk][:, None]
-        sizes = at_risk.sum(axis=1)
-        return np.asarray(orth(np.add.reduceat(rows, np.cumsum(sizes) - sizes), rcond=1e-6))
+        residuals, owners = np.empty(len(places)), np.empty_like(places)
+        residuals[places], owners[places] = (
+            (schedule.observed - stays)[at_risk],
+            at_risk.nonzero()[0],
+        )
+        sums = cluster_sums(glm.model.x, residuals, owners) @ glm.iteration.root
+        return np.asarray(orth(np.asarray(sums), rcond=1e-6))

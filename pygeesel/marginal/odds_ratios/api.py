@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from pygeesel.arguments import positive, whole
-from pygeesel.errors import DataError, FitError, warn
+from pygeesel.errors import DataError, FitError
 from pygeesel.habits import explained
 from pygeesel.inference.call import Call
 from pygeesel.inference.model import Model
+from pygeesel.marginal.api import check_visits
 from pygeesel.marginal.odds_ratios.analysis import AlrAnalysis
-from pygeesel.marginal.odds_ratios.designs import has_stray_visits, pair_design, read_logor
+from pygeesel.marginal.odds_ratios.designs import pair_design, read_logor
 from pygeesel.marginal.odds_ratios.result import AlrFit
-from pygeesel.marginal.odds_ratios.solver import solve
+from pygeesel.marginal.odds_ratios.solver import OddsRatios, solve
 from pygeesel.marginal.preparation import prepare
 
 
@@ -48,6 +49,9 @@ def alr(
         ``"toeplitz"`` one for each lag, and ``"nested"`` one within and one between subclusters.
         A matrix is a design for them. It has a row for each pair of visits, in the order 1:2, 1:3,
         ..., 2:3, ...; or for each pair of rows, as ``zcor`` has in :func:`geeglm`.
+    waves : str or array, optional
+        The visit of each row, which counts by its rank. Without it, a cluster's rows are its visits
+        1, 2, 3 and so on.
     tol, maxiter : float, int
         The iteration stops when no fitted log odds or log odds ratio changes by more than ``tol``.
     subcluster : str, array or list of str, optional
@@ -71,15 +75,10 @@ def alr(
     tol, maxiter = positive("tol", tol), whole("maxiter", maxiter)
     fixed = {"family": "binomial", "weights": None}
     prepared = prepare(given | fixed, "start", False, "rank", {"subcluster": subcluster})
-    model, grouping, clusters = prepared.model, prepared.grouping, prepared.grouping.clusters
+    model, grouping = prepared.model, prepared.grouping
     _require_binary(model)
     design = pair_design(name, logor, grouping)
-    if has_stray_visits(design, clusters):
-        warn(
-            f"waves has {clusters.n_visits:,} distinct values, though no cluster has more than "
-            f"{clusters.largest} rows, and each value counts as a visit. If they are times, give "
-            "the number of each visit."
-        )
+    check_visits(prepared, OddsRatios(design=design, mu=np.empty(0)))
     try:
         solution = solve(prepared.problem, design, prepared.start, tol, maxiter)
     except FitError as error:

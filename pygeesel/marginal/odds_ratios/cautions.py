@@ -1,22 +1,56 @@
 """The cautions that only a fit with odds ratios has."""
 
 import numpy as np
+import pandas as pd
 
 from pygeesel.arrays import Mask
 from pygeesel.errors import listed
 from pygeesel.inference.analysis import Caution
+from pygeesel.inference.cautions import FEW_CLUSTERS, is_overfitted
+from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.odds_ratios.covariance import Association
 from pygeesel.marginal.odds_ratios.solver import AlrSolution
 
-_CLUSTERS_A_PARAMETER = 6
-
 
 def own_cautions(solution: AlrSolution, association: Association) -> list[Caution]:
-    """Return those that apply."""
+    """Return those that apply to the estimates."""
     if not solution.problem.clusters.n_pairs:
-        return [Caution("Every cluster has one row, so there is no odds ratio. Check id.")]
-    found = [*_of_parameters(solution, association), _shrunk(solution), _overfitted(solution)]
-    return list(filter(None, found))
+        return [Caution("Every cluster has one row, so there is no odds ratio.", warns=False)]
+    others = _shrunk(solution), _overfitted(solution), few_for_odds_ratios(solution, association)
+    return [*_of_parameters(solution, association), *filter(None, others)]
+
+
+def of_visits(alr: GeeAnalysis) -> list[Caution]:
+    """A wrong visit only costs a GEE some precision, but here it changes what is estimated."""
+    if not alr.solution.structure.uses_visits:
+        return []
+    if (waves := alr.model.design.extras.get("waves")) is None:
+        if alr.grouping.clusters.is_balanced and not alr.has_deleted_visits:
+            return []
+        text = (
+            "Some clusters lack visits, and their rows were taken as the visits 1, 2, 3 and so on. "
+            "Unless they lack only their last visits, the odds ratios mix different pairs of "
+            "visits. Give waves=."
+        )
+        return [Caution(text, brief="Without waves, only a cluster's last visits may be missing.")]
+    times = np.sort(pd.unique(waves[0].values))
+    if waves[0].levels is None and len(gaps := np.diff(times)) and gaps.max() > 1.5 * gaps.min():
+        text = f"{waves[0].name} is unevenly spaced. Visits and lags count its values by rank."
+        return [Caution(text, warns=False)]
+    return []
+
+
+def few_for_odds_ratios(solution: AlrSolution, association: Association) -> Caution | None:
+    """Name the log odds ratios that few clusters inform. No covariance here allows for that."""
+    chosen = (association.clusters < FEW_CLUSTERS) & np.isfinite(association.pulls[0])
+    if not chosen.any():
+        return None
+    names = listed(np.array(solution.structure.design.labels)[chosen].tolist(), 3)
+    return Caution(
+        f"Fewer than {FEW_CLUSTERS} clusters have pairs for {names}.\nSuch a log odds ratio tends "
+        "to be too low, and its interval too short under any vcov.",
+        warns=False,
+    )
 
 
 def _of_parameters(solution: AlrSolution, association: Association) -> list[Caution]:
@@ -66,7 +100,7 @@ def _shrunk(solution: AlrSolution) -> Caution | None:
 
 def _overfitted(solution: AlrSolution) -> Caution | None:
     count, clusters = solution.n_correlation_parameters, solution.problem.clusters.count
-    if count <= max(2, clusters / _CLUSTERS_A_PARAMETER):
+    if not is_overfitted(count, clusters):
         return None
     return Caution(
         f"{count} log odds ratios were estimated from only {clusters} clusters, so all the "

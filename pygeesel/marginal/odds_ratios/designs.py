@@ -14,7 +14,6 @@ from pygeesel.marginal.structures import finite_matrix
 from pygeesel.marginal.subclusters import check_subcluster
 
 _MOST_PARAMETERS = 5000
-_MOST_VISITS_PER_ROW = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,11 +96,6 @@ def _visits(clusters: Clusters, parameters: int, name: str) -> Indices:
             "if waves are times, give the number of each visit."
         )
     return clusters.positions
-
-
-def has_stray_visits(design: PairDesign, clusters: Clusters) -> bool:
-    """Tell whether the waves look like times of their own in each cluster."""
-    return design.uses_visits and clusters.n_visits > _MOST_VISITS_PER_ROW * clusters.largest
 
 
 def _nested(clusters: Clusters) -> PairDesign:

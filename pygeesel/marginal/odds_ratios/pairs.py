@@ -96,7 +96,7 @@ class Pairs:
             (in_alpha,) = self._squares(1)
             sweep(first, last, None, self.problem.y, scores, in_alpha, None, leans, tables)
             leans *= (mu[own] * (1 - mu[own]))[:, None]
-            return in_alpha, leans.T @ np.asarray(self.problem.x[own]), tables
+            return in_alpha, leans.T @ self.problem.x[own], tables
 
         return SandwichParts(scores, *_totals(self._each(chunk)))
 

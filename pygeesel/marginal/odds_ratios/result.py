@@ -6,10 +6,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from pygeesel.errors import warn
 from pygeesel.inference.covariance import CovarianceChoice, critical_value
 from pygeesel.marginal.clustered_fit import ClusteredFit
 from pygeesel.marginal.odds_ratios import printing
 from pygeesel.marginal.odds_ratios.analysis import AlrAnalysis
+from pygeesel.marginal.odds_ratios.cautions import few_for_odds_ratios
 from pygeesel.marginal.stepwise import CRITERIA
 from pygeesel.report.printout import Block
 from pygeesel.runtime import serial_blas
@@ -60,6 +62,8 @@ class AlrFit(ClusteredFit[AlrAnalysis]):
         As there, the standard errors stay on the log scale. ``exponentiate=False`` gives the rest
         on that scale too.
         """
+        if few := few_for_odds_ratios(self._analysis.solution, self._analysis.association):
+            warn(few.text)
         columns = ["estimate", "std.error", "statistic", "p.value"]
         table = printing.association_table(self._analysis).set_axis(columns, axis=1)
         estimate, half = table["estimate"], critical_value(conf_level) * table["std.error"]

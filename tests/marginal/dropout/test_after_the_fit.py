@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import pygeesel as pg
 from tests.marginal.dropout.dense import FORMULA, MEAN, trial
 
+pytestmark = pytest.mark.filterwarnings("ignore:With these weights and so few clusters")
+
 
 @pytest.fixture(scope="module", params=["observations", "clusters"])
 def fit(request):
@@ -92,8 +94,12 @@ def test_the_dropout_model_is_a_glm_of_the_visits_at_risk(fit, data):
     assert ours.aic == pytest.approx(expected.aic)
     assert_allclose(ours.drop1(test="LRT"), expected.drop1(test="LRT"))
     assert ours.update(". ~ . + t").aic == pytest.approx(expected.update(". ~ . + t").aic)
-    with pytest.raises(pg.DataError, match="a column of the data"):
-        ours.predict(data[::-1])
+    assert_allclose(ours.model_frame["lag(y)"], expected.model_frame["before"])
+    for each in (ours, ours.update(". ~ . + t"), pg.step(ours, "~ . + x", k=0, trace=False)):
+        with pytest.raises(pg.DataError, match="a column of the data"):
+            each.predict(data[::-1])
+        with pytest.raises(pg.DataError, match="Update the weighted fit"):
+            each.update(data=data[::-1])
 
 
 def test_it_prints_plots_and_pickles(fit):
@@ -101,7 +107,6 @@ def test_it_prints_plots_and_pickles(fit):
     assert str(again.summary()) == str(fit.summary())
     assert "lag(y)" in fit.summary()._repr_html_()
     assert "of 480 planned" in str(fit)
-    assert ("so few clusters" in str(fit)) == (fit.level == "clusters")
     assert f"{fit.coefficients['x']:.3f}" in str(pg.model_table(fit, again))
     assert fit.plot("weights").axes[0].get_ylim()[1] >= fit.dropout_weights.max()
     assert fit.plot("correlation").axes[0].lines[-1].get_ydata()[0] == fit.alpha.iloc[0]
@@ -135,3 +140,24 @@ def test_it_prints_plots_and_pickles(fit):
 def test_what_has_no_meaning_is_refused(fit, use, reason):
     with pytest.raises(pg.PygeeselError, match=reason):
         use(fit)
+
+
+@pytest.mark.parametrize("subset", [None, "id < 110", np.arange(480) < 440])
+def test_a_scope_with_missing_values_loses_whole_clusters_and_no_planned_visit(data, subset):
+    data = data.assign(z=data.x.mask(data.y.isna()), age=data.id.mask(data.id < 7) % 5)
+    fit = pg.wglmgee("y ~ t | lag(y)", "id", data, "binomial", level="clusters", subset=subset)
+    rest = data[data.id.between(7, 119 if subset is None else 109)]
+    expected = fit.update(". ~ . + z", data=rest, subset=None)
+    with pytest.warns(pg.PygeeselWarning, match="The scope has missing values"):
+        table, last = fit.add1("~ . + z + age"), pg.step(fit, "~ . + z + age", trace=False)
+    assert table["X2"]["z"] == pytest.approx(expected.tidy()["statistic"][2] ** 2, rel=1e-4)
+    assert_allclose(last.coefficients, expected.update(last.formula).coefficients)
+    smallest = pg.step(fit, "~ . + z", threshold=1e-12, trace=False)
+    assert_allclose(smallest.coefficients, fit.update(". ~ 1").coefficients)
+
+
+def test_a_new_term_is_held_to_the_rules_of_the_mean(fit, data):
+    with pytest.raises(pg.DataError, match="where the response was observed"):
+        fit.update(data=data.assign(z=data.x.mask(data.index == 0))).add1("z")
+    with pytest.raises(pg.FormulaError, match="after the bar"):
+        fit.add1("lag(y)")

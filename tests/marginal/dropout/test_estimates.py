@@ -12,7 +12,9 @@ from scipy import linalg
 
 import pygeesel as pg
 from tests.marginal.dropout.dense import FORMULA, MEAN, dense, trial
+from tests.traps.test_large_factors import assert_same
 
+pytestmark = pytest.mark.filterwarnings("ignore:With these weights and so few clusters")
 levels = pytest.mark.parametrize("level", ["observations", "clusters"])
 STRUCTURES = [
     ("Independence", "poisson"),
@@ -181,3 +183,15 @@ def test_counts_of_trials_weigh_as_in_a_gee():
     assert fit.simulate(seed=1).index.equals(seen.index)
     with pytest.raises(pg.DataError, match="level='clusters'"):
         fit.update(level="observations")
+
+
+@levels
+@pytest.mark.parametrize("factor", ["factor(id %% 5)", "factor(t)", "factor(pmin(id, 1))"])
+def test_compressed_factors_in_both_parts_give_the_dense_fit(level, factor):
+    data, formula = trial()[::-1], f"y ~ x + {factor} | lag(y) + factor(id %% 3)"
+
+    def work():
+        fit = pg.wglmgee(formula, "id", data, corstr="ar1", level=level, toler=1e-10, waves="t")
+        return fit.coefficients, fit.vcov(), fit.vcov("morel"), fit.drop1("x", "score")
+
+    assert_same(work, 1e-6)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import pygeesel as pg
 from tests.marginal.dropout.dense import FORMULA, MEAN, trial
 
+pytestmark = pytest.mark.filterwarnings("ignore:With these weights and so few clusters")
 levels = pytest.mark.parametrize("level", ["observations", "clusters"])
 
 
@@ -27,6 +28,11 @@ def assert_same(ours, theirs, atol=1e-8):
         ("lag(y > 0)", "I(one > 0)"),
         ("lag(x > 0)", "I(earlier > 0)"),
         ("lag(y) + lag(y, 2, default = 0)", "one + two"),
+        ("lag(y, 2, default = lag(y))", "ifelse(t < 2, one, two)"),
+        ("lag(y > 0, 2, default = FALSE)", "I(two > 0)"),
+        ("lag(sign, 2, default = 'low')", "I(two > 0)"),
+        ("lag(factor(sign), 2, default = 'none')", "factor(sign(two))"),
+        ("lag(factor(1 * (y > 0)), 2, default = 0)", "I(two > 0)"),
         ("I(lag(y)^2):trt + lag(x)", "I(one^2):trt + earlier"),
         ("lag(sign)", "factor(one > 0)"),
         ("lag(factor(sign))", "factor(one > 0)"),
@@ -237,3 +243,27 @@ def test_other_frames_and_responses_give_the_same_fit():
         data.to_dict("list"),
     ):
         assert_same(pg.wglmgee(FORMULA, "id", other, "binomial"), expected)
+
+
+def test_a_response_that_hides_dropout_is_named_and_the_way_out_works():
+    data = trial(family="poisson")
+    with pytest.warns(pg.PygeeselWarning, match="does not count as dropout") as caught:
+        pg.wglmgee("y %in% c(0, 1) ~ t | lag(y)", "id", data, "binomial")
+    mended = str(caught[0].message).partition("write ")[2].rstrip(".")
+    fits = (pg.wglmgee(f"{y} ~ t | lag(y)", "id", data, "binomial") for y in (mended, "y < 2"))
+    assert_same(*fits)
+
+
+def test_rows_without_an_id_are_counted():
+    data = trial()
+    with pytest.warns(pg.PygeeselWarning, match="4 row.s. have no id"):
+        fit = pg.wglmgee(FORMULA, "id", data.assign(id=data.id.mask(data.id == 0)))
+    assert_same(fit, pg.wglmgee(FORMULA, "id", data[4:]))
+
+
+@pytest.mark.parametrize(
+    "term", ["lag(y, k = 1)", "lag()", "lag(y, 2, 'a')", "lag(ifelse(y > 0, 'a', 'b'), 2, 0)"]
+)
+def test_a_bad_lag_shows_how_to_write_it(term):
+    with pytest.raises(pg.DataError, match=r"lag\(x, n, default\)|same kind as x"):
+        pg.wglmgee(f"{MEAN} | {term}", "id", trial())

@@ -158,3 +158,30 @@ def test_text_subclusters_and_responses_fit_as_numbers_do():
     numbers = pg.alr("y ~ x", "id", WHOLE.drop(data.index[3]), logor="nested", subcluster="half")
     assert (words.event, words.n_missing) == ("yes", 1)
     assert_allclose(words.alpha, numbers.alpha)
+
+
+@pytest.mark.parametrize("logor", ["toeplitz", "fullclust", np.eye(6)])
+@pytest.mark.parametrize("is_absent", [False, True])
+@pytest.mark.parametrize("visit", [0, 1])
+def test_missed_visits_without_waves_warn(logor, is_absent, visit):
+    data = sample(clusters=200, kept=1).query("id > 1")
+    data = data.assign(y=data.y.mask((data.visit == visit) & (data.id % 3 == 0)))
+    fit, text = said(pg.alr, "y ~ x", "id", data.dropna() if is_absent else data, logor=logor)
+    assert "mix different pairs of visits. Give waves=" in text
+    fit.update(waves="visit")
+    fit.update(logor="exchangeable")
+
+
+def test_the_printout_says_when_lags_are_not_distances():
+    even, uneven = (pg.alr("y ~ x", "id", WHOLE, w, "toeplitz") for w in ("visit", "visit^2"))
+    assert_allclose(even.alpha, uneven.alpha)
+    assert "by rank" in str(uneven)
+    assert "by rank" not in str(even)
+
+
+@pytest.mark.parametrize("data", [WHOLE[:100], WHOLE.query("id < 25 or visit == 0")])
+def test_an_odds_ratio_from_few_clusters_warns(data):
+    fit, few = pg.alr("y ~ x", "id", data), "Fewer than 30 clusters have pairs for 'alpha'"
+    assert few in str(fit.summary(vcov="CR2"))
+    with pytest.warns(pg.PygeeselWarning, match=few):
+        fit.odds_ratios()

@@ -81,7 +81,7 @@ def test_the_score_test_is_boos_s_at_the_smaller_fit(fit):
 def test_the_full_jackknife_refits_the_odds_ratios(fit):
     refits = [fit.update(data=DATA[DATA.id != k]).coefficients for k in DATA.id.unique()]
     shifts = np.array(refits) - fit.coefficients.to_numpy()
-    factor = (fit.n_clusters - 3 - 3) / fit.n_clusters
+    factor = (fit.n_clusters - 1) / fit.n_clusters
     assert_allclose(fit.vcov("fij"), factor * shifts.T @ shifts, rtol=1e-6)
 
 

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pygeesel as pg
 from tests.marginal.odds_ratios.dense import dense_of, design_of, pairs_of, sample
 from tests.traps.fitters import said
+from tests.traps.test_large_factors import assert_same
 
 LOGORS = ["exchangeable", "toeplitz", "fullclust", "nested"]
 
@@ -112,3 +113,8 @@ def test_a_factor_of_hundreds_of_levels_equals_the_dense_version():
     data = data[data.groupby("level").y.transform("std") > 0]
     fit = fitted(data, "exchangeable", "y ~ x + factor(level)")
     assert_solves(fit, dense_of(fit, data, design_of(data, "exchangeable")))
+
+
+@pytest.mark.parametrize("factor", ["factor(id %% 3)", "factor(visit)"])
+def test_a_compressed_factor_gives_the_same_variance_of_the_log_odds_ratios(factor):
+    assert_same(lambda: [fitted(sample(), "toeplitz", f"y ~ x + {factor}").alpha_variance], 1e-6)

@@ -1,16 +1,17 @@
 """The cluster loops of a GEE whose design has columns compressed by rows.
 
-Whitening would fill a cluster's rows with each other's entries. So an exchangeable R^-1 is taken as
-a diagonal less the square of the cluster's sum, a nested one likewise with its subclusters' sums,
-and any other L^-1 a row at a time.
+Whitening would fill a cluster's rows with each other's entries. So the sparse columns meet R^-1
+times the dense ones as they are. For their products with each other, an exchangeable R^-1 is taken
+as a diagonal less the square of the cluster's sum, a nested one likewise with its subclusters'
+sums, and any other L^-1 a row at a time.
 """
 
 from libc.stdint cimport int64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
-from sparse_rows cimport Sums, add_row, sums_at
-from vector cimport PG_BLOCK
+from sparse_rows cimport Sums, sums_at
+from vector cimport PG_BLOCK, pg_fetch
 from whitening cimport (
     KIND_EXCHANGEABLE, KIND_INDEPENDENT, KIND_NESTED, STRIDE, Step, Working, first_subcluster,
     is_banded, is_uniform, keep_scalar, lay_out, most_bands, own_share, steps_of, sum_clusters,
@@ -18,17 +19,48 @@ from whitening cimport (
 )
 
 cdef extern from "irls.h" nogil:
-    enum: PG_LANES, PG_SPARE_COLUMNS
+    enum: PG_LANES, PG_MOST_UNROLLED, PG_SPARE_COLUMNS
+    void pg_centre(Py_ssize_t n, Py_ssize_t size, double share, const double* x, const double* by,
+                   double* out)
     void pg_block_gram(int level, Py_ssize_t n, Py_ssize_t width, const double* block,
                        Py_ssize_t ld, const double* coming, Py_ssize_t ldx, double* out,
                        Py_ssize_t ldo)
+
+cdef extern from "sparse_rows.h" nogil:
+    ctypedef struct pg_rows:
+        const int64_t* starts
+        const int* columns
+        const double* values
+    bint pg_has_one_each(const int64_t* starts, Py_ssize_t n)
+    void pg_fetch_rows(const pg_rows* x, Py_ssize_t first, Py_ssize_t n)
+    void pg_rows_times(const pg_rows* x, Py_ssize_t first, Py_ssize_t n, const double* vector,
+                       double* out)
+    void pg_add_weighted(Py_ssize_t n, const double* weights, Py_ssize_t count, const double* dense,
+                         Py_ssize_t ld, double* out)
+    void pg_fetch_sums(const double* sums, Py_ssize_t count)
+    void pg_add_border(const pg_rows* x, Py_ssize_t first, Py_ssize_t n, const double* scale,
+                       Py_ssize_t count, const double* dense, Py_ssize_t ld, double* out,
+                       Py_ssize_t ldo)
+    void pg_add_pairs(Py_ssize_t count, const int* columns, const double* values, double weight,
+                      Py_ssize_t corner, double* out, Py_ssize_t ldo, Py_ssize_t band,
+                      double* diagonals)
+    void pg_add_squares(const pg_rows* x, Py_ssize_t first, Py_ssize_t n, const double* scale,
+                        Py_ssize_t corner, double* out, Py_ssize_t ldo, Py_ssize_t band,
+                        double* diagonals)
 
 cdef extern from * nogil:
     """
     #include "vector.h"
     PG_MULTIVERSION(sum_blocks)
+    PG_MULTIVERSION(multiply_blocks)
+    PG_MULTIVERSION(square_products)
     """
     void sum_blocks_at(int level, void* job)
+    void multiply_blocks_at(int level, void* job)
+    void square_products_at(int level, void* job)
+
+cpdef enum:
+    SQUARED_AT_ONCE = 16
 
 cdef struct Entries:  # A sparse row in the making. `slots` has each column's place in it.
     Py_ssize_t count
@@ -40,20 +72,29 @@ cdef struct Job:
     Working working
     int level
     bint alike
+    Py_ssize_t unrolled  # The size of all clusters, if they are exchangeable and small.
     Py_ssize_t n, dense, first, last
     const double* x
-    const int64_t* row_starts
-    const int* columns
-    const double* values
+    pg_rows sparse
     const double* slope
     const double* pearson
+    const double* vector
+    double* out
     Sums gram, meat
     Entries entries
     double* z
+    double* solved
     double* totals
     double* spare
-    double* solved
+    double* scales  # A block's slopes times its ``own_share``.
+    double* owns  # That share, for each row.
     double* bands
+
+cdef struct Squaring:
+    pg_rows rows
+    Py_ssize_t n
+    const double* matrix
+    double* out
 
 
 cdef inline void gather(Job* job, Py_ssize_t row, double scale) noexcept nogil:
@@ -61,21 +102,26 @@ cdef inline void gather(Job* job, Py_ssize_t row, double scale) noexcept nogil:
     cdef Entries* made = &job.entries
     cdef int64_t e
     cdef int column, slot
-    for e in range(job.row_starts[row], job.row_starts[row + 1]):
-        column = job.columns[e]
+    for e in range(job.sparse.starts[row], job.sparse.starts[row + 1]):
+        column = job.sparse.columns[e]
         slot = made.slots[column]
         if slot < made.count and made.columns[slot] == column:
-            made.values[slot] += scale * job.values[e]
+            made.values[slot] += scale * job.sparse.values[e]
         else:
             made.slots[column], made.columns[made.count] = made.count, column
-            made.values[made.count] = scale * job.values[e]
+            made.values[made.count] = scale * job.sparse.values[e]
             made.count += 1
 
 
-cdef inline void add_entries(Job* job, const Sums* sums, double weight, const double* dense,
-                             Py_ssize_t ld) noexcept nogil:
+cdef inline double* sparse_part(const Sums* sums) noexcept nogil:
+    return sums.matrix + sums.leading * sums.width
+
+
+cdef inline void add_entries(Job* job, const Sums* sums, double weight) noexcept nogil:
+    """Add the weighted square of the entries in the making, and start anew."""
     cdef Entries* made = &job.entries
-    add_row(sums, weight, dense, ld, made.count, made.columns, made.values, 1.0)
+    pg_add_pairs(made.count, made.columns, made.values, weight, sums.width - sums.leading,
+                 sparse_part(sums) + sums.leading, sums.width, sums.band, sums.diagonals)
     made.count = 0
 
 
@@ -87,16 +133,39 @@ cdef inline Py_ssize_t block_end(const Job* job, Py_ssize_t first) noexcept nogi
     return last
 
 
-cdef inline void finish_solving(const Job* job, Py_ssize_t first, Py_ssize_t last,
-                                Py_ssize_t count, const double* whitened) noexcept nogil:
-    """Multiply a whitened column by the transpose of L^-1, into ``solved``."""
+cdef inline void fill_whitened(const Job* job, Py_ssize_t first, Py_ssize_t last, Py_ssize_t count,
+                               const double* x, Py_ssize_t width, const double* last_column,
+                               const double* last_scales, double* z) noexcept nogil:
+    """Whiten into ``z`` the ``width`` columns of ``x`` times ``scales``, and one more."""
+    cdef Py_ssize_t j, t, n = job.working.starts[last] - job.working.starts[first]
+    cdef const double* column
+    cdef const double* by
+    cdef double* out
+    for j in range(width + 1):
+        column, by = last_column, last_scales
+        if j < width:
+            column, by = x + j * job.n, job.scales
+        out = z + j * job.working.ld
+        if job.unrolled:
+            pg_centre(n, job.unrolled, job.bands[0], column, by, out)
+        else:
+            for t in range(n):
+                out[t] = column[t] * by[t]
+    if not job.unrolled:
+        whiten(&job.working, first, last, count, job.bands, z, width + 1, job.spare)
+
+
+cdef inline void finish_solving(const Job* job, Py_ssize_t first, Py_ssize_t last, Py_ssize_t count,
+                                const double* whitened, double* out) noexcept nogil:
+    """Multiply a whitened column by the transpose of L^-1."""
     cdef const int64_t* starts = job.working.starts
     cdef Py_ssize_t k, t, lag, base = starts[first], n = starts[last] - base
     cdef double total, own = own_share(&job.working)
     cdef const double* band
-    cdef double* out = job.solved
     if job.working.kind == KIND_INDEPENDENT:
         memcpy(out, whitened, n * sizeof(double))
+    elif job.unrolled:
+        pg_centre(n, job.unrolled, job.bands[0], whitened, job.owns, out)
     elif job.working.kind == KIND_EXCHANGEABLE:
         for k in range(first, last):
             total = 0.0
@@ -132,25 +201,10 @@ cdef inline void add_dense(const Job* job, Py_ssize_t n, double* z, Py_ssize_t l
 
 cdef void gather_subcluster(Job* job, Py_ssize_t base, int64_t row, const int64_t* following,
                             double scale) noexcept nogil:
-    """Add a multiple of a list of a block's rows to the entries, and to the first of ``totals``."""
-    cdef Py_ssize_t j
-    cdef double own = scale * own_share(&job.working)
+    """Add a multiple of a list of a block's rows to the entries."""
     while row >= 0:
-        gather(job, base + row, job.slope[base + row] * own)
-        for j in range(job.dense + 1):
-            job.totals[j * STRIDE] += scale * job.z[j * job.working.ld + row]
+        gather(job, base + row, job.scales[row] * scale)
         row = following[row]
-
-
-cdef void add_gathered(Job* job, double weight) noexcept nogil:
-    add_entries(job, &job.gram, weight, job.totals, STRIDE)
-    clear_total(job)
-
-
-cdef inline void clear_total(Job* job) noexcept nogil:
-    cdef Py_ssize_t j
-    for j in range(job.dense + 1):
-        job.totals[j * STRIDE] = 0.0
 
 
 cdef void add_subclusters(Job* job, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
@@ -172,7 +226,6 @@ cdef void add_subclusters(Job* job, Py_ssize_t first, Py_ssize_t last) noexcept 
     for t in range(working.starts[last] - base - 1, -1, -1):
         following[t] = heads[codes[t]]
         heads[codes[t]] = t
-    clear_total(job)
     for k in range(first, last):
         begin, end = first_subcluster(working, k), first_subcluster(working, k + 1)
         big, precision = begin, 0.0
@@ -181,7 +234,7 @@ cdef void add_subclusters(Job* job, Py_ssize_t first, Py_ssize_t last) noexcept 
         for j in range(begin, end):
             own = rest + excess * steps[j].size
             gather_subcluster(job, base, heads[j], following, 1.0)
-            add_gathered(job, -1.0 / steps[j].size if j == big else -excess / own)
+            add_entries(job, &job.gram, -1.0 / steps[j].size if j == big else -excess / own)
             precision += 0.0 if j == big else steps[j].size / own
         shared, size = between / (1.0 + between * precision), steps[big].size
         for t in range(2):
@@ -191,28 +244,44 @@ cdef void add_subclusters(Job* job, Py_ssize_t first, Py_ssize_t last) noexcept 
                     gather_subcluster(job, base, heads[j], following, (shared if t else 1.0) / own)
             if t:
                 gather_subcluster(job, base, heads[big], following, -1.0 / size)
-            add_gathered(job, rest * (size / (rest + (excess + shared) * size) if t else -shared))
+            add_entries(job, &job.gram,
+                        rest * (size / (rest + (excess + shared) * size) if t else -shared))
+
+
+cdef inline void add_own_levels(Job* job, Py_ssize_t first, Py_ssize_t last,
+                                Py_ssize_t count) noexcept nogil:
+    """Add all the sparse products of clusters whose rows have one entry each, in one column."""
+    cdef const int64_t* starts = job.working.starts
+    cdef const Sums* sums = &job.gram
+    cdef Py_ssize_t k, at, size, base = starts[first], e = job.sparse.starts[base]
+    cdef const int* columns = job.sparse.columns + e
+    cdef const double* own = job.solved
+    for k in range(first, last):
+        pg_fetch_sums(sparse_part(sums) + columns[starts[k] - base] * sums.width, sums.leading)
+    fill_whitened(job, first, last, count, NULL, 0, job.sparse.values + e, job.scales, job.solved)
+    for k in range(first, last):
+        at, size = starts[k] - base, starts[k + 1] - starts[k]
+        pg_add_weighted(size, own + at, sums.leading, job.z + at, job.working.ld,
+                        sparse_part(sums) + columns[at] * sums.width)
+        pg_add_weighted(size, own + at, 1, own + at, 0, sums.diagonals + columns[at])
 
 
 cdef inline void add_unwhitened(Job* job, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
-    """Add the sparse products under an exchangeable or nested correlation, or under none."""
+    """Add the sparse columns' products under an exchangeable or nested correlation, or none."""
     cdef const int64_t* starts = job.working.starts
-    cdef Py_ssize_t k, t, e, base = starts[first], ld = job.working.ld
-    cdef double own = own_share(&job.working), alpha = job.working.alpha
-    for t in range(base, starts[last]):
-        e = job.row_starts[t]
-        add_row(&job.gram, 1.0, job.z + t - base, ld, job.row_starts[t + 1] - e, job.columns + e,
-                job.values + e, job.slope[t] * own)
+    cdef const Sums* sums = &job.gram
+    cdef Py_ssize_t k, t, base = starts[first], n = starts[last] - base
+    cdef Py_ssize_t corner = sums.width - sums.leading
+    cdef double alpha = job.working.alpha
+    cdef bint is_exchangeable = job.working.kind == KIND_EXCHANGEABLE
+    pg_add_squares(&job.sparse, base, n, job.scales, corner, sparse_part(sums) + sums.leading,
+                   sums.width, sums.band, sums.diagonals)
     if job.working.kind == KIND_NESTED:
         add_subclusters(job, first, last)
-    if job.working.kind != KIND_EXCHANGEABLE:
-        return
-    sum_clusters(starts + first, last - first, job.z, job.dense + 1, ld, NULL, job.totals)
-    for k in range(first, last):
+    for k in range(first, last if is_exchangeable else first):
         for t in range(starts[k], starts[k + 1]):
-            gather(job, t, job.slope[t] * own)
-        add_entries(job, &job.gram, -alpha / (1.0 + (starts[k + 1] - starts[k] - 1) * alpha),
-                    job.totals + k - first, STRIDE)
+            gather(job, t, job.scales[t - base])
+        add_entries(job, sums, -alpha / (1.0 + (starts[k + 1] - starts[k] - 1) * alpha))
 
 
 cdef inline void add_whitened(Job* job, Py_ssize_t first, Py_ssize_t last,
@@ -223,16 +292,41 @@ cdef inline void add_whitened(Job* job, Py_ssize_t first, Py_ssize_t last,
         for t in range(starts[k], starts[k + 1]):
             for lag in range(min(count, t - starts[k] + 1)):
                 gather(job, t - lag, job.bands[lag * ld + t - base] * job.slope[t - lag])
-            add_entries(job, &job.gram, 1.0, job.z + t - base, ld)
+            add_entries(job, &job.gram, 1.0)
+
+
+cdef inline void add_gram(Job* job, Py_ssize_t first, Py_ssize_t last,
+                          Py_ssize_t count) noexcept nogil:
+    cdef const Sums* sums = &job.gram
+    cdef Py_ssize_t j, base = job.working.starts[first], ld = job.working.ld
+    cdef Py_ssize_t n = job.working.starts[last] - base
+    cdef bint is_independent = job.working.kind == KIND_INDEPENDENT
+    add_dense(job, n, job.z, ld, job.x + base + n, sums)
+    if (sums.band == 1 and sums.width == sums.leading and not is_independent
+            and pg_has_one_each(job.sparse.starts + base, n)):
+        add_own_levels(job, first, last, count)
+        return
+    for j in range(0 if is_independent else sums.leading):
+        finish_solving(job, first, last, count, job.z + j * ld, job.solved + j * ld)
+    pg_add_border(&job.sparse, base, n, job.slope + base, sums.leading,
+                  job.z if is_independent else job.solved, ld, sparse_part(sums), sums.width)
+    if not sums.band and sums.width == sums.leading:
+        return
+    if is_banded(&job.working):
+        add_whitened(job, first, last, count)
+    else:
+        add_unwhitened(job, first, last)
 
 
 cdef inline void add_scores(Job* job, Py_ssize_t first, Py_ssize_t last,
                             Py_ssize_t count) noexcept nogil:
     cdef const int64_t* starts = job.working.starts
+    cdef const Sums* sums = &job.meat
+    cdef const Entries* made = &job.entries
     cdef Py_ssize_t j, k, t, base = starts[first], ld = job.working.ld
     cdef const double* residual = job.z + job.dense * ld
     cdef double* column
-    finish_solving(job, first, last, count, residual)
+    finish_solving(job, first, last, count, residual, job.solved)
     for j in range(job.dense + 1):
         column = job.z + j * ld
         for t in range(starts[last] - base):
@@ -241,39 +335,72 @@ cdef inline void add_scores(Job* job, Py_ssize_t first, Py_ssize_t last,
     for k in range(first, last):
         for t in range(starts[k], starts[k + 1]):
             gather(job, t, job.slope[t] * job.solved[t - base])
-        add_entries(job, &job.meat, 1.0, job.totals + k - first, STRIDE)
-    add_dense(job, last - first, job.totals, STRIDE, NULL, &job.meat)
+        for j in range(made.count):
+            pg_add_weighted(1, made.values + j, sums.leading, job.totals + k - first, STRIDE,
+                            sparse_part(sums) + made.columns[j] * sums.width)
+        add_entries(job, sums, 1.0)
+    add_dense(job, last - first, job.totals, STRIDE, NULL, sums)
+
+
+cdef inline Py_ssize_t begin_block(Job* job, Py_ssize_t first, Py_ssize_t last,
+                                   Py_ssize_t count) noexcept nogil:
+    """Set ``scales`` and ``bands``, and return the ``count`` of those, which is -1 at first."""
+    cdef Py_ssize_t t, base = job.working.starts[first], n = job.working.starts[last] - base
+    cdef double own = own_share(&job.working)
+    cdef const double* slope = job.slope + base
+    cdef double* scales = job.scales
+    for t in range(n):
+        scales[t] = slope[t] * own
+    pg_fetch(slope + n, n)
+    if count < 0 or not job.alike:
+        return lay_out(&job.working, first, last, job.bands)
+    return count
 
 
 cdef void sum_blocks "sum_blocks"(void* data) noexcept nogil:
     cdef Job* job = <Job*>data
-    cdef Py_ssize_t j, t, n, base, last, count = 0, first = job.first, ld = job.working.ld
-    cdef double own = own_share(&job.working)
-    cdef double* column
-    cdef const double* x
-    cdef const double* by
+    cdef Py_ssize_t n, base, last, count = -1, first = job.first
     while first < job.last:
         last, base = block_end(job, first), job.working.starts[first]
-        n, by = job.working.starts[last] - base, job.slope + base
-        if first == job.first or not job.alike:
-            count = lay_out(&job.working, first, last, job.bands)
-        for j in range(job.dense):
-            column, x = job.z + j * ld, job.x + j * job.n + base
-            for t in range(n):
-                column[t] = x[t] * by[t] * own
-        column, x = job.z + job.dense * ld, job.pearson + base
-        for t in range(n):
-            column[t] = x[t] * own
-        if job.gram.matrix and not is_banded(&job.working):
-            add_unwhitened(job, first, last)
-        whiten(&job.working, first, last, count, job.bands, job.z, job.dense + 1, job.spare)
+        count, n = begin_block(job, first, last, count), job.working.starts[last] - base
+        fill_whitened(job, first, last, count, job.x + base, job.dense, job.pearson + base,
+                      job.owns, job.z)
+        pg_fetch(job.pearson + base + n, n)
+        pg_fetch_rows(&job.sparse, base + n, n)
         if job.gram.matrix:
-            if is_banded(&job.working):
-                add_whitened(job, first, last, count)
-            add_dense(job, n, job.z, ld, job.x + base + n, &job.gram)
+            add_gram(job, first, last, count)
         if job.meat.matrix:
             add_scores(job, first, last, count)
         first = last
+
+
+cdef void multiply_blocks "multiply_blocks"(void* data) noexcept nogil:
+    cdef Job* job = <Job*>data
+    cdef Py_ssize_t t, n, base, last, count = -1, first = job.first
+    while first < job.last:
+        last, base = block_end(job, first), job.working.starts[first]
+        count, n = begin_block(job, first, last, count), job.working.starts[last] - base
+        if job.vector:
+            memset(job.solved, 0, n * sizeof(double))
+            pg_rows_times(&job.sparse, base, n, job.vector, job.solved)
+            fill_whitened(job, first, last, count, NULL, 0, job.solved, job.scales, job.z)
+        else:
+            fill_whitened(job, first, last, count, NULL, 0, job.pearson + base, job.owns, job.z)
+        pg_fetch_rows(&job.sparse, base + n, n)
+        finish_solving(job, first, last, count, job.z, job.solved)
+        if job.vector:
+            pg_add_border(&job.sparse, base, n, job.slope + base, 1, job.solved, 0, job.out, 1)
+        else:
+            for t in range(n):
+                job.out[base + t] = job.solved[t] * job.slope[base + t]
+        first = last
+
+
+cdef pg_rows rows_of(tuple sparse):
+    cdef const int64_t[::1] starts = sparse[0]
+    cdef const int[::1] columns = sparse[1]
+    cdef const double[::1] values = sparse[2]
+    return pg_rows(&starts[0], &columns[0], &values[0])
 
 
 cdef class Clustered:
@@ -290,10 +417,7 @@ cdef class Clustered:
                  const double[::1] factors, const int64_t[::1] factor_starts,
                  const double[::1, :] x, tuple sparse, const double[::1] slope,
                  const double[::1] pearson, const int64_t[::1] starts, Py_ssize_t largest):
-        cdef const int64_t[::1] row_starts = sparse[0]
-        cdef const int[::1] columns = sparse[1]
-        cdef const double[::1] values = sparse[2]
-        cdef Py_ssize_t n = row_starts.shape[0] - 1, count = starts.shape[0] - 1
+        cdef Py_ssize_t n = len(sparse[0]) - 1, count = starts.shape[0] - 1
         if not n == x.shape[0] == slope.shape[0] == pearson.shape[0] == starts[count]:
             raise ValueError("Every array needs one value for each row.")
         self.arrays = (gaps, factors, factor_starts, x, sparse, slope, pearson, starts)
@@ -301,22 +425,25 @@ cdef class Clustered:
         self.job.working = working_of(kind, alpha, gaps, factors, factor_starts, starts, largest)
         self.job.alike = n == count * largest and is_uniform(&self.job.working)
         self.job.level, self.job.n, self.job.dense, self.job.x = level, n, x.shape[1], &x[0, 0]
-        self.job.row_starts, self.job.columns = &row_starts[0], &columns[0]
-        self.job.values, self.job.slope, self.job.pearson = &values[0], &slope[0], &pearson[0]
+        self.job.sparse, self.job.slope, self.job.pearson = rows_of(sparse), &slope[0], &pearson[0]
+        if self.job.alike and kind == KIND_EXCHANGEABLE and largest <= PG_MOST_UNROLLED:
+            self.job.unrolled = largest
 
     cdef void* prepare(self, Job* job, Py_ssize_t first, Py_ssize_t last) except NULL:
-        cdef Py_ssize_t ld = self.job.working.ld, width = self.job.dense + 1 + PG_SPARE_COLUMNS
+        cdef Py_ssize_t t, ld = self.job.working.ld, width = self.job.dense + 1 + PG_SPARE_COLUMNS
         cdef Py_ssize_t bands = most_bands(self.job.working.kind, self.largest)
-        cdef Py_ssize_t cells = width * (ld + STRIDE) + (bands + 2) * ld + 2 * PG_LANES
+        cdef Py_ssize_t cells = width * (2 * ld + STRIDE) + (bands + 3) * ld + 2 * PG_LANES
         cdef double* memory = <double*>calloc(cells + 2 * self.sparse, sizeof(double))
         if memory == NULL:
             raise MemoryError()
         job[0] = self.job
         job.first, job.last = first, last
         job.z = memory + (-(<size_t>memory // sizeof(double)) % PG_LANES)
-        job.totals = job.z + width * ld
+        job.solved, job.totals = job.z + width * ld, job.z + 2 * width * ld
         job.spare = job.totals + width * STRIDE + PG_LANES
-        job.solved, job.bands = job.spare + ld, job.spare + 2 * ld
+        job.scales, job.owns, job.bands = job.spare + ld, job.spare + 2 * ld, job.spare + 3 * ld
+        for t in range(ld):
+            job.owns[t] = own_share(&job.working)
         job.entries.values = memory + cells
         job.entries.columns = <int*>(job.entries.values + self.sparse)
         job.entries.slots = job.entries.columns + self.sparse
@@ -347,33 +474,42 @@ cdef class Clustered:
         """
         cdef Job job
         cdef void* memory = self.prepare(&job, first, last)
-        cdef Py_ssize_t t, n, base, count = 0
-        cdef int64_t e
-        cdef double value, own = own_share(&job.working)
-        cdef bint has_vector = vector is not None
+        if vector is None:
+            job.out = &rows[0]
+        else:
+            job.vector, job.out = &vector[0], &out[0]
         with nogil:
-            while first < job.last:
-                last, base = block_end(&job, first), job.working.starts[first]
-                n = job.working.starts[last] - base
-                if first == job.first or not job.alike:
-                    count = lay_out(&job.working, first, last, job.bands)
-                for t in range(base, base + n):
-                    value = 0.0 if has_vector else job.pearson[t]
-                    for e in range(job.row_starts[t], job.row_starts[t + has_vector]):
-                        value += job.values[e] * vector[job.columns[e]] * job.slope[t]
-                        keep_scalar()
-                    job.z[t - base] = value * own
-                whiten(&job.working, first, last, count, job.bands, job.z, 1, job.spare)
-                finish_solving(&job, first, last, count, job.z)
-                for t in range(base, base + n):
-                    value = job.solved[t - base] * job.slope[t]
-                    if not has_vector:
-                        rows[t] = value
-                    for e in range(job.row_starts[t], job.row_starts[t + has_vector]):
-                        out[job.columns[e]] += job.values[e] * value
-                        keep_scalar()
-                first = last
+            multiply_blocks_at(job.level, &job)
             free(memory)
+
+
+cdef void square_products "square_products"(void* data) noexcept nogil:
+    cdef const Squaring* job = <Squaring*>data
+    cdef double sums[SQUARED_AT_ONCE]
+    cdef double row[SQUARED_AT_ONCE]
+    cdef const double* source
+    cdef Py_ssize_t j, t
+    cdef int64_t e
+    memset(sums, 0, sizeof(sums))
+    for t in range(job.n):
+        memset(row, 0, sizeof(row))
+        for e in range(job.rows.starts[t], job.rows.starts[t + 1]):
+            source = job.matrix + job.rows.columns[e] * <Py_ssize_t>SQUARED_AT_ONCE
+            for j in range(SQUARED_AT_ONCE):
+                row[j] += job.rows.values[e] * source[j]
+            keep_scalar()
+        for j in range(SQUARED_AT_ONCE):
+            sums[j] += row[j] * row[j]
+    memcpy(job.out, sums, sizeof(sums))
+
+
+def squares_of_product(int level, tuple sparse, const double[:, ::1] matrix, double[::1] out):
+    """Write the sum of squares of each column of the product of the two matrices."""
+    cdef Squaring job = Squaring(rows_of(sparse), len(sparse[0]) - 1, &matrix[0, 0], &out[0])
+    if matrix.shape[0] != sparse[3] or not matrix.shape[1] == out.shape[0] == SQUARED_AT_ONCE:
+        raise ValueError("The matrices do not match.")
+    with nogil:
+        square_products_at(level, &job)
 
 
 def spans_levels(const int64_t[::1] row_starts, const int[::1] columns, const int64_t[::1] levels,

@@ -2,6 +2,8 @@ from typing import Any
 
 import numpy as np
 
+SQUARED_AT_ONCE: int
+
 class Clustered:
     def __init__(
         self,
@@ -36,6 +38,9 @@ class Clustered:
         rows: np.ndarray | None,
     ) -> None: ...
 
+def squares_of_product(
+    level: int, sparse: tuple[Any, ...], matrix: np.ndarray, out: np.ndarray
+) -> None: ...
 def spans_levels(
     row_starts: np.ndarray, columns: np.ndarray, levels: np.ndarray, starts: np.ndarray
 ) -> bool: ...

@@ -79,11 +79,13 @@ class Bordered(Expandable):
 
     def _times(self, other: Floats) -> Floats:
         columns = other.reshape(len(other), other.size // max(len(other), 1))
-        outer, inner = columns[self.places], columns[self.members]  # Padding meets only zeros.
+        # The padding meets only zeros.
+        outer, inner = columns[self.places], columns.take(self.members, axis=0)
         out = np.empty((len(columns) + 1, columns.shape[1]))
         flat = inner.reshape(self.members.size, columns.shape[1])
         out[self.places] = self.corner @ outer + self.flat_border.T @ flat
-        out[self.members] = (self.flat_border @ outer).reshape(inner.shape) + self.blocks @ inner
+        own = by_level(self.blocks, inner)
+        out[self.members] = (self.flat_border @ outer).reshape(inner.shape) + own
         return out[:-1].reshape(other.shape)
 
     def diagonal(self) -> Floats:
@@ -103,7 +105,7 @@ class Bordered(Expandable):
         products = np.empty(len(self))
         products[self.members] = self.border[:, :, -1]
         products[self.places] = self.corner[-1]
-        corner, border = self.corner[:-1, :-1], np.ascontiguousarray(self.border[:, :, :-1])
+        corner, border = self.corner[:-1, :-1], self.border[:, :, :-1]
         rest = replace(self, places=self.places[:-1], corner=corner, border=border)
         return rest, products[:-1], float(products[-1])
 
@@ -145,7 +147,7 @@ class Bordered(Expandable):
 
     def inner(self) -> Any:
         """Return the levels' blocks alone, as a SciPy sparse matrix of the full size."""
-        return block_matrix(self.blocks, self.members, len(self))
+        return block_matrix(self.blocks, self.members, self.members, self.shape)
 
     def forms(self, rows: Any) -> Floats:
         """Return the diagonal of ``rows @ self @ rows.T``."""
@@ -159,10 +161,15 @@ class Bordered(Expandable):
         return np.asarray((outer * rows.dense).sum(axis=1) + inner)
 
 
+def by_level(left: Floats, right: Floats) -> Floats:
+    """Multiply two stacks of matrices. NumPy's product is slow where each is a single number."""
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
 def row_squares(rows: Any) -> Floats:
     """Return the sum of squares of each row."""
     if isinstance(rows, Compressed):
-        return np.asarray(np.square(rows).sum(axis=1))
+        return row_squares(rows.dense) + rows.sparse.power(2) @ np.ones(len(rows.levels))
     return np.asarray(np.einsum("ij,ij->i", np.asarray(rows), np.asarray(rows)))
 
 
@@ -179,13 +186,13 @@ def forms_by_blocks(rows: Any, matrix: Any) -> Floats:
     return out
 
 
-def block_matrix(blocks: Floats, members: Indices, size: int) -> Any:
-    """Place each level's block at its members, in a SciPy sparse matrix."""
+def block_matrix(blocks: Floats, rows: Indices, columns: Indices, shape: tuple[int, int]) -> Any:
+    """Place each level's block at its rows and columns, in a SciPy sparse matrix."""
     from scipy.sparse import csr_array
 
-    level, row, column = np.nonzero(blocks)
-    places = members[level, row], members[level, column]
-    return csr_array((blocks[level, row, column], places), (size, size))
+    is_there = blocks != 0
+    at = (np.broadcast_to(each, blocks.shape) for each in (rows[:, :, None], columns[:, None, :]))
+    return csr_array((blocks[is_there], tuple(each[is_there] for each in at)), shape)
 
 
 def members_of(levels: Indices) -> Indices:
@@ -234,10 +241,16 @@ class Packing(NamedTuple):
         corner = np.tril(matrix[:width])
         corner += np.tril(corner, -1).T
         is_there = (members != ABSENT)[:, :, None]
-        border = matrix[width:].take(turn, axis=1)[members] * is_there
+        border = matrix[width:]
+        if not np.array_equal(turn, np.arange(width)):
+            border = border.take(turn, axis=1)
+        if is_there.all():
+            border = border.reshape(*members.shape, width).copy()
+        else:
+            border = border[members] * is_there
         blocks = np.zeros((*members.shape, members.shape[1]))
         if self.band:
-            diagonals = sums[(p + 1) * width :].reshape(-1, self.band)[members] * is_there
+            diagonals = sums[(p + 1) * width :].reshape(-1, self.band).take(members, 0) * is_there
             for row in range(self.band):
                 blocks[:, row, : row + 1] = blocks[:, : row + 1, row] = diagonals[:, row, row::-1]
         columns = np.append(places[width:], ABSENT)[members]

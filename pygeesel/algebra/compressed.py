@@ -132,6 +132,10 @@ class Compressed(Expandable):
         return csr_array((stored.data, self.order[stored.indices], stored.indptr), self.shape)
 
     @cached_property
+    def _transposed(self) -> Any:
+        return self.sparse.T
+
+    @cached_property
     def entries(self) -> tuple[np.ndarray, np.ndarray, Floats, int]:
         """The sparse columns as the kernels take them."""
         sparse = self.sparse
@@ -257,7 +261,7 @@ class Compressed(Expandable):
     def _after(self, rows: Floats) -> Floats:
         out = np.empty((*rows.shape[:-1], self.shape[1]))
         out[..., self.dense_places] = rows @ self.dense
-        out[..., self.sparse_places] = (self.sparse.T @ rows.T).T
+        out[..., self.sparse_places] = (self._transposed @ rows.T).T
         return out
 
     def sum(self, axis: int | None = None, **options: Any) -> Any:

@@ -22,7 +22,8 @@ UNCORRELATED = (INDEPENDENT, 0.0, None, None, None)
 
 def compressed_bounds(n: int, cells: int) -> list[int]:
     """Rows are cheap, so chunks are long enough that clearing and adding their sums is too."""
-    bounds = chunk_bounds(n, max(16_384, cells // 2), most=16)
+    count = len(chunk_bounds(n, max(16_384, cells // 2), most=16)) - 1
+    bounds = chunk_bounds(n, 1, most=1 << count.bit_length() - 1)  # A power of 2 shares out evenly.
     require_memory(8 * cells * (len(bounds) + 3), "the cross products", "Merge some levels.")
     return bounds
 
@@ -55,10 +56,11 @@ class Products:
     def packed(self, packing: Packing, meat: bool = False) -> list[Floats]:
         """Return the whitened cross products and, if wanted, those of the clusters' scores."""
         edges = self._edges(packing.cells * (1 + meat))
-        sums = [[np.zeros(packing.cells) for _ in range(1 + meat)] for _ in edges[1:]]
+        sums: list[list[Floats]] = [[] for _ in edges[1:]]
         kernel, corner, band = self._kernel, packing.corner, packing.band
 
         def add(i: int) -> None:
+            sums[i] = [np.zeros(packing.cells) for _ in range(1 + meat)]
             middle = sums[i][1] if meat else None
             kernel.accumulate(edges[i], edges[i + 1], corner, band, sums[i][0], middle)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pygeesel.algebra.aliasing import MOST_INFLATION
-from pygeesel.algebra.bordered import ABSENT, Bordered, block_matrix
+from pygeesel.algebra.bordered import ABSENT, Bordered, block_matrix, by_level
 from pygeesel.algebra.compressed import Compressed
 from pygeesel.algebra.conditioning import Change
 from pygeesel.arrays import Floats, Indices, Mask
@@ -58,6 +58,8 @@ def _remainders(matrices: Floats, live: Mask, squares: Floats, least: Floats) ->
     count, size = live.shape
     if count == 1 and (quick := _by_cholesky(matrices[0], live[0], squares[0], least[0])):
         return quick
+    if size == 1:
+        return _Remainders(np.ones_like(matrices), matrices[:, 0], squares)
     directions, inverse = np.zeros((2, count, size, size))
     left, sizes = np.zeros((2, count, size))
     for j in range(size):
@@ -97,26 +99,26 @@ def eliminate(gram: Bordered, kept: Mask, least: Floats) -> Root | Change | Alia
     aliased, doubtful = within.verdicts(live, least[members])
     if aliased.any() or doubtful.any():
         chosen = doubtful if doubtful.any() else aliased
-        directions = block_matrix(within.directions * chosen[:, None, :], members, p).tocsc()
-        directions = directions[:, members[chosen]]
+        directions = _block_columns(within.directions, chosen, members, p).tocsc()
         if doubtful.any():
             return _replacing(members[chosen], directions, squares, left)
         return Aliases(members[chosen], directions)
 
     inverse = within.inverse(live)
-    effects = inverse.mT @ gram.border
+    effects = by_level(inverse.mT, gram.border)
     flat = effects.reshape(members.size, len(places))
     own = kept[places][None]
     corner = (gram.corner - flat.T @ flat)[None]
     rest = _remainders(corner, own, squares[places][None], least[places][None])
     left[places] = rest.squares[0]
 
-    def in_full(corner: Floats) -> Floats:
+    def in_full(corner: Floats, rows: Mask | slice = slice(None)) -> Floats:
         """Extend directions in the corner by what the levels take back."""
-        out = np.zeros((p + 1, corner.shape[1]), order="F")
-        out[members] = -(inverse @ (flat @ corner).reshape(*members.shape, corner.shape[1]))
-        out[places] = corner
-        return out[:-1]
+        taken = by_level(-inverse, (flat @ corner).reshape(*members.shape, corner.shape[1]))
+        sources = np.empty(p + 1, np.intp)
+        sources[np.append(members, places)] = np.arange(members.size + len(places))
+        stacked = np.vstack([taken.reshape(members.size, corner.shape[1]), corner])
+        return stacked.take(sources[:-1][rows], axis=0)
 
     aliased, doubtful = (mask[0] for mask in rest.verdicts(own, least[places][None]))
     if aliased.any() or doubtful.any():
@@ -127,12 +129,19 @@ def eliminate(gram: Bordered, kept: Mask, least: Floats) -> Root | Change | Alia
         if doubtful.any():
             return _replacing(places[chosen], directions, squares, left)
         return Aliases(places[chosen], directions)
-    dense = np.asfortranarray(in_full(rest.inverse(own)[0][:, own[0]])[kept])
+    dense = np.asfortranarray(in_full(rest.inverse(own)[0][:, own[0]], kept))
     if not live.any():
         return Root(dense)
-    sparse = block_matrix(inverse, members, p)[np.flatnonzero(kept)][:, members[live]]
-    order = (np.cumsum(kept) - 1)[np.append(places[own[0]], members[live])]
+    numbers = np.cumsum(kept) - 1
+    sparse = _block_columns(inverse, live, numbers[members], len(dense))
+    order = numbers[np.append(places[own[0]], members[live])]
     return Root(Compressed(dense, sparse, order, np.nonzero(live)[0]))
+
+
+def _block_columns(blocks: Floats, chosen: Mask, rows: Indices, height: int) -> Any:
+    """Return the chosen columns of the levels' blocks, side by side in a SciPy sparse matrix."""
+    columns, width = np.cumsum(chosen).reshape(chosen.shape) - 1, int(np.count_nonzero(chosen))
+    return block_matrix(blocks * chosen[:, None, :], rows, columns, (height, width))
 
 
 def _replacing(columns: Indices, directions: Any, squares: Floats, left: Floats) -> Change:

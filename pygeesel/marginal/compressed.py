@@ -6,6 +6,7 @@ dense factor waits until a covariance is asked for.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -25,7 +26,9 @@ from pygeesel.runtime import serial_blas
 
 _FEW_LEVELS = 400  # The dense information of these costs less than conjugate gradients.
 _MOST_ROUNDS = 300
-_ACCURACY = 1e-10  # Of a standard error.
+# A step may err by this much of a standard error, or of its own length: the next step mends that.
+_ACCURACY, _RELATIVE_ACCURACY = 1e-10, 1e-8
+_WATCHED = slice(None, None, 17)  # The rows whose slopes tell that a guide is out of date.
 
 Sums = Callable[[Change | None], Bordered]
 
@@ -98,20 +101,21 @@ class CompressedRows:
         solve: Callable[[Sums], Solved | None],
     ) -> Equations:
         """Return the equations of clusters that span levels. ``solve`` conditions and factors."""
-        guide, slope = self._guide, evaluated[1]
+        guide, slope = self._guide, evaluated[1, _WATCHED]
         if guide is None or (np.abs(slope - guide.slope) > np.abs(guide.slope) / 3).any():
             found = solve(lambda change: self.products(evaluated, UNCORRELATED, change).gram())
             if found is None:
                 raise singular()
             guide = self._guide = _Guide(found, slope.copy())
         solved = guide.solved
-        # The solver goes on to overwrite all but the last, which is the one with a meat.
-        products = self.products(evaluated if meat else evaluated.copy(), working, solved.change)
+        products = self.products(evaluated, working, solved.change)
+        if not meat:  # The solver goes on to overwrite the slopes, from which the root is made.
+            products = replace(products, slope=products.slope.copy())
         packing = Packing.of(products.x)._replace(band=0)
         gram, score, form = packing.unpack(products.packed(packing)[0]).without_last()
         exact = _Exact(products, solved.change, meat)
         root = Deferred(len(score), partial(exact.part, 0), solved.root)
-        spread = form / len(slope)
+        spread = form / len(self.x)
         step = _conjugate_gradients(products, gram, score, solved.new_root, spread)
         size = np.sqrt(abs(step @ score)) if step is not None else np.inf
         if step is None:
@@ -132,7 +136,7 @@ def _conjugate_gradients(
     for turn in range(_MOST_ROUNDS):
         effects = left @ root
         size = effects @ effects
-        enough = enough if turn else max(min(enough, 1e-4 * size), 1e-26 * size)
+        enough = enough if turn else max(min(enough, 1e-4 * size), _RELATIVE_ACCURACY**2 * size)
         if size <= enough:
             return step
         direction, before = root @ effects + size / before * direction, size

@@ -22,27 +22,39 @@ typedef struct { int link, variance; double power, theta; } pg_family;
 PG_INLINE double pg_at_least(double x, double low) { return x < low ? low : x; }
 PG_INLINE double pg_at_most(double x, double high) { return x > high ? high : x; }
 
+/* Tell whether no mean is near a bound, as is usual. Holding them there doubles the work. */
+PG_INLINE int pg_is_moderate(ptrdiff_t n, const double *eta) {
+    int64_t moderate = 0;
+    PG_ROWS moderate += fabs(eta[i]) <= 30.0;
+    return moderate == n;
+}
+
 /* mu, and its derivative in eta. */
 PG_INLINE void pg_mean(const pg_family *f, ptrdiff_t n, const double *__restrict eta,
                        double *__restrict mu, double *__restrict slope) {
+    int is_moderate;
     switch (f->link) {
     case PG_IDENTITY:
         PG_ROWS { mu[i] = eta[i]; slope[i] = 1.0; }
         break;
     case PG_LOG:
-        PG_ROWS mu[i] = slope[i] = pg_at_least(pg_exp(eta[i]), DBL_EPSILON);
+        if (pg_is_moderate(n, eta)) PG_ROWS mu[i] = slope[i] = pg_moderate_exp(eta[i]);
+        else PG_ROWS mu[i] = slope[i] = pg_at_least(pg_exp(eta[i]), DBL_EPSILON);
         break;
     case PG_LOGIT:
-        PG_ROWS slope[i] = pg_exp(eta[i]); /* One loop would run out of registers. */
+        is_moderate = pg_is_moderate(n, eta);
+        if (is_moderate) PG_ROWS slope[i] = pg_moderate_exp(eta[i]);
+        else PG_ROWS {
+            double odds = eta[i] < -30.0 ? DBL_EPSILON : pg_exp(eta[i]);
+            slope[i] = eta[i] > 30.0 ? 1.0 / DBL_EPSILON : odds;
+        }
         PG_ROWS {
-            double odds = slope[i];
-            odds = eta[i] < -30.0 ? DBL_EPSILON : odds;
-            odds = eta[i] > 30.0 ? 1.0 / DBL_EPSILON : odds;
-            double failure = 1.0 / (1.0 + odds), success = odds * failure;
+            double odds = slope[i], failure = 1.0 / (1.0 + odds), success = odds * failure;
             /* Near 1, only this form leaves 1 - mu with its digits. */
             mu[i] = odds > 1.0 ? 1.0 - failure : success;
-            slope[i] = fabs(eta[i]) > 30.0 ? DBL_EPSILON : success * failure;
+            slope[i] = success * failure;
         }
+        if (!is_moderate) PG_ROWS slope[i] = fabs(eta[i]) > 30.0 ? DBL_EPSILON : slope[i];
         break;
     case PG_PROBIT:
         PG_ROWS {
@@ -88,10 +100,10 @@ PG_INLINE void pg_mean(const pg_family *f, ptrdiff_t n, const double *__restrict
 PG_INLINE void pg_mean_ahead(const pg_family *f, ptrdiff_t n, const double *eta, double *mu,
                              double *slope, const double *x, ptrdiff_t ldx, ptrdiff_t p,
                              const double *y) {
-    for (ptrdiff_t at = 0; at < n; at += 32) {
-        for (ptrdiff_t j = 0; j < p && p <= 64; j++) pg_fetch(x + j * ldx + n + at, 32);
-        pg_fetch(y + n + at, 32);
-        pg_mean(f, n - at < 32 ? n - at : 32, eta + at, mu + at, slope + at);
+    for (ptrdiff_t at = 0; at < n; at += 64) {
+        for (ptrdiff_t j = 0; j < p && p <= 64; j++) pg_fetch(x + j * ldx + n + at, 64);
+        pg_fetch(y + n + at, 64);
+        pg_mean(f, n - at < 64 ? n - at : 64, eta + at, mu + at, slope + at);
     }
 }
 
@@ -183,6 +195,51 @@ PG_INLINE double pg_deviance(const pg_family *f, ptrdiff_t n, const double *__re
         for (int i = 0; i < half; i++) work[i] *= work[half + i];
     for (int i = 0; i < PG_BLOCK / 8; i++) work[i] = pg_log(work[i]);
     return -2.0 * pg_sum(PG_BLOCK / 8, work);
+}
+
+/* Divide the slopes by the standard deviations, and set the Pearson residuals.
+ * `prior` may be NULL, and `work` is scratch. */
+PG_INLINE void pg_standardise(const pg_family *f, ptrdiff_t n, const double *__restrict y,
+                              const double *__restrict prior, const double *__restrict mu,
+                              double *__restrict work, double *__restrict slope,
+                              double *__restrict pearson) {
+    if (!prior && f->variance == PG_CONSTANT) {
+        PG_ROWS pearson[i] = y[i] - mu[i];
+        return;
+    }
+    pg_variance(f, n, mu, work);
+#define PG_STANDARDISE(weight)                   \
+    PG_ROWS {                                    \
+        double scale = sqrt((weight) / work[i]); \
+        slope[i] *= scale;                       \
+        pearson[i] = (y[i] - mu[i]) * scale;     \
+    }
+    if (prior) PG_STANDARDISE(prior[i])
+    else PG_STANDARDISE(1.0)
+}
+
+/* Set the roots of the working weights, and the working residuals times them; return the deviance.
+ * `prior` may be NULL, and `work` is scratch. */
+PG_INLINE double pg_weigh(const pg_family *f, ptrdiff_t n, const double *__restrict y,
+                          const double *__restrict prior, const double *__restrict mu,
+                          const double *__restrict slope, double *__restrict work,
+                          double *__restrict root, double *__restrict residual) {
+    double deviance;
+    if (prior) {
+        pg_unit_deviance(f, n, y, mu, work);
+        PG_ROWS work[i] = prior[i] > 0.0 ? work[i] * prior[i] : 0.0;
+        deviance = pg_sum(n, work);
+    } else deviance = pg_deviance(f, n, y, mu, work);
+    pg_variance(f, n, mu, work);
+#define PG_WEIGH(weight)                                          \
+    PG_ROWS {                                                     \
+        double scale = sqrt(weight);                              \
+        root[i] = scale * fabs(slope[i]);                         \
+        residual[i] = copysign(scale, slope[i]) * (y[i] - mu[i]); \
+    }
+    if (prior) PG_WEIGH(prior[i] > 0.0 ? prior[i] / work[i] : 0.0)
+    else PG_WEIGH(1.0 / work[i])
+    return deviance;
 }
 
 #endif

@@ -8,7 +8,9 @@ from libc.math cimport pow, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from family cimport pg_count_invalid, pg_family, pg_mean_ahead, pg_variance, unpack_family
+from family cimport (
+    address, pg_count_invalid, pg_family, pg_mean_ahead, pg_standardise, unpack_family,
+)
 from vector cimport PG_BLOCK, pg_dot, pg_fetch, pg_predict
 from whitening cimport (
     KIND_AUTOREGRESSIVE, KIND_EXCHANGEABLE, KIND_FACTORED, KIND_INDEPENDENT, KIND_NESTED, STRIDE,
@@ -41,12 +43,6 @@ cpdef enum:
     NESTED = KIND_NESTED
 
 
-cdef inline const double* address(const double[::1] values) noexcept:
-    if values is None:
-        return NULL
-    return &values[0]
-
-
 cdef struct Evaluation:
     pg_family family
     Py_ssize_t n, p, first, last
@@ -62,10 +58,8 @@ cdef struct Evaluation:
 cdef void evaluate_rows "evaluate_rows"(void* data) noexcept nogil:
     cdef Evaluation* job = <Evaluation*>data
     cdef double eta[PG_BLOCK]
-    cdef double per_sd[PG_BLOCK]
-    cdef Py_ssize_t i, n, row = job.first
+    cdef Py_ssize_t n, row = job.first
     cdef const double* y
-    cdef const double* weights
     cdef double* mu
     cdef double* slope
     cdef double* pearson
@@ -80,18 +74,8 @@ cdef void evaluate_rows "evaluate_rows"(void* data) noexcept nogil:
                    job.offset + row if job.offset else NULL, eta)
         pg_mean_ahead(&job.family, n, eta, mu, slope, job.x + row, job.n, job.p, y)
         job.invalid += pg_count_invalid(&job.family, n, eta, mu)
-        pg_variance(&job.family, n, mu, per_sd)
-        if job.weights:
-            weights = job.weights + row
-            for i in range(n):
-                per_sd[i] = sqrt(weights[i] / per_sd[i])
-        else:
-            for i in range(n):
-                per_sd[i] = sqrt(1.0 / per_sd[i])
-        for i in range(n):
-            slope[i] *= per_sd[i]
-        for i in range(n):
-            pearson[i] = (y[i] - mu[i]) * per_sd[i]
+        pg_standardise(&job.family, n, y, job.weights + row if job.weights else NULL, mu, eta,
+                       slope, pearson)
         row += n
 
 

@@ -41,25 +41,44 @@ PG_INLINE double pg_fold8(const pg_vec8 *v) {
     return pg_fold4(&halves);
 }
 
-/* The products of four columns with three: twelve sums and their operands fill sixteen registers.
- * Memory is idle meanwhile, so two columns of the next block are fetched. */
-#define PG_TWELVE _Pragma("GCC unroll 12") for (int t = 0; t < 12; t++)
+/* Add to `out` the products of four columns with `count` others, or with themselves if it is 0.
+ * Twelve sums and their operands fill sixteen registers. Memory is idle meanwhile, so two columns
+ * of the next block are fetched. */
+#define PG_EACH_PRODUCT(count)                                \
+    _Pragma("GCC unroll 4") for (int j = 0; j < 4; j++)       \
+    _Pragma("GCC unroll 4") for (int k = 0; k < 4; k++) if (count ? k < count : k <= j)
 #define PG_DEFINE_TILE(lanes)                                                                  \
-    PG_INLINE void pg_tile##lanes(ptrdiff_t n, const double *a, const double *b, ptrdiff_t ld, \
-                                  const double *next, const double *after, double *out) {      \
-        pg_vec##lanes sums[12];                                                                \
-        PG_TWELVE sums[t] = (pg_vec##lanes){0};                                                \
-        for (ptrdiff_t i = 0; i < n; i += lanes) {                                             \
-            __builtin_prefetch(next + i, 0, 2);                                                \
-            __builtin_prefetch(after + i, 0, 2);                                               \
-            PG_TWELVE sums[t] += *(const pg_vec##lanes *)(a + t / 3 * ld + i) *                \
-                                 *(const pg_vec##lanes *)(b + t % 3 * ld + i);                 \
+    PG_INLINE void pg_tile##lanes(const int count, const pg_tile *t) {                         \
+        pg_vec##lanes sums[4][4];                                                              \
+        const double *a = t->a, *b = count ? t->b : a;                                         \
+        PG_EACH_PRODUCT(count) sums[j][k] = (pg_vec##lanes){0};                                \
+        for (ptrdiff_t i = 0; i < t->n; i += lanes) {                                          \
+            __builtin_prefetch(t->next + i, 0, 2);                                             \
+            __builtin_prefetch(t->after + i, 0, 2);                                            \
+            PG_EACH_PRODUCT(count) sums[j][k] += *(const pg_vec##lanes *)(a + j * t->ld + i) * \
+                                                 *(const pg_vec##lanes *)(b + k * t->ld + i);  \
         }                                                                                      \
-        PG_TWELVE { pg_vec##lanes sum = sums[t]; out[t] = pg_fold##lanes(&sum); }              \
+        PG_EACH_PRODUCT(count) if (j < t->rows) {                                              \
+            pg_vec##lanes sum = sums[j][k];                                                    \
+            t->out[j * t->ldo + k] += pg_fold##lanes(&sum);                                    \
+        }                                                                                      \
     }
+
+typedef struct {
+    ptrdiff_t n, ld, ldo, rows;
+    const double *a, *b, *next, *after;
+    double *out;
+} pg_tile;
+
 PG_DEFINE_TILE(2)
 PG_DEFINE_TILE(4)
 PG_DEFINE_TILE(8)
+
+PG_INLINE void pg_tile_at(int level, const int count, const pg_tile *t) {
+    if (level == 2) pg_tile8(count, t);
+    else if (level == 1) pg_tile4(count, t);
+    else pg_tile2(count, t);
+}
 #endif
 
 /* out = x by, less a share of its sum over each cluster, where all have `size` rows. */
@@ -94,16 +113,15 @@ PG_INLINE void pg_block_gram(int level, ptrdiff_t n, ptrdiff_t width, const doub
 #if defined(__GNUC__)
     ptrdiff_t fetched = 0;
     for (ptrdiff_t j = 0; j < width; j += 4) {
-        for (ptrdiff_t k = 0; k < j + 4 && k < width; k += 3, fetched += 2) {
-            const double *a = block + j * ld, *b = block + k * ld;
-            const double *next = fetched < width - 1 ? coming + fetched * ldx : a;
-            const double *after = fetched < width - 2 ? next + ldx : a;
-            double tile[12];
-            if (level == 2) pg_tile8(n, a, b, ld, next, after, tile);
-            else if (level == 1) pg_tile4(n, a, b, ld, next, after, tile);
-            else pg_tile2(n, a, b, ld, next, after, tile);
-            PG_TWELVE if (j + t / 3 < width && k + t % 3 <= j + t / 3)
-                out[(j + t / 3) * ldo + k + t % 3] += tile[t];
+        for (ptrdiff_t k = 0, count; k <= j; k += count ? count : 1, fetched += 2) {
+            pg_tile t = {n, ld, ldo, width - j, block + j * ld, block + k * ld};
+            t.next = fetched < width - 1 ? coming + fetched * ldx : t.a;
+            t.after = fetched < width - 2 ? t.next + ldx : t.a;
+            t.out = out + j * ldo + k;
+            count = k == j ? 0 : (j - k) % 3 ? 2 : 3;
+            if (count == 3) pg_tile_at(level, 3, &t);
+            else if (count) pg_tile_at(level, 2, &t);
+            else pg_tile_at(level, 0, &t);
         }
     }
 #else

@@ -4,18 +4,15 @@ A block goes from coefficients to means, deviance and weights, and on into its c
 the weighted least-squares problem, while it is still in the cache.
 """
 
-from libc.math cimport INFINITY, copysign, fabs, sqrt
+from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t, uintptr_t
 from libc.stdlib cimport calloc, free
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 from scipy.linalg.cython_lapack cimport dpotrf, dtpqrt, dtrtri
 
-from family cimport (
-    pg_count_invalid, pg_deviance, pg_family, pg_mean_ahead, pg_unit_deviance, pg_variance,
-    unpack_family,
-)
+from family cimport address, pg_count_invalid, pg_family, pg_mean_ahead, pg_weigh, unpack_family
 from sparse_rows cimport Sums, add_row, sums_at
-from vector cimport PG_BLOCK, pg_fetch, pg_predict, pg_sum
+from vector cimport PG_BLOCK, pg_fetch, pg_predict
 
 cdef extern from "irls.h" nogil:
     enum: PG_LANES, PG_SPARE_COLUMNS
@@ -73,8 +70,8 @@ cdef struct Job:
 
 cdef inline int64_t predict(const Job* job, Py_ssize_t at, Py_ssize_t m,
                             double* eta) noexcept nogil:
-    """Set the block's linear predictor; return how many of its rows moved."""
-    cdef const double* before = job.eta + at
+    """Set the block's linear predictor, by way of ``eta``; return how many of its rows moved."""
+    cdef double* before = job.eta + at
     cdef const double* offset = job.offset + at if job.offset else NULL
     cdef const double* swapped
     cdef double factor, still = job.still
@@ -95,7 +92,7 @@ cdef inline int64_t predict(const Job* job, Py_ssize_t at, Py_ssize_t m,
                 keep_scalar()
     for i in range(m):
         moving += fabs(eta[i] - before[i]) > still
-    memcpy(job.eta + at, eta, m * sizeof(double))
+        before[i] = eta[i]
     return moving
 
 
@@ -131,65 +128,33 @@ cdef inline void reduce_block(const Job* job, Py_ssize_t at, Py_ssize_t m,
 
 cdef void sweep_rows "sweep_rows"(void* data) noexcept nogil:
     cdef Job* job = <Job*>data
-    cdef double eta[PG_BLOCK]
-    cdef double mu[PG_BLOCK]
     cdef double slope[PG_BLOCK]
     cdef double work[PG_BLOCK]
-    cdef double root[PG_BLOCK]
     cdef double* residual = job.block + job.dense * STRIDE
-    cdef const double* y
-    cdef const double* prior
+    cdef double* eta
+    cdef double* mu
+    cdef double* root
     cdef Py_ssize_t i, m, at = job.first
-    cdef double scale
     while at < job.last:
         m = min(<Py_ssize_t>PG_BLOCK, job.last - at)
-        y = job.y + at
-        prior = job.prior + at if job.prior else NULL
-        pg_fetch(job.eta + at, m)
+        eta, mu, root = job.eta + at, job.mu + at, job.root + at
+        pg_fetch(eta + m, m)
         if job.beta:
-            job.sums[2] += predict(job, at, m, eta)
-        else:
-            memcpy(eta, job.eta + at, m * sizeof(double))
-        pg_fetch(job.mu + at, m)
-        pg_fetch(job.root + at, m)
+            job.sums[2] += predict(job, at, m, work)
+        pg_fetch(mu + m, m)
         # Where there are cross products, the columns are fetched during those.
         pg_mean_ahead(&job.family, m, eta, mu, slope, job.x + at, job.n,
-                      job.dense if job.reduction == NOTHING else 0, y)
+                      job.dense if job.reduction == NOTHING else 0, job.y + at)
+        pg_fetch(root + m, m)
         job.sums[1] += pg_count_invalid(&job.family, m, eta, mu)
-
-        if prior:
-            pg_unit_deviance(&job.family, m, y, mu, work)
-            for i in range(m):
-                work[i] = work[i] * prior[i] if prior[i] > 0.0 else 0.0
-            job.sums[0] += pg_sum(m, work)
-        else:
-            job.sums[0] += pg_deviance(&job.family, m, y, mu, work)
-
-        pg_variance(&job.family, m, mu, work)
-        if prior:
-            for i in range(m):
-                work[i] = prior[i] / work[i] if prior[i] > 0.0 else 0.0
-        else:
-            for i in range(m):
-                work[i] = 1.0 / work[i]
-        for i in range(m):
-            scale = sqrt(work[i])
-            root[i] = scale * fabs(slope[i])
-            residual[i] = copysign(scale, slope[i]) * (y[i] - mu[i])
+        job.sums[0] += pg_weigh(&job.family, m, job.y + at, job.prior + at if job.prior else NULL,
+                                mu, slope, work, root, residual)
         if not job.beta:  # No coefficients explain any of eta yet.
             for i in range(m):
                 residual[i] += root[i] * (eta[i] - job.offset[at + i] if job.offset else eta[i])
-        memcpy(job.mu + at, mu, m * sizeof(double))
-        memcpy(job.root + at, root, m * sizeof(double))
         if job.reduction != NOTHING:
             reduce_block(job, at, m, root)
         at += m
-
-
-cdef inline const double* first_of(const double[::1] values) noexcept:
-    if values is None:
-        return NULL
-    return &values[0]
 
 
 cdef class Sweep:
@@ -229,7 +194,7 @@ cdef class Sweep:
         self.arrays = (x, sparse, swaps, y, prior, offset, eta, mu)
         self.job.family = unpack_family(kernel)
         self.job.x, self.job.n, self.job.dense = &x[0, 0], n, x.shape[1]
-        self.job.y, self.job.prior, self.job.offset = &y[0], first_of(prior), first_of(offset)
+        self.job.y, self.job.prior, self.job.offset = &y[0], address(prior), address(offset)
         self.job.eta, self.job.mu, self.job.still = &eta[0], &mu[0], still
 
     def run(self, Py_ssize_t first, Py_ssize_t last, const double[::1] beta, Reduction reduction,
@@ -246,7 +211,7 @@ cdef class Sweep:
             raise MemoryError()
         job.block = <double*>((<uintptr_t>memory + 63) & ~(<uintptr_t>63))
         job.first, job.last, job.reduction = first, last, reduction
-        job.beta, job.root, job.sums = first_of(beta), &root[0], &sums[0]
+        job.beta, job.root, job.sums = address(beta), &root[0], &sums[0]
         job.matrix = sums_at(job.sums + TOTALS, job.dense + 1, job.sparse, job.corner, job.band)
         with nogil:
             memset(job.sums, 0, sums.shape[0] * sizeof(double))

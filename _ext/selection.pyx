@@ -3,8 +3,14 @@
 A simulation study ranks millions of small fits, where a NumPy call costs more than its arithmetic.
 """
 
-from family cimport pg_family, pg_variance, unpack_family
+from buffers cimport entries_of
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS
+from empirical cimport (
+    DUAL_CONVERGED, DUAL_ILL_CONDITIONED, DUAL_UNBOUNDED, DUAL_UNFINISHED, Dual, climb,
+)
+from family cimport address, pg_family, pg_variance, unpack_family
 from libc.math cimport INFINITY, exp, fabs, log, log1p, pow, sqrt
+from libc.stdint cimport int64_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 from scipy.linalg.cython_lapack cimport dgesv, dgetrf, dsyev, dsygv
@@ -17,23 +23,10 @@ cdef extern from * nogil:
     PG_MULTIVERSION(rotate_rows)
     PG_MULTIVERSION(sum_rows)
     PG_MULTIVERSION(sum_visits)
-
-    /* The least of sign * a. Taken by lanes, it vectorises. */
-    PG_INLINE double pg_least(ptrdiff_t n, const double *a, double sign) {
-        double lanes[PG_LANES], least = INFINITY;
-        ptrdiff_t i = 0;
-        PG_EACH_LANE(l) lanes[l] = INFINITY;
-        for (; i + PG_LANES <= n; i += PG_LANES)
-            PG_EACH_LANE(l) lanes[l] = sign * a[i + l] < lanes[l] ? sign * a[i + l] : lanes[l];
-        for (; i < n; i++) least = sign * a[i] < least ? sign * a[i] : least;
-        for (int l = 0; l < PG_LANES; l++) least = lanes[l] < least ? lanes[l] : least;
-        return least;
-    }
     """
     void rotate_rows_at(int level, void* job)
     void sum_rows_at(int level, void* job)
     void sum_visits_at(int level, void* job)
-    double pg_least(Py_ssize_t n, const double* a, double sign)
     void newton_steps_at(int level, void* job)
 
 cdef extern from "family.h":
@@ -43,25 +36,13 @@ cpdef enum:
     DEFINED, UNPAIRED, SINGULAR
 
 cpdef enum:
-    UNFINISHED
-    CONVERGED
-    UNBOUNDED
-    ILL_CONDITIONED
+    UNFINISHED = DUAL_UNFINISHED
+    CONVERGED = DUAL_CONVERGED
+    UNBOUNDED = DUAL_UNBOUNDED
+    ILL_CONDITIONED = DUAL_ILL_CONDITIONED
 
 cdef enum:
     MOST_SMALL_STEPS = 30
-
-cdef struct Dual:
-    Py_ssize_t n
-    Py_ssize_t d
-    double* u
-    double* tilt
-    double* change
-    double* gram
-    double* step
-    int steps
-    int ending
-    double maximum
 
 cdef struct Rows:
     pg_family family
@@ -74,8 +55,8 @@ cdef struct Rows:
 
 cdef struct Visits:
     Py_ssize_t count, visits, p
-    const Py_ssize_t* starts
-    const Py_ssize_t* positions
+    const int64_t* starts
+    const int64_t* positions
     const double* pearson
     const double* sd
     const double* scores
@@ -151,9 +132,7 @@ def row_sums(int level, tuple kernel, const double[::1] y, const double[::1] mu,
     cdef Rows job
     job.family, job.first, job.last = unpack_family(kernel), first, last
     job.y, job.mu, job.sd = &y[0], &mu[0], &sd[0]
-    job.weights = NULL
-    if weights is not None:
-        job.weights = &weights[0]
+    job.weights = address(weights)
     job.quasi_likelihood = job.log_variances = 0.0
     with nogil:
         sum_rows_at(level, &job)
@@ -323,91 +302,8 @@ def fill_functions(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] positions
                     out[p + lag, k] += pearson[i] * pearson[j] - scale * lags[lag]
 
 
-cdef inline double newton_direction(Dual* job) noexcept nogil:
-    """Solve U'U step = U'1. Return the squared Newton decrement, or -1 if U'U is near singular."""
-    cdef Py_ssize_t n = job.n, d = job.d, start = 0, size, i, j
-    cdef double* gram = job.gram
-    cdef double* step = job.step
-    cdef double pivot, decrement = 0.0
-    for i in range(d * d):
-        gram[i] = 0.0
-    for j in range(d):
-        step[j] = 0.0
-    while start < n:
-        size = min(<Py_ssize_t>PG_BLOCK, n - start)
-        pg_gram(size, d, job.u + start, n, job.u + start, n, gram)
-        for j in range(d):
-            step[j] += pg_sum(size, job.u + j * n + start)
-        start += size
-    for i in range(d):
-        for j in range(i):
-            gram[i * d + j] -= pg_dot(j, gram + i * d, gram + j * d)
-            gram[i * d + j] /= gram[j * d + j]
-        pivot = gram[i * d + i] - pg_dot(i, gram + i * d, gram + i * d)
-        if not pivot > 1e-7 * gram[i * d + i]:
-            return -1.0
-        gram[i * d + i] = sqrt(pivot)
-        step[i] = (step[i] - pg_dot(i, gram + i * d, step)) / gram[i * d + i]
-        decrement += step[i] * step[i]
-    for i in range(d - 1, -1, -1):
-        step[i] /= gram[i * d + i]
-        for j in range(i):
-            step[j] -= gram[i * d + j] * step[i]
-    return decrement
-
-
-cdef inline double gain(Py_ssize_t n, const double* change, double length) noexcept nogil:
-    cdef double logs[PG_BLOCK]
-    cdef double total = 0.0
-    cdef Py_ssize_t start = 0, size, i
-    while start < n:
-        size = min(<Py_ssize_t>PG_BLOCK, n - start)
-        for i in range(size):
-            logs[i] = pg_log(1.0 + length * change[start + i])
-        total += pg_sum(size, logs)
-        start += size
-    return total
-
-
 cdef void newton_steps "newton_steps"(void* data) noexcept nogil:
-    cdef Dual* job = <Dual*>data
-    cdef Py_ssize_t n = job.n, d = job.d, i, j
-    cdef double* u = job.u
-    cdef double* tilt = job.tilt
-    cdef double* change = job.change
-    cdef double decrement, lowest, length
-    for _ in range(job.steps):
-        decrement = newton_direction(job)
-        if decrement < 0:
-            job.ending = ILL_CONDITIONED
-            return
-        pg_predict(n, d, u, n, job.step, NULL, change)
-        lowest = min(0.0, pg_least(n, change, 1.0))
-        # The objective is self-concordant: a decrement under 1 proves that it has a maximum, and
-        # under 1/4 the full step is safe (Nesterov 2004, section 4.1).
-        if decrement > 0.5 and lowest == 0.0:
-            job.ending = UNBOUNDED
-            return
-        length = 1.0 if lowest > -0.9 else -0.9 / lowest
-        if decrement > 0.0625:
-            while gain(n, change, length) < 0.1 * length * decrement:
-                length *= 0.5
-        for i in range(n):
-            tilt[i] *= 1.0 + length * change[i]
-            change[i] = 1.0 / (1.0 + length * change[i])
-        for j in range(d):
-            for i in range(n):
-                u[j * n + i] *= change[i]
-        if decrement < 1e-12:
-            for i in range(n):
-                change[i] = pg_log(tilt[i])
-            job.ending, job.maximum = CONVERGED, pg_sum(n, change)
-            return
-        # Either a plane through zero has every point on one side, or zero is on the hull's
-        # surface to within rounding.
-        if decrement > 0.5 and (pg_least(n, tilt, 1.0) >= 1.0 or pg_least(n, tilt, -1.0) < -1e13):
-            job.ending = UNBOUNDED
-            return
+    climb(<Dual*>data)
 
 
 def maximise_dual(int level, double[:, ::1] u, double[::1] tilt, double[::1] work, int steps):
@@ -465,20 +361,31 @@ cdef void sum_visits "sum_visits"(void* data) noexcept nogil:
                 out[k] += pearson[i + k] * pearson[j + k] - expected * seen[i + k] * seen[j + k]
 
 
-def small_evidence(int level, tuple kernel, const double[::1, :] x, const double[::1] y,
-                   const double[::1] weights, const double[:, ::1] evaluated,
-                   const Py_ssize_t[::1] starts, const Py_ssize_t[::1] positions,
-                   const double[::1, :] root, const double[:, ::1] meat,
-                   const double[::1, :] scores, const double[::1] lags, double scale,
-                   double pearson_scale, double lag_scale, double negligible):
+def small_evidence(int level, tuple kernel, x, y, weights, evaluated, starts, positions, root, meat,
+                   scores, lags, double scale, double pearson_scale, double lag_scale,
+                   double negligible):
     """Run all the kernels on one small fit, whose correlation depends on the lag alone.
 
     Return one list: the two ``row_sums``, the two of ``covariance_ratio``, -2 log R, and the
     ``eigenvalues`` of the meat alone, then with the information under independence. Return None
     if any is undefined or needs care.
     """
-    cdef Py_ssize_t n = x.shape[0], p = x.shape[1], count = scores.shape[0], i, j
-    cdef Py_ssize_t visits = lags.shape[0] + 1, d = p + visits - 1
+    cdef Py_ssize_t n = len(x), p = len(root), count = len(scores), i, j
+    cdef Py_ssize_t visits = len(lags) + 1, d = p + visits - 1
+    cdef double* mu = <double*>entries_of(evaluated, 3 * n, PyBUF_C_CONTIGUOUS)
+    cdef double* middle = <double*>entries_of(meat, p * p, PyBUF_C_CONTIGUOUS)
+    cdef double* factor = <double*>entries_of(root, p * p)
+    cdef Rows rows
+    memset(&rows, 0, sizeof(rows))
+    rows.family, rows.last, rows.mu = unpack_family(kernel), n, mu
+    rows.y, rows.weights = <double*>entries_of(y, n), <double*>entries_of(weights, n)
+    cdef Rotation rotation = Rotation(n, p, <double*>entries_of(x, n * p), mu + n, factor, NULL,
+                                      NULL)
+    cdef Visits by_visit = Visits(
+        count, visits, p, <int64_t*>entries_of(starts, count + 1),
+        <int64_t*>entries_of(positions, n), mu + 2 * n, NULL,
+        <double*>entries_of(scores, count * p), factor, <double*>entries_of(lags, visits - 1),
+        lag_scale, NULL, NULL, NULL)
     cdef double* memory = scratch(n + p * (PG_BLOCK + 4 * p) + 4 * visits * (visits + count)
                                   + (d + 2) * (count + d))
     cdef double* alone = memory + n + p * PG_BLOCK
@@ -489,33 +396,24 @@ def small_evidence(int level, tuple kernel, const double[::1, :] x, const double
     cdef double* table = sums + 3 * visits * visits
     cdef double* u = table + 4 * visits * count
     cdef bint all_occur = True
-    cdef Rows rows
-    cdef Rotation rotation = Rotation(n, p, &x[0, 0], &evaluated[1, 0], &root[0, 0], memory + n,
-                                      omega + p * p)
-    cdef Visits by_visit = Visits(count, visits, p, &starts[0], &positions[0], &evaluated[2, 0],
-                                  memory, &scores[0, 0], &root[0, 0], &lags[0], lag_scale, table,
-                                  sums, u)
     cdef Dual dual = Dual(count, d, u, u + d * count, u + (d + 1) * count, u + (d + 2) * count,
                           u + (d + 2) * count + d * d, MOST_SMALL_STEPS, UNFINISHED, 0.0)
     try:
-        memset(&rows, 0, sizeof(rows))
-        rows.family, rows.last = unpack_family(kernel), n
-        rows.y, rows.mu, rows.sd = &y[0], &evaluated[0, 0], memory
-        if weights is not None:
-            rows.weights = &weights[0]
+        rows.sd, rotation.block, rotation.gram = memory, memory + n, omega + p * p
+        by_visit.sd, by_visit.table, by_visit.sums, by_visit.functions = memory, table, sums, u
         with nogil:
             sum_rows_at(level, &rows)
             memset(rotation.gram, 0, p * p * sizeof(double))
             rotate_rows_at(level, &rotation)
             for j in range(p):
                 for i in range(j, p):
-                    alone[j * p + i] = meat[i, j] / scale
-                    paired[j * p + i] = meat[i, j] / pearson_scale
+                    alone[j * p + i] = middle[i * p + j] / scale
+                    paired[j * p + i] = middle[i * p + j] / pearson_scale
                     omega[j * p + i] = rotation.gram[i * p + j]
             sum_visits_at(level, &by_visit)
             for i in range(visits):
                 for j in range(i + 1):
-                    working[i * visits + j] = 1.0 if i == j else lags[i - j - 1]
+                    working[i * visits + j] = 1.0 if i == j else by_visit.lags[i - j - 1]
                     all_occur = all_occur and sums[3 * (i * visits + j) + 2] > 0
             for i in range(count):
                 dual.tilt[i] = 1.0

@@ -4,13 +4,14 @@ It follows marginal/solver.py and marginal/moments.py step for step, while nothi
 anything else it gives up, and the loop in Python starts from the beginning.
 """
 
-from cpython.buffer cimport PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
+from cpython.buffer cimport PyBUF_WRITABLE
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int64_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
-from family cimport pg_count_invalid, pg_family, pg_mean, pg_variance, unpack_family
+from buffers cimport entries_of
+from family cimport pg_count_invalid, pg_family, pg_mean, pg_standardise, unpack_family
 from residual_sums cimport Decay, Neighbours, Squares, decay_of, neighbours_of, squares_of
 from small_systems cimport solve_small
 from vector cimport PG_BLOCK, pg_gram, pg_predict
@@ -67,8 +68,7 @@ cdef struct Job:
 cdef void evaluate_rows "evaluate_rows"(void* data) noexcept nogil:
     cdef Job* job = <Job*>data
     cdef double eta[PG_BLOCK]
-    cdef double per_sd[PG_BLOCK]
-    cdef Py_ssize_t i, n, row = 0
+    cdef Py_ssize_t n, row = 0
     cdef const double* y
     cdef double* mu
     cdef double* slope
@@ -80,17 +80,8 @@ cdef void evaluate_rows "evaluate_rows"(void* data) noexcept nogil:
                    job.offset + row if job.offset else NULL, eta)
         pg_mean(&job.family, n, eta, mu, slope)
         job.invalid += pg_count_invalid(&job.family, n, eta, mu)
-        pg_variance(&job.family, n, mu, per_sd)
-        if job.weights:
-            for i in range(n):
-                per_sd[i] = sqrt(job.weights[row + i] / per_sd[i])
-        elif job.family.variance:  # A constant variance is 1 already.
-            for i in range(n):
-                per_sd[i] = sqrt(1.0 / per_sd[i])
-        for i in range(n):
-            slope[i] *= per_sd[i]
-        for i in range(n):
-            pearson[i] = (y[i] - mu[i]) * per_sd[i]
+        pg_standardise(&job.family, n, y, job.weights + row if job.weights else NULL, mu, eta,
+                       slope, pearson)
         row += n
 
 
@@ -241,26 +232,13 @@ cdef void sum_scores(const Job* job, double* scores, double* meat) noexcept nogi
             meat[i * p + j] = meat[j * p + i]
 
 
-cdef inline const double* address(const double[::1] values) noexcept:
-    if values is None:
-        return NULL
-    return &values[0]
+cdef inline double* data_of(array, Py_ssize_t count) except NULL:
+    return <double*>entries_of(array, count, PyBUF_WRITABLE)
 
 
-cdef double* data_of(array) except NULL:
-    """The memory of an array made here, for a fraction of a memory view's cost."""
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_WRITABLE)
-    cdef double* data = <double*>view.buf
-    PyBuffer_Release(&view)
-    return data
-
-
-def iterate(int level, tuple kernel, tuple limits, const double[::1, :] x, const double[::1] y,
-            const double[::1] offset, const double[::1] weights, const int64_t[::1] starts,
-            const double[::1] gaps, Py_ssize_t largest, Py_ssize_t pairs, int kind,
-            bint is_geepack, double tol, Py_ssize_t maxiter, bint scale_fix, scale_value,
-            alpha_start, double[::1] beta):
+def iterate(int level, tuple kernel, tuple limits, x, y, offset, weights, starts, gaps,
+            Py_ssize_t largest, Py_ssize_t pairs, int kind, bint is_geepack, double tol,
+            Py_ssize_t maxiter, bint scale_fix, scale_value, alpha_start, beta):
     """Iterate ``beta`` in place. Return None on giving up, and else where the iteration stopped.
 
     That is the scale, alpha, the iterations, whether they converged, the three rows of
@@ -268,15 +246,17 @@ def iterate(int level, tuple kernel, tuple limits, const double[::1, :] x, const
     geepack's estimators are here only without weights, and its AR(1) only without gaps.
     """
     cdef Job job
-    cdef Py_ssize_t n = x.shape[0], p = x.shape[1], count = starts.shape[0] - 1
+    cdef Py_ssize_t n = len(x), p = len(beta), count = len(starts) - 1
     cdef Py_ssize_t ld = column_stride(n)
     cdef bint finished
     memset(&job, 0, sizeof(job))
     job.level, job.family, job.kind, job.is_geepack = level, unpack_family(kernel), kind, is_geepack
     job.limits.inflation, job.limits.singular, job.limits.negligible, job.limits.rounding = limits
     job.n, job.p, job.count, job.largest, job.pairs, job.tol = n, p, count, largest, pairs, tol
-    job.x, job.y, job.offset, job.weights = &x[0, 0], &y[0], address(offset), address(weights)
-    job.working.starts, job.working.gaps, job.working.ld = &starts[0], address(gaps), ld
+    job.x, job.y = <double*>entries_of(x, n * p), <double*>entries_of(y, n)
+    job.offset, job.weights = <double*>entries_of(offset, n), <double*>entries_of(weights, n)
+    job.working.starts = <int64_t*>entries_of(starts, count + 1)
+    job.working.gaps, job.working.ld = <double*>entries_of(gaps, n), ld
     if alpha_start is not None and not adopt(&job, alpha_start):
         return None
     if scale_fix and scale_value is not None:
@@ -284,10 +264,10 @@ def iterate(int level, tuple kernel, tuple limits, const double[::1, :] x, const
 
     evaluated, step, gram = empty((3, n)), empty(p), empty((p + 1, p + 1))
     root, meat, scores = zeros((p, p)), zeros((p, p)), empty((p, count))
-    cdef double* middle = data_of(meat)
-    cdef double* by_cluster = data_of(scores)
-    job.beta, job.step, job.gram, job.root = &beta[0], data_of(step), data_of(gram), data_of(root)
-    job.mu = data_of(evaluated)
+    cdef double* middle = data_of(meat, p * p)
+    cdef double* by_cluster = data_of(scores, p * count)
+    job.beta, job.step, job.root = data_of(beta, p), data_of(step, p), data_of(root, p * p)
+    job.gram, job.mu = data_of(gram, (p + 1) * (p + 1)), data_of(evaluated, 3 * n)
     job.slope, job.pearson = job.mu + n, job.mu + 2 * n
 
     cdef double* memory = <double*>malloc(((p + 4 + SPARE) * ld + 2 * PG_LANES) * sizeof(double))

@@ -4,16 +4,14 @@ It follows regression/solver.py step for step. Where a step must be halved, or t
 nearly collinear, it gives up, and the loop in Python starts from the beginning.
 """
 
-from libc.math cimport INFINITY, copysign, fabs, sqrt
+from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, memset
 
-from family cimport (
-    pg_count_invalid, pg_family, pg_mean, pg_unit_deviance, pg_variance, unpack_family,
-)
+from family cimport address, pg_count_invalid, pg_family, pg_mean, pg_weigh, unpack_family
 from small_systems cimport solve_small
-from vector cimport PG_BLOCK, pg_gram, pg_predict, pg_sum
+from vector cimport PG_BLOCK, pg_gram, pg_predict
 
 import numpy as np
 
@@ -58,7 +56,7 @@ cdef void sweep_rows "sweep_rows"(void* data) noexcept nogil:
     cdef double work[PG_BLOCK]
     cdef Py_ssize_t i, j, m, p = job.p, at = 0
     cdef int64_t moving = 0
-    cdef double scale, still = job.still
+    cdef double still = job.still
     cdef double* residual = job.block + p * STRIDE
     cdef const double* y
     cdef const double* prior
@@ -81,22 +79,7 @@ cdef void sweep_rows "sweep_rows"(void* data) noexcept nogil:
             memcpy(eta, work, m * sizeof(double))
         pg_mean(&job.family, m, eta, mu, slope)
         job.invalid += pg_count_invalid(&job.family, m, eta, mu)
-        pg_unit_deviance(&job.family, m, y, mu, work)
-        if prior:
-            for i in range(m):
-                work[i] = work[i] * prior[i] if prior[i] > 0.0 else 0.0
-        job.deviance += pg_sum(m, work)
-        pg_variance(&job.family, m, mu, work)
-        if prior:
-            for i in range(m):
-                work[i] = prior[i] / work[i] if prior[i] > 0.0 else 0.0
-        else:
-            for i in range(m):
-                work[i] = 1.0 / work[i]
-        for i in range(m):
-            scale = sqrt(work[i])
-            root[i] = scale * fabs(slope[i])
-            residual[i] = copysign(scale, slope[i]) * (y[i] - mu[i])
+        job.deviance += pg_weigh(&job.family, m, y, prior, mu, slope, work, root, residual)
         if not job.has_beta:  # No coefficients explain any of eta yet.
             for i in range(m):
                 residual[i] += root[i] * (eta[i] - offset[i] if offset else eta[i])
@@ -137,12 +120,6 @@ cdef bint score(int level, Job* job, double epsilon, Py_ssize_t maxit,
             return False
         job.converged = fabs(job.deviance - before) / (fabs(job.deviance) + 0.1) < epsilon
     return True
-
-
-cdef inline const double* address(const double[::1] values) noexcept:
-    if values is None:
-        return NULL
-    return &values[0]
 
 
 def iterate(int level, tuple kernel, const double[::1, :] x, const double[::1] y,

@@ -70,18 +70,28 @@ PG_INLINE double pg_from_bits(uint64_t u) { double x; memcpy(&x, &u, 8); return 
 #define PG_LN2_LOW 1.90821492927058770002e-10
 #define PG_ROUNDER 6755399441055744.0 /* 1.5 * 2^52: adding it leaves an integer in the low bits. */
 
-/* exp(x) = 2^k exp(r), |r| <= log(2)/2, by Taylor's series. Within 2 ulp; no branches. */
-PG_INLINE double pg_exp(double x) {
-    double c = x > 710.0 ? 710.0 : x;
-    c = c < -746.0 ? -746.0 : c;
-    double k = (c * 1.4426950408889634 + PG_ROUNDER) - PG_ROUNDER;
+/* exp(c) / 2^k, for the k nearest to c / log(2), by Taylor's series. */
+PG_INLINE double pg_exp_reduced(double c, double k) {
     double r = (c - k * PG_LN2_HIGH) - k * PG_LN2_LOW;
     double r2 = r * r, r4 = r2 * r2;
     double low = (1.0 / 2 + r * (1.0 / 6)) + r2 * (1.0 / 24 + r * (1.0 / 120));
     double mid = (1.0 / 720 + r * (1.0 / 5040)) + r2 * (1.0 / 40320 + r * (1.0 / 362880));
     double top = (1.0 / 3628800 + r * (1.0 / 39916800)) +
                  r2 * (1.0 / 479001600 + r * (1.0 / 6227020800.0));
-    double series = 1.0 + (r + r2 * (low + r4 * (mid + r4 * top)));
+    return 1.0 + (r + r2 * (low + r4 * (mid + r4 * top)));
+}
+
+/* exp(x) for |x| <= 700, where 2^k can go straight into the exponent. */
+PG_INLINE double pg_moderate_exp(double x) {
+    double k = x * 1.4426950408889634 + PG_ROUNDER;
+    return pg_from_bits(pg_bits(pg_exp_reduced(x, k - PG_ROUNDER)) + (pg_bits(k) << 52));
+}
+
+/* Within 2 ulp; no branches. */
+PG_INLINE double pg_exp(double x) {
+    double c = x > 710.0 ? 710.0 : x;
+    c = c < -746.0 ? -746.0 : c;
+    double k = (c * 1.4426950408889634 + PG_ROUNDER) - PG_ROUNDER, series = pg_exp_reduced(c, k);
     /* 2^k in two halves, so that overflow and gradual underflow come out right. */
     double half = 0.5 * k + PG_ROUNDER, rest = (k - (half - PG_ROUNDER)) + PG_ROUNDER;
     return series * pg_from_bits((pg_bits(half) + 1023) << 52) *
@@ -122,7 +132,7 @@ PG_INLINE double pg_sum(ptrdiff_t n, const double *a) {
     double lanes[PG_LANES] = {0}, rest = 0.0;
     ptrdiff_t i = 0;
     for (; i + PG_LANES <= n; i += PG_LANES) PG_EACH_LANE(l) lanes[l] += a[i + l];
-    for (; i < n; i++) rest += a[i];
+    for (; i < n; i++) { rest += a[i]; PG_KEEP_SCALAR(); }
     return pg_fold(lanes) + rest;
 }
 
@@ -130,41 +140,44 @@ PG_INLINE double pg_dot(ptrdiff_t n, const double *a, const double *b) {
     double lanes[PG_LANES] = {0}, rest = 0.0;
     ptrdiff_t i = 0;
     for (; i + PG_LANES <= n; i += PG_LANES) PG_EACH_LANE(l) lanes[l] += a[i + l] * b[i + l];
-    for (; i < n; i++) rest += a[i] * b[i];
+    for (; i < n; i++) { rest += a[i] * b[i]; PG_KEEP_SCALAR(); }
     return pg_fold(lanes) + rest;
 }
 
-/* out[c] += a . b_c for four columns of b: independent sums hide the latency of each. */
-PG_INLINE void pg_dot4(ptrdiff_t n, const double *a, const double *b, ptrdiff_t ldb, double *out) {
+/* out[c] += a . b_c for one to four columns of b: independent sums hide the latency of each. */
+PG_INLINE void pg_few_dots(const int count, ptrdiff_t n, const double *a, const double *b,
+                           ptrdiff_t ldb, double *out) {
     double s0[PG_LANES] = {0}, s1[PG_LANES] = {0}, s2[PG_LANES] = {0}, s3[PG_LANES] = {0};
-    const double *b0 = b, *b1 = b + ldb, *b2 = b + 2 * ldb, *b3 = b + 3 * ldb;
     double r0 = 0.0, r1 = 0.0, r2 = 0.0, r3 = 0.0;
     ptrdiff_t i = 0;
     for (; i + PG_LANES <= n; i += PG_LANES) PG_EACH_LANE(l) {
         double v = a[i + l];
-        s0[l] += v * b0[i + l];
-        s1[l] += v * b1[i + l];
-        s2[l] += v * b2[i + l];
-        s3[l] += v * b3[i + l];
+        s0[l] += v * b[i + l];
+        if (count > 1) s1[l] += v * b[ldb + i + l];
+        if (count > 2) s2[l] += v * b[2 * ldb + i + l];
+        if (count > 3) s3[l] += v * b[3 * ldb + i + l];
     }
     for (; i < n; i++) {
-        r0 += a[i] * b0[i];
-        r1 += a[i] * b1[i];
-        r2 += a[i] * b2[i];
-        r3 += a[i] * b3[i];
+        r0 += a[i] * b[i];
+        if (count > 1) r1 += a[i] * b[ldb + i];
+        if (count > 2) r2 += a[i] * b[2 * ldb + i];
+        if (count > 3) r3 += a[i] * b[3 * ldb + i];
+        PG_KEEP_SCALAR();
     }
     out[0] += pg_fold(s0) + r0;
-    out[1] += pg_fold(s1) + r1;
-    out[2] += pg_fold(s2) + r2;
-    out[3] += pg_fold(s3) + r3;
+    if (count > 1) out[1] += pg_fold(s1) + r1;
+    if (count > 2) out[2] += pg_fold(s2) + r2;
+    if (count > 3) out[3] += pg_fold(s3) + r3;
 }
 
 /* out[c] += a . b_c for the first `count` columns of the column-major b. */
 PG_INLINE void pg_dots(ptrdiff_t n, const double *a, const double *b, ptrdiff_t ldb,
                        ptrdiff_t count, double *out) {
     ptrdiff_t c = 0;
-    for (; c + 4 <= count; c += 4) pg_dot4(n, a, b + c * ldb, ldb, out + c);
-    for (; c < count; c++) out[c] += pg_dot(n, a, b + c * ldb);
+    for (; c + 4 <= count; c += 4) pg_few_dots(4, n, a, b + c * ldb, ldb, out + c);
+    if (count - c == 3) pg_few_dots(3, n, a, b + c * ldb, ldb, out + c);
+    if (count - c == 2) pg_few_dots(2, n, a, b + c * ldb, ldb, out + c);
+    if (count - c == 1) pg_few_dots(1, n, a, b + c * ldb, ldb, out + c);
 }
 
 /* out[j * p + k] += a_j . b_k for k <= j: the lower triangle of a row-major p x p matrix. */

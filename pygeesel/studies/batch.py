@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -24,9 +25,10 @@ def shared_rng(scenario: Scenario, seed: int) -> np.random.Generator:
 
 def replicate_rngs(scenario: Scenario, seed: int, numbers: range) -> list[np.random.Generator]:
     """A generator for each of these replicates, which depends on nothing else."""
-    stream = scenario.stream()
-    seeds = [np.random.SeedSequence(seed, spawn_key=(*stream, number)) for number in numbers]
-    return [np.random.default_rng(own) for own in seeds]
+    # These words are SeedSequence's for the spawn key (*stream, number), but converted only once.
+    stream: Any = np.array(scenario.stream(), np.uint32)
+    seeds = [np.random.SeedSequence(seed, spawn_key=(stream, number)) for number in numbers]
+    return [np.random.Generator(np.random.PCG64(own)) for own in seeds]
 
 
 @dataclass(frozen=True)

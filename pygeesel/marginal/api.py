@@ -269,7 +269,8 @@ def analyse(
         from pygeesel.marginal import firth
 
         return firth.analyse(prepared, chosen, limit, start, **controls)
-    start = prepared.start if start is None else start
+    if start is None:
+        start, controls["starts_at_root"] = prepared.start, prepared.starts_at_root
     try:
         solution = solve(prepared.problem, chosen, start=start, **controls)
     except FitError as error:

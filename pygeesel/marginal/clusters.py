@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -91,6 +92,11 @@ class Clusters:
         gaps[1:] = np.diff(self.positions if self.times is None else self.times[self.positions])
         gaps[self.starts[:-1]] = 1.0
         return gaps
+
+    def lags(self, first: Any, second: Any) -> np.ndarray:
+        """Return the distances from some rows to others: in time if it counts, else in visits."""
+        times = self.positions if self.times is None else self.times[self.positions]
+        return times[second] - times[first]
 
     @cached_property
     def is_balanced(self) -> bool:

@@ -30,6 +30,7 @@ class Rules(NamedTuple):
     scale_value: float | None
     alpha_start: np.ndarray | None
     keep: bool
+    starts_at_root: bool = False
 
 
 class Stop(NamedTuple):
@@ -54,7 +55,7 @@ def iterate_compiled(
     kind, clusters, x = _KINDS.get(type(structure)), problem.clusters, problem.x
     if kind is None or type(problem) is not GeeProblem or not problem.is_small:
         return None
-    estimator, tol, maxiter, scale_fix, scale_value, alpha_start, _ = rules
+    estimator, tol, maxiter, scale_fix, scale_value, alpha_start = rules[:6]
     if not isinstance(x, np.ndarray) or not 0 < len(start) < len(x) or not 0 < maxiter < 2**31:
         return None
     gaps = clusters.gaps if kind == kinds.AUTOREGRESSIVE else None

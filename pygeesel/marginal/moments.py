@@ -5,6 +5,7 @@ Each takes one total over the clusters, so it serves rows in memory and in parti
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -15,12 +16,14 @@ from pygeesel.errors import FitError
 from pygeesel.marginal.clusters import Clusters
 from pygeesel.marginal.problem import Equations, GeeProblem
 from pygeesel.marginal.totals import Tally
+from pygeesel.runtime import chunk_bounds, map_chunks
 from pygeesel.runtime.caching import computed_once
 
 Nuisance = tuple[float, np.ndarray]  # The scale and alpha.
 
 ROUNDING = 1e-13
 NEGLIGIBLE = 1e-10
+_ROWS_PER_CHUNK = 60_000
 
 
 class Totals(Protocol):
@@ -60,7 +63,16 @@ class Residuals(NamedTuple):
 def squares_of(rows: Residuals) -> tuple[float, ...]:
     """Return the sums of squares, of the clusters' mean squares, over pairs, and of the weights."""
     weight = len(rows.pearson) if rows.weights is None else float(rows.weights.sum())
-    return (*square_sums(rows.pearson, rows.clusters.starts), weight)
+    return (*_in_chunks(partial(square_sums, rows.pearson), rows.clusters), weight)
+
+
+def _in_chunks(sums: Callable[[np.ndarray], Any], clusters: Clusters) -> tuple[float, ...]:
+    """Add up what a kernel finds from the offsets of some clusters."""
+    if clusters.n_rows < 2 * _ROWS_PER_CHUNK:
+        return sums(clusters.starts)
+    edges = chunk_bounds(clusters.count, 1, most=clusters.n_rows // _ROWS_PER_CHUNK)
+    parts = map_chunks(lambda first, last: sums(clusters.starts[first : last + 1]), edges)
+    return tuple(map(sum, zip(*parts, strict=True)))
 
 
 class Moments(ABC):
@@ -307,8 +319,8 @@ def _decay_sums(rows: Residuals, alpha: float, unit: float) -> tuple[float, ...]
         gaps = (np.ones(clusters.n_rows) if gaps is None else gaps) / unit
     if gaps is not None or rows.weights is not None:
         return tuple(_decay_terms(rows, alpha, gaps).sum(axis=1))
-    scratch = np.empty(clusters.largest, dtype=np.int64)
-    return decay_sums(rows.pearson, clusters.starts, alpha, scratch)
+    scratch = partial(np.empty, clusters.largest, dtype=np.int64)
+    return _in_chunks(lambda starts: decay_sums(rows.pearson, starts, alpha, scratch()), clusters)
 
 
 def _unweighted_squares(rows: Residuals) -> tuple[float, int]:

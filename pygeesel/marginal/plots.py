@@ -150,9 +150,8 @@ def _standardised(solution: GeeSolution) -> np.ndarray:
 def _by_pairs(solution: GeeSolution, clusters: Clusters, residuals: np.ndarray) -> list[np.ndarray]:
     """Average each pair's lag, product and working correlation over pairs of like lag."""
     first, second = clusters.pairs()
-    times = clusters.positions if clusters.times is None else clusters.times[clusters.positions]
     working = solution.structure.between(solution.alpha, clusters, first, second)
-    lags = times[second] - times[first]
+    lags = clusters.lags(first, second)
     return _binned(lags, _MOST_LAGS, residuals[first] * residuals[second], working)
 
 

@@ -28,6 +28,7 @@ class Prepared:
     problem: GeeProblem
     start: Floats
     separation: str | None
+    starts_at_root: bool = False
 
     @property
     def n_weightless_rows(self) -> int:
@@ -58,9 +59,9 @@ def prepare(
     design = design_of(given, {"id": given["id"], "waves": given["waves"], **(extras or {})})
     model, grouping = Model.of(design, family), group_rows(design, id_runs, spacing, as_given)
     start = starting_values(given[start_name], design.names, start_name)
-    model, beta, separation = starting_fit(given, model, start, start_name, len(design.x))
+    model, beta, separation, at_root = starting_fit(given, model, start, start_name, len(design.x))
     check_clusters(problem := GeeProblem.of(model, grouping))
-    return Prepared(model, grouping, problem, beta, separation)
+    return Prepared(model, grouping, problem, beta, separation, at_root)
 
 
 def read_settings(given: Mapping[str, Any], spacing: str | None = None) -> tuple[Family, bool, str]:
@@ -76,8 +77,8 @@ def read_settings(given: Mapping[str, Any], spacing: str | None = None) -> tuple
 
 def starting_fit(
     given: Mapping[str, Any], model: Model, start: Floats | None, start_name: str, n_rows: int
-) -> tuple[Model, Floats, str | None]:
-    """Fit the glm. Return its model, its coefficients, and any warning of separation."""
+) -> tuple[Model, Floats, str | None, bool]:
+    """Fit the glm. Return its model, and the last three fields of ``Prepared``."""
     try:
         glm = starting_glm(given, model, start)
     except FitError as error:
@@ -92,7 +93,7 @@ def starting_fit(
         raise DataError("The model has no coefficient to estimate. Add an intercept or a term.")
     if n_rows <= model.rank:
         raise DataError(f"There are {n_rows} rows for {model.rank} coefficients. Use fewer terms.")
-    return model, beta, separation
+    return model, beta, separation, glm.solution.is_at_root(model.family, n_rows)
 
 
 def check_clusters(problem: Any) -> None:

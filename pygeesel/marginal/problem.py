@@ -24,7 +24,7 @@ from pygeesel.marginal.compressed import CompressedRows
 from pygeesel.marginal.equations import Equations, singular, solved_equations
 from pygeesel.marginal.grouping import Grouping
 from pygeesel.marginal.whitening import Whitening
-from pygeesel.runtime import chunk_bounds, require_memory, run_chunks, vector_level
+from pygeesel.runtime import chunk_bounds, map_chunks, require_memory, run_chunks, vector_level
 
 _CELLS_PER_CHUNK = 300_000
 # A design this small is one dense chunk, on which managing chunks costs more than the sums.
@@ -44,14 +44,15 @@ class GeeProblem:
     is_small: bool = field(init=False)
 
     def __post_init__(self) -> None:
+        own = vars(self)
         for name in ("x", "y", "weights", "offset"):
-            if (values := getattr(self, name)) is not None:
+            if (values := own[name]) is not None:
                 if len(values) != self.clusters.n_rows:
                     raise ValueError(f"{name} does not have a row for each row of the clusters")
                 if not isinstance(values, Compressed):
-                    object.__setattr__(self, name, np.asfortranarray(values, dtype=np.float64))
+                    own[name] = np.asfortranarray(values, np.float64)
         small = self.x.size <= _FEW_CELLS and self.x.shape[1] <= _FEW_COLUMNS
-        object.__setattr__(self, "is_small", small and isinstance(self.x, np.ndarray))
+        own["is_small"] = small and isinstance(self.x, np.ndarray)
 
     @classmethod
     def of(cls, model: Model, grouping: Grouping) -> "GeeProblem":
@@ -90,12 +91,9 @@ class GeeProblem:
             x, beta = split.dense, beta[split.dense_places]
             offset = rest if offset is None else rest + offset
         model = (vector_level(), kernel_codes(self.family), x, self.y, offset, self.weights, beta)
-        edges, invalid = self._row_edges, []
-        run_chunks(
-            lambda i: invalid.append(kernels.evaluate(*model, edges[i], edges[i + 1], out)),
-            len(edges) - 1,
+        return not any(
+            map_chunks(lambda a, b: kernels.evaluate(*model, a, b, out), self._row_edges)
         )
-        return not any(invalid)
 
     def equations(
         self, evaluated: np.ndarray, whitening: Whitening, *, meat: bool = False

@@ -213,11 +213,13 @@ def solve(
     alpha_start: np.ndarray | None = None,
     keep: bool = False,
     anchored: bool = False,
+    starts_at_root: bool = False,
 ) -> GeeSolution:
     """Alternate scoring steps for beta with estimates of alpha, in the order of the R package.
 
     A fixed scale without a value stays at its start. With ``keep``, the correlation may be
-    indefinite. Raises a FitError if the means or the correlation cannot be kept valid.
+    indefinite. ``starts_at_root`` says that ``start`` solves the equations under independence.
+    Raises a FitError if the means or the correlation cannot be kept valid.
     """
     clusters, beta = problem.clusters, np.asarray(start, dtype=np.float64)
     tol = ESTIMATORS[estimator].tolerance if tol is None else tol
@@ -226,7 +228,9 @@ def solve(
     structure.check(clusters)
     if beta.shape != problem.x.shape[1:]:
         raise ValueError("start does not have a value for each column")
-    rules = Rules(estimator, tol, maxiter, scale_fix, scale_value, alpha_start, keep)
+    rules = Rules(
+        estimator, tol, maxiter, scale_fix, scale_value, alpha_start, keep, starts_at_root
+    )
     if (stop := iterate_compiled(problem, structure, beta, rules)) is None:
         with serial_blas() if len(beta) > 32 else nullcontext():
             stop = iterate(problem, structure, beta, rules, anchored)
@@ -272,7 +276,7 @@ def iterate(
     moments = estimator(problem, here.residuals, fixed_scale)
     scale = moments.starting_scale()
     if rules.scale_fix:
-        fixed_scale = scale
+        moments.fixed_scale = fixed_scale = scale
 
     iterations, converged, secants = 0, False, Secants()
     maximiser, damping = here.maximiser(len(beta), anchored), Damping(problem.family)
@@ -288,14 +292,18 @@ def iterate(
                 return with_anchor()
         elif estimator.estimates_first:
             correlation.update(moments)
-        equations = here.equations()
-        if is_pseudo and len(correlation.alpha):
-            equations = equations._replace(step=secants.step(beta, equations, clusters.n_rows))
-        step = equations.step if is_pseudo else damping.step(equations)
-        if (moved := stepped(problem, beta, step, evaluated)) is None:
-            break
-        beta = moved
-        moments = estimator(problem, here.residuals, fixed_scale)
+        is_first_of_several = iterations == 1 and len(correlation.alpha) > 0
+        if is_first_of_several and rules.starts_at_root and correlation.working is INDEPENDENT:
+            equations = Equations(None, 0 * beta, 0 * beta, np.nan, None)  # Saves two passes.
+        else:
+            equations = here.equations()
+            if is_pseudo and len(correlation.alpha):
+                equations = equations._replace(step=secants.step(beta, equations, clusters.n_rows))
+            step = equations.step if is_pseudo else damping.step(equations)
+            if (moved := stepped(problem, beta, step, evaluated)) is None:
+                break
+            beta = moved
+            moments = estimator(problem, here.residuals, fixed_scale)
         scale = moments.scale
         if not estimator.estimates_first:
             correlation.update(moments)

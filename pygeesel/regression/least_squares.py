@@ -86,7 +86,7 @@ class WorkingProblem:
 
     def hold_weights(self) -> None:
         """Keep the current weights as ``used_weights``, safe from later passes."""
-        spare = np.empty_like(self.eta) if self.used_weights is None else self.used_weights
+        spare = self._rows.spare if self.used_weights is None else self.used_weights
         self.used_weights, self.root_weights = self.root_weights, spare
 
     def _is_uneven(self) -> bool:

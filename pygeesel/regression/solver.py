@@ -13,12 +13,20 @@ from pygeesel.algebra.spans import deepest_point
 from pygeesel.arrays import Floats, Mask
 from pygeesel.errors import FitError
 from pygeesel.families import Family, gaussian
-from pygeesel.families.family import kernel_codes, off_the_edge, predictor_range, starting_means
+from pygeesel.families.family import (
+    kernel_codes,
+    off_the_edge,
+    predictor_range,
+    starting_means,
+    traits,
+)
+from pygeesel.families.links import UNIT_INTERVAL_LINKS
 from pygeesel.regression.least_squares import WorkingProblem
 from pygeesel.regression.sweeps import STILL
 from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas, vector_level
 
-_START_ROWS = 15_000
+_START_ROWS = 50_000
+_CANONICAL = (("logit", "mu(1-mu)"), ("log", "mu"), ("identity", "constant"))
 _FEW_CELLS, _FEW_COLUMNS = 20_000, 16
 _MOST_HALVINGS = 100
 _DEFAULT_MAXIT = 25
@@ -49,6 +57,8 @@ class IrlsSolution:
         ``moving_rows`` is None if that step was the first, or was halved.
     restarted
         Whether R's iteration ran away from the maximum, so that this one is a descent instead.
+    last_fall
+        The fall in the deviance that the last step promised.
     """
 
     beta: Floats
@@ -64,11 +74,21 @@ class IrlsSolution:
     last_change: Floats
     moving_rows: int | None
     restarted: bool = False
+    last_fall: float = np.inf
 
     @property
     def rank(self) -> int:
         """The number of columns that are not aliased."""
         return len(self.inverse_factor)
+
+    def is_at_root(self, family: Family, n_rows: int) -> bool:
+        """Tell whether another step would move no coefficient by a millionth of its error.
+
+        Under a canonical link scoring is Newton's method, which squares a small step.
+        """
+        is_newton = (family.link.name, family.variance.name) in _CANONICAL
+        is_small = self.last_fall * max(n_rows, 1e5) < 1e-6 * self.deviance
+        return is_newton and is_small and self.converged and self.moving_rows == 0
 
 
 def fit_irls(
@@ -186,23 +206,23 @@ class Scoring(ABC):
     ) -> tuple[IrlsSolution, bool]:
         """Iterate from ``beta``, else from ``eta``. Tell too whether the iteration ran away."""
         compiled = None if descend else self.iterate_compiled(beta, eta, maxit)
-        solution, least, promised = compiled or self.iterate(beta, eta, maxit, descend)
+        solution, least = compiled or self.iterate(beta, eta, maxit, descend)
         # Means held at their bounds make the deviance flat, though each step promises a great fall.
         had_beta = beta is not None or solution.iterations > 1
-        stuck = had_beta and promised > 1e6 * (abs(solution.deviance) + 1)
+        stuck = had_beta and solution.last_fall > 1e6 * (abs(solution.deviance) + 1)
         risen = solution.deviance - least > max(1e-4, 100 * self.epsilon) * (abs(least) + 0.1)
         return solution, stuck or (risen and self.can_descend()) or self._on_plateau(solution)
 
     def iterate_compiled(
         self, beta: Floats | None, eta: Any, maxit: int
-    ) -> tuple[IrlsSolution, float, float] | None:
+    ) -> tuple[IrlsSolution, float] | None:
         """Return what ``iterate`` would, if there is a quicker way to it."""
         return None
 
     def iterate(
         self, beta: Floats | None, eta: Floats, maxit: int, descend: bool
-    ) -> tuple[IrlsSolution, float, float]:
-        """Return the solution, the least deviance met, and the fall that the last step promised."""
+    ) -> tuple[IrlsSolution, float]:
+        """Return the solution, and the least deviance met."""
         problem = self.working(eta)
         totals = problem.evaluate(beta)
         if not totals.valid:
@@ -250,8 +270,9 @@ class Scoring(ABC):
             boundary=boundary,
             last_change=beta if previous is None else beta - previous,
             moving_rows=totals.moving_rows if previous is not None and beta is step.beta else None,
+            last_fall=step.expected_fall,
         )
-        return solution, least, step.expected_fall
+        return solution, least
 
     def can_descend(self) -> bool:
         """False for zeros under the variance mu^2: the estimates do not minimise that deviance."""
@@ -357,22 +378,31 @@ class _Scoring(Scoring):
     def starting_predictor(self, counts: Floats | None) -> Floats:
         """Return the link of the family's starting means, made in pieces that fit the cache."""
         eta, bounds = np.empty(len(self.y)), chunk_bounds(len(self.y), _START_ROWS, most=1024)
+        is_bounded = (
+            self.family.link.name in UNIT_INTERVAL_LINKS and traits(self.family).is_binomial
+        )
 
         def fill(chunk: int) -> None:
             rows = slice(bounds[chunk], bounds[chunk + 1])
             y, weights = self.y[rows], None if counts is None else counts[rows]
-            is_binary = weights is None and len(y) > 1000 and ((y == 0) | (y == 1)).all()
+            is_binary = (
+                weights is None and is_bounded and len(y) > 1000 and ((y == 0) | (y == 1)).all()
+            )
             with np.errstate(all="ignore"):  # A mean outside the link's domain is reported later.
                 means = starting_means(self.family, np.arange(2.0) if is_binary else y, weights)
                 found = self.family.link.linkfun(means)
-            eta[rows] = found.take(y.astype(np.intp), mode="clip") if is_binary else found
+                if is_binary:
+                    np.multiply(y, found[1] - found[0], out=eta[rows])
+                    eta[rows] += found[0]
+                else:
+                    eta[rows] = found
 
         run_chunks(fill, len(bounds) - 1)
         return eta
 
     def iterate_compiled(
         self, beta: Floats | None, eta: Floats, maxit: int
-    ) -> tuple[IrlsSolution, float, float] | None:
+    ) -> tuple[IrlsSolution, float] | None:
         """Return what ``iterate`` would, to rounding; or None, unless the fit is small and easy."""
         x, (n, p) = self.x, self.x.shape
         is_small = isinstance(x, np.ndarray) and n * p <= _FEW_CELLS and p <= min(n, _FEW_COLUMNS)
@@ -384,8 +414,8 @@ class _Scoring(Scoring):
             return None
         change, moving, least, promised = found[8:]
         moved = moving if beta is not None or found[6] > 1 else None
-        solution = IrlsSolution(found[0], np.zeros(p, bool), *found[1:8], False, change, moved)
-        return solution, least, promised
+        parts = (found[0], np.zeros(p, bool), *found[1:8], False, change, moved, False, promised)
+        return IrlsSolution(*parts), least
 
     def working(self, eta: Floats) -> WorkingProblem:
         kernel, tolerance = kernel_codes(self.family), self.tolerance

@@ -48,7 +48,8 @@ class Sweeps:
         eta: Floats,
     ) -> None:
         self.x, self.compressed = x, compress(x)
-        self.eta, self.mu, self.root_weights = eta, np.empty(len(y)), np.empty(len(y))
+        # NumPy asks for huge pages only for large arrays, and small ones cost more to touch.
+        self.eta, (self.mu, self.root_weights, self.spare) = eta, np.empty((3, len(y)))
         self._kernel = kernel
         self._vectors: tuple[Any, ...] = (y, weights, offset, eta, self.mu, STILL)
         self._plan: _Plan | None = None

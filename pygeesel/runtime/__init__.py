@@ -5,6 +5,7 @@ from pygeesel.runtime.memory import available_memory, require_memory
 from pygeesel.runtime.threads import (
     chunk_bounds,
     get_threads,
+    map_chunks,
     run_chunks,
     serial_kernels,
     set_threads,
@@ -15,6 +16,7 @@ __all__ = [
     "available_memory",
     "chunk_bounds",
     "get_threads",
+    "map_chunks",
     "require_memory",
     "run_chunks",
     "serial_blas",

@@ -7,16 +7,18 @@ sees Ctrl-C between chunks.
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from functools import cache
 from numbers import Integral
+from typing import TypeVar
 
 from pygeesel.errors import DataError
 from pygeesel.runtime import cgroups
 from pygeesel.runtime.blas import blas_is_serial, serial_blas
 
+_T = TypeVar("_T")
 _VARIABLE = "PYGEESEL_NUM_THREADS"
 
 
@@ -125,6 +127,13 @@ def run_chunks(task: Callable[[int], object], n_chunks: int) -> None:
         wait(running)
     for future in running:
         future.result()
+
+
+def map_chunks(task: Callable[[int, int], _T], edges: Sequence[int]) -> list[_T]:
+    """Return ``task(first, last)`` for each chunk, in order."""
+    results: dict[int, _T] = {}
+    run_chunks(lambda i: results.__setitem__(i, task(edges[i], edges[i + 1])), len(edges) - 1)
+    return [results[i] for i in sorted(results)]
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from pygeesel.algebra.cross_products import cross_product
 from pygeesel.errors import FitError
 from pygeesel.families.family import kernel_codes
 from pygeesel.marginal.solver import GeeSolution
-from pygeesel.runtime import chunk_bounds, run_chunks, vector_level
+from pygeesel.runtime import chunk_bounds, map_chunks, vector_level
 from pygeesel.runtime.caching import computed_once
 from pygeesel.selection.empirical import log_ratio
 from pygeesel.selection.quantities import CovarianceRatio, Quantities
@@ -246,6 +246,4 @@ def _by_chunk(task: Callable[[int, int], _T], n: int, grain: int, most: int = 64
     """Return ``task(first, last)`` for each fixed chunk of n items, in order."""
     if n < 2 * grain:
         return [task(0, n)]
-    edges, results = chunk_bounds(n, grain, most), dict[int, _T]()
-    run_chunks(lambda i: results.__setitem__(i, task(edges[i], edges[i + 1])), len(edges) - 1)
-    return [results[i] for i in sorted(results)]
+    return map_chunks(task, chunk_bounds(n, grain, most))

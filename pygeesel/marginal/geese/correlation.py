@@ -58,7 +58,7 @@ class Regression(UserDefined):
 
     def between(self, alpha: Floats, clusters: Clusters, first: Any, second: Any) -> Floats:
         base = self.link.linkinv(super().between(alpha, clusters, first, second))
-        return base ** _lags(clusters, first, second) if self.decays else base
+        return base ** clusters.lags(first, second) if self.decays else base
 
     def of_pairs(self, alpha: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         eta, z = super().of_pairs(alpha, clusters)
@@ -66,7 +66,7 @@ class Regression(UserDefined):
         slopes = self.link.slope(rho)
         if not self.decays:
             return rho, z * slopes[:, None]
-        lags = _lags(clusters, *clusters.pairs())
+        lags = clusters.lags(*clusters.pairs())
         with np.errstate(all="ignore"):  # A negative number has no fractional power.
             return rho**lags, z * (slopes * lags * rho ** (lags - 1))[:, None]
 
@@ -93,11 +93,6 @@ class Regression(UserDefined):
         assert self.given is not None
         eta = self.link.linkfun(np.full(len(self.given), 0.5 ** (1 / clusters.typical_gap)))
         return np.linalg.lstsq(self.given, eta)[0]
-
-
-def _lags(clusters: Clusters, first: Any, second: Any) -> Floats:
-    times = clusters.positions if clusters.times is None else clusters.times[clusters.positions]
-    return times[second] - times[first]
 
 
 def _starts_from_zero(clusters: Clusters) -> bool:

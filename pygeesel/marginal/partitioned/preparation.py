@@ -45,7 +45,7 @@ def prepare_partitions(
     family, id_runs, spacing = read_settings(given)
     groups = group_partitions(design.partitioned, id_runs, spacing)
     start = starting_values(given[start_name], design.names, start_name)
-    model, beta, separation = starting_fit(
+    model, beta, separation, at_root = starting_fit(
         given, PartitionedModel.over(design, family, groups.parts), start, start_name, design.n_rows
     )
     assert isinstance(model, PartitionedModel)
@@ -56,7 +56,7 @@ def prepare_partitions(
         census.tie = tie
     grouping = model.known["grouping"] = SpreadGrouping(design, groups, census, id_runs, spacing)
     check_clusters(problem := PartitionedProblem(model, grouping))
-    return SpreadPrepared(model, grouping, problem, beta, separation)
+    return SpreadPrepared(model, grouping, problem, beta, separation, at_root)
 
 
 def fit_partitions(

@@ -9,13 +9,13 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from pygeesel.arrays import Floats, Mask
+from pygeesel.inference.estimability import ESTIMABLE, Estimability
 from pygeesel.inference.estimates import Estimates
 from pygeesel.inference.model import Model
 from pygeesel.inference.wald import independent_rows
 from pygeesel.runtime import serial_blas
 
-_ESTIMABLE, _ROUNDING = 1e-9, 1e-12
-_LEEWAY = 100
+_ROUNDING = 1e-12
 
 
 class Curve(Protocol):
@@ -66,7 +66,7 @@ class Combinations:
         """Return ``rows @ beta``, for rows over all the design's columns."""
         doubt = size = np.empty((len(rows), 0))
         if not model.kept.all():
-            doubt, size = _doubts(model, rows)
+            doubt, size = Estimability.of(model).doubts(rows)
         values = np.einsum("ij,j->i", rows, np.nan_to_num(estimates.values))
         return cls(values, rows[:, model.kept], estimates, doubt, size, df)
 
@@ -110,7 +110,7 @@ class Combinations:
 
     @cached_property
     def estimable(self) -> Mask:
-        return ~(np.abs(self.doubt) > _ESTIMABLE * self.size).any(axis=1)  # type: ignore[return-value]
+        return ~(np.abs(self.doubt) > ESTIMABLE * self.size).any(axis=1)  # type: ignore[return-value]
 
     @cached_property
     def rotated(self) -> Floats:
@@ -140,18 +140,3 @@ class Combinations:
         shifted = gradient @ self.estimates.values[kept] - gaps[chosen]
         test = self.estimates.wald_test(gradient, shifted, ["the contrasts"], "F")
         return test.statistic, test.df, test.df_residual if self.df is None else self.df
-
-
-def _doubts(model: Model, rows: Floats) -> tuple[Floats, Floats]:
-    """Judge about the columns' means, since a far origin would dwarf any change along them."""
-    null, (constant, centre, squares) = model.not_estimable(), model.spread()
-    units, sizes = np.sqrt(squares), np.abs(centre)
-    units = np.where(units > 1e-12 * sizes, units, np.where(sizes > 0, sizes, 1))
-    misses = model.misses(null)
-    rows, moved = rows - np.outer(rows @ constant, centre), null + np.outer(constant, centre @ null)
-    null = np.where(np.abs(moved) > 1e-9 * np.outer(constant, sizes @ np.abs(null)), moved, 0)
-    reach = (np.abs(rows) / units).max(axis=1, keepdims=True)
-    size = np.abs(rows) @ np.abs(null) + reach * np.abs(null * units[:, None]).max(axis=0) / _LEEWAY
-    # A row need not obey a relation much more closely than the data's own rows do.
-    size = _LEEWAY * size if misses is None else size + _LEEWAY * reach * misses / _ESTIMABLE
-    return rows @ null, size

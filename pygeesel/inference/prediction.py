@@ -12,10 +12,9 @@ from pygeesel.errors import DataError, warn
 from pygeesel.families import Family
 from pygeesel.formula.design import DesignSpec
 from pygeesel.inference.analysis import Analysis
+from pygeesel.inference.estimability import Estimability
 from pygeesel.inference.estimates import Estimates
 from pygeesel.inference.model import Model
-
-_ESTIMABLE = 1e-6  # The relative gap from the training columns' linear relation; R's tolerance.
 
 
 class Prediction(NamedTuple):
@@ -107,7 +106,7 @@ def rows_to_predict(
         index = design.index.view()  # Renaming the result's index must not rename the fit's.
         return design.x, design.offset, np.arange(len(design.x)), index
     new = design.spec.apply(newdata, offset=offset)
-    warn_if_not_estimable(new.x, model.not_estimable(), new.index[new.rows])
+    warn_if_not_estimable(new.x, Estimability.of(model), new.index[new.rows])
     return new.x, new.offset, new.rows, new.index
 
 
@@ -122,11 +121,9 @@ def _means(family: Family, eta: Floats) -> tuple[Floats, Floats]:
     return mu, slope
 
 
-def warn_if_not_estimable(x: Floats, null: Floats, labels: pd.Index) -> None:
+def warn_if_not_estimable(x: Floats, relations: Estimability, labels: pd.Index) -> None:
     """Warn of rows whose prediction depends on which of the collinear columns was dropped."""
-    if not null.size:
-        return
-    doubtful = (np.abs(x @ null) > _ESTIMABLE * np.maximum(1, np.abs(x) @ np.abs(null))).any(axis=1)
+    doubtful = relations.is_doubtful(x)
     if doubtful.any():
         warn(
             f"{doubtful.sum()} prediction(s), first in the row labelled "

@@ -296,6 +296,6 @@ def check_visits(prepared: Prepared, chosen: Structure) -> None:
     ):
         warn(
             f"waves has {clusters.n_visits:,} distinct values, though no cluster has more than "
-            f"{clusters.largest} rows, and each value counts as a visit. If they are times, use "
-            "corstr='ar1' with spacing='distance', or give the number of each visit."
+            f"{clusters.largest} rows, and each value counts as a visit. If they are times, give "
+            "the number of each visit, or use a GEE with corstr='ar1' and spacing='distance'."
         )

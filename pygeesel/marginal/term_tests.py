@@ -22,7 +22,7 @@ from pygeesel.marginal.covariance import JACKKNIVES, LARGE_SAMPLE, covariance_na
 from pygeesel.marginal.printing import GeepackAnova
 
 _TESTS = {"Wald": "Wald", "wald": "Wald", "Chisq": "Wald", "score": "Score", "Rao": "Score"}
-_SCORE_COVARIANCES = "The score test takes vcov='robust' or 'naive'. Use test='Wald'."
+_SCORE_COVARIANCES = "The score test takes no small-sample covariance or matrix. Use test='Wald'."
 _Step = Step[GeeAnalysis]
 
 

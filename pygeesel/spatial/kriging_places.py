@@ -13,6 +13,7 @@ from pygeesel.formula.evaluate import Evaluator
 from pygeesel.formula.recipe import issue
 from pygeesel.formula.rows import require_finite
 from pygeesel.formula.table import Table, as_table
+from pygeesel.inference.estimability import Estimability
 from pygeesel.inference.prediction import warn_if_not_estimable
 from pygeesel.simulate.distances import check_coordinates
 from pygeesel.spatial.analysis import SpatialAnalysis
@@ -48,7 +49,7 @@ def read_places(
     if (lost := unplaced[new.rows]).any():
         shift = None if new.offset is None else new.offset[~lost]
         new = NewDesign(new.x[~lost], shift, new.rows[~lost], new.index)
-    warn_if_not_estimable(new.x, analysis.model.not_estimable(), new.index[new.rows])
+    warn_if_not_estimable(new.x, Estimability.of(analysis.model), new.index[new.rows])
     return Places(new, points, [name for name, _ in columns])
 
 

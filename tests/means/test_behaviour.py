@@ -11,10 +11,11 @@ from scipy import stats
 
 import pygeesel as pg
 from pygeesel.algebra.extremes import largest_t_tail, range_tail
-from tests.traps.fitters import fitters, study
+from tests.traps.fitters import despite_few_clusters, fitters, study
 
 
 @fitters(lambda fitter: not fitter.has_categories)
+@despite_few_clusters
 def test_a_difference_of_means_is_the_coefficient_on_every_fit(fitter):
     fit = fitter.call("y ~ x + arm", study(), "binomial")
     wanted = fit.tidy(**fitter.sandwich).set_index("term").loc["arm", ["estimate", "std.error"]]
@@ -197,6 +198,31 @@ def test_a_raw_cubic_in_three_years_has_means_in_those_years_alone(fitter, rows)
     at = {"year": [2018, 2019, 2020, 2018.5, 2021]}
     found = pg.emmeans(fit, "year", at=at).tidy()["estimate"]
     np.testing.assert_allclose(found, [*data.groupby("year")["y"].mean(), np.nan, np.nan], 1e-6)
+
+
+@pytest.mark.parametrize("rows", [30, 5000])
+@pytest.mark.parametrize("year", [2018.5, 2021])
+def test_predictions_and_averages_of_that_cubic_are_guarded_too(rows, year):
+    data = _years(3, rows)
+    fit = pg.glm("y ~ year + I(year^2) + I(year^3)", data=data)
+    means = data.groupby("year")["y"].mean()
+    np.testing.assert_allclose(fit.predict(data.head(3)), means, 1e-6, 1e-6)
+    np.testing.assert_allclose(
+        pg.avg_predictions(fit, variables={"year": list(means.index)}).tidy()["estimate"],
+        means,
+        1e-6,
+        1e-6,
+    )
+    with pytest.warns(pg.PygeeselWarning, match="cannot be estimated"):
+        fit.predict(data.assign(year=year))
+    for average in (
+        lambda: pg.avg_predictions(fit, variables={"year": [year]}),
+        lambda: pg.avg_predictions(fit, newdata=data.assign(year=year)),
+        lambda: pg.avg_comparisons(fit, variables={"year": [2018, year]}),
+        lambda: pg.avg_slopes(fit, variables="year"),
+    ):
+        with pytest.warns(pg.PygeeselWarning, match="aliased"):
+            assert average().tidy()["estimate"].isna().all()
 
 
 @pytest.mark.parametrize("count", [4, 6, 20])

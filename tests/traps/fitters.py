@@ -146,3 +146,7 @@ def said(function, *arguments, **options):
         warnings.simplefilter("always", pg.PygeeselWarning)
         result = function(*arguments, **options)
     return result, " ".join(str(warning.message) for warning in caught)
+
+
+# The shared study is small for dropout weights, and tests/marginal/dropout tests that warning.
+despite_few_clusters = pytest.mark.filterwarnings("ignore:With these weights and so few clusters")

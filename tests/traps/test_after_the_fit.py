@@ -11,9 +11,9 @@ from scipy import optimize, special
 import pygeesel as pg
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.fit import any_analysis
-from tests.traps.fitters import FITTERS, REPORTS, fitters, said, study
+from tests.traps.fitters import FITTERS, REPORTS, despite_few_clusters, fitters, said, study
 
-pytestmark = pytest.mark.filterwarnings("ignore:With these weights and so few clusters")
+pytestmark = despite_few_clusters
 any_link = fitters(lambda fitter: fitter.start)
 LOG = "binomial('log')"
 

@@ -16,6 +16,7 @@ from pygeesel.formula.counterfactual import Change, Remade, Setting
 from pygeesel.formula.inputs import At
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.averages.population import Population
+from pygeesel.inference.estimability import Estimability
 from pygeesel.inference.model import Model
 from pygeesel.runtime import require_memory, run_chunks, serial_blas, serial_kernels
 
@@ -64,6 +65,7 @@ def average(analysis: Analysis, link: Link, rows: Population, jobs: Sequence[Job
     """Return the means of each job, on the scale that ``link`` leads to."""
     width, n_groups, n_rows = len(analysis.beta), len(rows.bounds) - 1, rows.bounds[-1]
     null, inputs = open_directions(analysis.model), rows.inputs
+    relations = Estimability.of(analysis.model)
     eta = analysis.predictor(inputs.x, inputs.offset) if inputs.is_new else analysis.eta
     size = min(_BLOCK_ROWS, max(_BLOCK_CELLS // max(width, 1), 256))
     starts, depth = range(0, n_rows, size), 3 + width + 2 * null.shape[1]
@@ -72,7 +74,7 @@ def average(analysis: Analysis, link: Link, rows: Population, jobs: Sequence[Job
 
     def work(i: int) -> None:
         span = slice(starts[i], min(starts[i] + size, n_rows))
-        block = _Block(analysis, link, null, rows, eta, span)
+        block = _Block(analysis, link, null, relations, rows, eta, span)
         with np.errstate(all="ignore"):
             found[i] = block.groups, block.run(jobs, depth)
 
@@ -147,12 +149,13 @@ class _Block:
         analysis: Analysis,
         link: Link,
         null: Floats,
+        relations: Estimability,
         rows: Population,
         eta: Floats,
         span: slice,
     ) -> None:
         self.link, self.null, self.beta = link, null, np.nan_to_num(analysis.beta)
-        family = analysis.model.family
+        self.relations, family = relations, analysis.model.family
         self.range = predictor_range(family) if link is family.link else (-np.inf, np.inf)
         self.at: At = span if rows.order is None else rows.order[span]
         x = rows.inputs.x
@@ -200,6 +203,10 @@ class _Block:
             size = (np.abs(moved) + 1e-6 * np.abs(before)) @ np.abs(self.null[own])
             gap = self._own_gap + moved @ self.null[own]
             self._note_gaps(gap, np.abs(self._own_gap) + size, sums)
+            if isinstance(self.x, np.ndarray):
+                rows = self.x.copy()
+                rows[:, own] += moved
+                sums.doubtful[:] += self._total(1.0 * self.relations.is_doubtful(rows))
 
     def _reserve(self, sums: Means, replaced: Indices) -> Floats:
         """Return room for weights of the design's rows, whose sums will join that gradient.
@@ -241,7 +248,8 @@ class _Block:
         if self.null.size:
             slopes = remade.dense(*self.x.shape) * np.reshape(scale, (-1, 1))
             self._note_gaps(slopes @ self.null, np.abs(slopes) @ np.abs(self.null), sums)
-            sums.doubtful[:] += self._total(1.0 * self._own_gap.any(axis=1))
+            is_doubtful = self._own_gap.any(axis=1) | self.relations.is_doubtful(slopes)
+            sums.doubtful[:] += self._total(1.0 * is_doubtful)
 
     @cached_property
     def _derivatives(self) -> tuple[Floats, Floats, Floats]:
@@ -259,7 +267,8 @@ class _Block:
         if not self.is_new:
             return np.zeros((len(self.x), self.null.shape[1]))
         gap = self.x @ self.null
-        return np.where(np.abs(gap) > 1e-8 * (np.abs(self.x) @ np.abs(self.null)), gap, 0)
+        is_plain = np.abs(gap) > 1e-8 * (np.abs(self.x) @ np.abs(self.null))
+        return np.where(is_plain | self.relations.is_doubtful(self.x)[:, None], gap, 0)
 
     def _predictor(self, remade: Remade) -> Floats:
         """Return the pieces' share of the linear predictor: one number if all rows have it."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError
+from pygeesel.inference.estimability import Estimability
 from pygeesel.inference.estimates import Estimates
 from pygeesel.inference.partitioned.analysis import ByRow, PartitionedAnalysis
 from pygeesel.inference.partitioned.model import PartitionedModel
@@ -42,7 +43,7 @@ def predict_lazily(
     if not (offset is None or isinstance(offset, str)):
         raise DataError("In predict_lazily, offset must be a column's name or an expression.")
     model, predictor = analysis.model, _portable(analysis, type, estimates)
-    null = model.not_estimable()
+    null = Estimability.of(model)
     used = model.design.spec.recipe.memory.columns  # type: ignore[attr-defined]
     columns = [c for c in newdata.columns if offset is not None or str(c) in used]
     frames = newdata[columns or list(newdata.columns[:1])]
@@ -79,7 +80,9 @@ def _own(predictor: Predictor, rows: Rows) -> Floats:
     return values[:, None] if predictor.estimates is None else np.stack([values, errors], axis=1)
 
 
-def _new(predictor: Predictor, null: Floats, offset: Any, meta: Any, frame: pd.DataFrame) -> Any:
+def _new(
+    predictor: Predictor, null: Estimability, offset: Any, meta: Any, frame: pd.DataFrame
+) -> Any:
     if not len(frame):
         return meta
     new = predictor.spec.apply(frame, offset=offset)

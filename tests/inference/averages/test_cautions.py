@@ -6,7 +6,7 @@ import pytest
 
 import pygeesel as pg
 from tests.inference.averages.test_dense import DATA
-from tests.traps.fitters import fitters, said, study
+from tests.traps.fitters import despite_few_clusters, fitters, said, study
 
 
 def estimates(function, *arguments, **options):
@@ -15,6 +15,7 @@ def estimates(function, *arguments, **options):
 
 
 @fitters(lambda fitter: not fitter.has_categories)
+@despite_few_clusters
 def test_on_the_link_scale_every_kind_of_fit_gives_its_coefficients(fitter):
     fit, _ = said(fitter.call, "y ~ arm + x", study(), "binomial")
     table = pg.avg_slopes(fit, type="link", **fitter.sandwich).tidy()

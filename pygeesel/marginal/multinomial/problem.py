@@ -135,7 +135,7 @@ class Problem:
         """Evaluate the equations, with the odds ratios of ``tables`` or else under independence.
 
         ``tolerance`` is that of the tables' margins. ``in_full`` keeps the whitened rows. With
-        ``score_alone``, the information and the sum of squares are NaN.
+        ``score_alone``, the information and the sum of squares are NaN, and the log determinant 0.
         """
         clusters, layout, chunks = self.clusters, self.layout, self._chunks
         width, count = len(gamma), layout.n_equations

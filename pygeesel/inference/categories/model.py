@@ -9,11 +9,12 @@ import numpy as np
 
 from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.errors import DataError
+from pygeesel.formula.nodes import Node
 from pygeesel.formula.recipe import FormulaRecipe
 from pygeesel.inference.categories.links import CategoryFamily
 from pygeesel.inference.model import Model
 
-_FACTORS = ("factor", "as.factor", "ordered", "as.ordered", "relevel")
+_FACTORS = ("factor", "as.factor", "ordered", "as.ordered", "relevel", "droplevels")
 
 
 def no_single_mean() -> NoReturn:
@@ -22,6 +23,14 @@ def no_single_mean() -> NoReturn:
         "This needs one mean for each row, and a response with several categories has a "
         "probability for each. Use predict() or emmeans() for those, and QIC() to compare models."
     )
+
+
+def factor_layers(node: Node) -> list[Node]:
+    """Return an expression, and what is inside each call of it that only makes a factor."""
+    if node.form != "call" or node.value not in _FACTORS:
+        return [node]
+    place = node.labels.index("x" if "x" in node.labels else "")
+    return [node, *factor_layers(node.children[place])]
 
 
 class Layout(NamedTuple):
@@ -112,9 +121,9 @@ class CategoryModel(Model):
         """The response's name, without any call that only makes a factor of it."""
         recipe = self.design.spec.recipe
         if isinstance(recipe, FormulaRecipe):
-            node = recipe.terms.variables[0]
-            if node.form == "call" and node.value in _FACTORS and node.children[0].form == "name":
-                return str(node.children[0].value)
+            node = factor_layers(recipe.terms.variables[0])[-1]
+            if node.form == "name":
+                return str(node.value)
         return self.design.response.name
 
     @property

@@ -1,5 +1,6 @@
 """A GEE for categories with its solution."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,13 @@ from pygeesel.inference.categories.model import CategoryModel, no_single_mean
 from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.model import Model
 from pygeesel.marginal.grouping import Grouping
-from pygeesel.marginal.multinomial.association import Association, Structure, estimate, pair_labels
+from pygeesel.marginal.multinomial.association import (
+    THIN_TABLES,
+    Association,
+    Structure,
+    estimate,
+    pair_labels,
+)
 from pygeesel.marginal.multinomial.preparation import Visits
 from pygeesel.marginal.multinomial.problem import Indefinite, Problem
 from pygeesel.marginal.multinomial.separation import find_separation
@@ -53,10 +60,15 @@ class Prepared:
     def analyse(
         self, association: Association, tolerance: float, maxiter: int
     ) -> "MultinomialAnalysis":
+        """Solve the equations. Estimated odds ratios that cannot all hold are weakened."""
         try:
             with serial_blas():
                 solution = solve(self.problem, association, self.start, tolerance, maxiter)
         except Indefinite as error:
+            if weaker := association.weakened():
+                with suppress(FitError):
+                    if (found := self.analyse(weaker, tolerance, maxiter)).solution.converged:
+                        return found
             raise FitError(self._indefinite(association, error.cluster).rstrip()) from None
         except FitError as error:
             raise FitError(f"{error} {self.separation or ''}".rstrip()) from None
@@ -114,7 +126,10 @@ class MultinomialAnalysis(Analysis):
     def iteration(self) -> Iteration:
         found = self.solution
         parts = found.beta, found.root, found.problem.to_beta @ found.point.step, found.iterations
-        return Iteration(*parts, found.converged, "Raise maxiter, or try a simpler LORstr.")
+        advice = "Raise maxiter, or try a simpler LORstr."
+        if found.iterations < found.maxiter:
+            advice = "No further step was possible. Look for outliers, or try a simpler LORstr."
+        return Iteration(*parts, found.converged, advice)
 
     @cached_property
     def eta(self) -> Floats:
@@ -204,12 +219,27 @@ class MultinomialAnalysis(Analysis):
                     "but the local odds ratios are wrong. Use homogeneous=False."
                 )
             )
+        if association.share < 1:
+            found.append(
+                Caution(
+                    "The estimated local odds ratios cannot all hold at once, so the fit uses "
+                    f"{association.share:.0%} of their logs. The estimates and robust standard "
+                    "errors hold, but local_odds_ratios are too weak. Try a simpler LORstr."
+                )
+            )
+        if association.is_thin:
+            found.append(
+                Caution(
+                    "The local odds ratios can be far off, though the estimates and robust "
+                    f"standard errors do not rely on them. {THIN_TABLES}"
+                )
+            )
         if association.size > max(4, count / _CLUSTERS_A_PARAMETER):
             found.append(
                 Caution(
                     f"{association.size} parameters of association were estimated from only "
                     f"{count} clusters,\nso the standard errors can be too small. Compare with a "
-                    "simpler LORstr.",
+                    "simpler LORstr,\nor use vcov='mancl-derouen'.",
                     warns=False,
                 )
             )

@@ -203,4 +203,9 @@ def intrinsic_pars(
             f"The tables of the visits {listed(lost)} have too many empty cells for a finite "
             "estimate. Merge rare categories, or use a structure that all pairs share."
         )
+    if not is_ordinal and (wrong := result.index[association.is_negative(counts[:, None])]).size:
+        warn(
+            f"The responses at the visits {listed(wrong.tolist())} are negatively associated, "
+            "which homogeneous scores cannot express, so their values are too small."
+        )
     return result

@@ -1,6 +1,6 @@
 """The working association: local odds ratios, from the table of each pair of visits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,12 @@ from pygeesel.runtime import require_memory
 
 _PAIRS_AT_ONCE = 1_000_000
 _LARGEST_LOG_CELL = 100.0
+_WEAKENED, _ALL_BUT_INFINITE = 0.75, 10.0
+_FEWEST_IN_A_TABLE = 8
+THIN_TABLES = (
+    f"The pairs of visits have fewer than {_FEWEST_IN_A_TABLE} clusters each, on average. If "
+    "repeated is a time or a date, give the number of the visit instead."
+)
 
 
 class Kind(NamedTuple):
@@ -83,13 +89,24 @@ class Association:
     """``g`` has a log table for each pair of visits, or one for all, or is None for independence.
 
     A pair that no cluster has is NaN. ``size`` counts the parameters that were estimated, and
-    ``negative`` lists the pairs whose association the structure has the wrong sign for.
+    ``negative`` lists the pairs whose association the structure has the wrong sign for. ``is_thin``
+    says that the tables had few clusters each, and ``share`` how much of the estimate ``g`` is.
     """
 
     structure: Structure
     g: Floats | None = None
     size: int = 0
     negative: tuple[int, ...] = ()
+    is_thin: bool = False
+    share: float = 1.0
+
+    def weakened(self) -> "Association | None":
+        """Take a quarter off the log odds ratios, if they are as they were estimated."""
+        if self.g is None or self.structure.given is not None or self.share < 1:
+            return None
+        if np.nanmax(np.abs(loglinear.log_local_ratios(self.g))) > _ALL_BUT_INFINITE:
+            return None  # Empty cells are the cause, and ``add`` the cure.
+        return replace(self, g=self.g * _WEAKENED, share=_WEAKENED)
 
     def tables(self) -> Floats | None:
         """Return tables with these odds ratios: multgee's, unless their cells are extreme."""
@@ -144,6 +161,7 @@ def estimate(
     if structure.given is not None:
         return Association(structure, _given(structure.given, count, clusters.n_visits))
     counts, form, kind = visit_tables(y, count, clusters), structure.form, structure.kind
+    is_thin = bool(counts.sum() < _FEWEST_IN_A_TABLE * counts.any(axis=(1, 2)).sum())
     if not counts.all():
         counts += structure.add
     seen = np.flatnonzero(counts.any(axis=(1, 2)))
@@ -152,18 +170,19 @@ def estimate(
     g = loglinear.fit_tables(groups, form)
     if len(failed := np.flatnonzero(np.isnan(g[:, 0, 0]))):
         where = None if is_pooled else pair_labels(visits)[seen[failed[0]]]
-        raise FitError(_failure(structure, groups[failed[:1]], where))
+        hint = f" {THIN_TABLES}" * is_thin
+        raise FitError(_failure(structure, groups[failed[:1]], where) + hint)
     ranks = np.arange(1, count + 1)  # Proportional fitting starts from multgee's form of g.
     phi = loglinear.log_local_ratios(g)[:, :1, :1]
     g = loglinear.centred(g) if kind.has_scores else phi * np.outer(ranks, ranks)
     size = 1 if not kind.has_scores else count - 1 if structure.homogeneous else 2 * count - 3
-    wrong = _is_negative(groups) if form is loglinear.HOMOGENEOUS else np.zeros(len(g), bool)
+    wrong = is_negative(groups) if form is loglinear.HOMOGENEOUS else np.zeros(len(g), bool)
     negative = tuple(seen[np.broadcast_to(wrong, seen.shape)].tolist())
     if kind.is_shared:
-        return Association(structure, g.mean(axis=0, keepdims=True), size, negative)
+        return Association(structure, g.mean(axis=0, keepdims=True), size, negative, is_thin)
     every = np.full(counts.shape, np.nan)
     every[seen] = g
-    return Association(structure, every, size * len(seen), negative)
+    return Association(structure, every, size * len(seen), negative, is_thin)
 
 
 def intrinsic_parameters(counts: Floats, is_ordinal: bool) -> Floats:
@@ -176,11 +195,11 @@ def intrinsic_parameters(counts: Floats, is_ordinal: bool) -> Floats:
     return np.asarray(np.trace(loglinear.centred(g), axis1=1, axis2=2))
 
 
-def _is_negative(groups: Floats) -> np.ndarray:
+def is_negative(groups: Floats) -> np.ndarray:
     """Mark the groups whose strongest association is clearly one of disagreement."""
     values = np.linalg.eigvalsh(loglinear.residual_tables(groups, True)[0])
     statistics = groups.sum(axis=(1, 2, 3)) * values[:, 0] ** 2
-    is_clear = special.chdtrc(groups.shape[-1] - 1, statistics) < 0.01 / len(groups)
+    is_clear = special.chdtrc(groups.shape[-1] - 1, statistics) < 0.01 / max(len(groups), 1)
     return np.asarray(is_clear & (-values[:, 0] > values[:, -1]))
 
 

@@ -4,31 +4,37 @@ The log of a cell's mean is a row effect, a column effect and ``g``. Tables come
 share ``g`` and are all fitted at once: an array is groups x tables x J x J.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pygeesel.arrays import Floats, Mask
 
 _MOST_ITERATIONS = 100
 _MOST_HALVINGS = 30
-_MOST_ALONE = 8
+_MOST_AXES, _MOST_CONTRASTED = 3, 8
+_EXPLAINED = 0.8  # A peak that explains this share of the deviance is taken to be the highest.
+_TRIAL_ITERATIONS, _FINALISTS = 4, 4
+_CELLS_AT_ONCE = 20_000
 _SETTLED = 1e-9  # Of a log odds ratio. Newton's next step is then below rounding.
 _LARGEST_LOG_RATIO = 20.0
-_RIDGE = 1e-12
+_RIDGE, _TIE = 1e-12, 1e-6
 
 
 class Form(NamedTuple):
     """``g`` as a function of each group's parameters, and sets of those to start from.
 
     ``slopes`` is its derivative, and ``bend`` the second derivative of its sum with some weights.
+    The first of the ``starts`` is the likeliest.
     """
 
     g: Callable[[Floats, int], Floats]
     slopes: Callable[[Floats, int], Floats]
     bend: Callable[[Floats], Floats | float]
-    starts: Callable[[Floats], list[Floats]]
+    starts: Callable[[Floats], Iterator[Floats]]
 
 
 def _products(count: int) -> Floats:
@@ -38,7 +44,7 @@ def _products(count: int) -> Floats:
 
 def _scores(theta: Floats) -> Floats:
     """The margins absorb a shift of the scores, so the last is 0."""
-    return np.column_stack([theta, np.zeros(len(theta))])
+    return np.concatenate([theta, np.zeros((len(theta), 1))], axis=1)
 
 
 def _outer(u: Floats, v: Floats) -> Floats:
@@ -77,38 +83,37 @@ def _start(vectors: Floats, margins: Floats, sizes: Floats) -> Floats:
     return np.asarray(scores[:, :-1] - scores[:, -1:])
 
 
-def _rivals(values: Floats) -> list[int]:
-    """The likelihood can have a peak for each strong axis of a correspondence analysis."""
-    others = range(1, min(3, values.shape[1] - 1))
-    return [0, *(k for k in others if (values[:, k] > values[:, 0] / 3).any())]
+def _contrasts(count: int, groups: int) -> Iterator[Floats]:
+    """Yield scores that set one category apart, or two: against each other, or together."""
+    alone = np.eye(count)[:_MOST_CONTRASTED]
+    pairs = [a + sign * b for a, b in combinations(alone, 2) for sign in (-1, 1)[: count // 2]]
+    for scores in (*1.5 * alone, *pairs):
+        yield np.tile(scores[:-1] - scores[-1], (groups, 1))
 
 
-def _symmetric_starts(counts: Floats) -> list[Floats]:
+def _symmetric_starts(counts: Floats) -> Iterator[Floats]:
+    """The likelihood can have a peak for each axis of a correspondence analysis, and others."""
     gaps, margins, _ = residual_tables(counts, True)
     values, vectors = np.linalg.eigh(gaps - 2 * margins[:, :, None] * margins[:, None, :])
-    values, vectors = values[:, ::-1], vectors[:, :, ::-1]
-    return [_start(vectors[:, :, k], margins, values[:, k]) for k in _rivals(values)]
+    for k in range(min(_MOST_AXES, counts.shape[-1] - 1)):
+        yield _start(vectors[:, :, -1 - k], margins, values[:, -1 - k])
+    yield from _contrasts(counts.shape[-1], len(counts))
 
 
-def _free_starts(counts: Floats) -> list[Floats]:
+def _free_starts(counts: Floats) -> Iterator[Floats]:
     gaps, rows, columns = residual_tables(counts, False)
     left, values, right = np.linalg.svd(gaps)
     sides = (left.mT, rows), (right, columns)
-    starts = [
-        np.hstack([_start(vectors[:, k], margins, values[:, k]) for vectors, margins in sides])
-        for k in _rivals(values)
-    ]
-    if len(starts) > 1:  # There may also be a peak where one category agrees with itself.
-        alone = np.eye(len(rows.T))[:_MOST_ALONE]
-        starts += [np.tile(1.5 * (own[:-1] - own[-1]), (len(rows), 2)) for own in alone]
-    return starts
+    for k in range(min(_MOST_AXES, counts.shape[-1] - 1)):
+        yield np.hstack([_start(axes[:, k], margins, values[:, k]) for axes, margins in sides])
+    yield from (np.tile(scores, 2) for scores in _contrasts(counts.shape[-1], len(counts)))
 
 
 LINEAR = Form(
     lambda theta, count: theta[:, :, None] * _products(count),
     lambda theta, count: _products(count)[None, :, :, None],
     lambda weights: 0.0,
-    lambda counts: [np.zeros((len(counts), 1))],
+    lambda counts: iter([np.zeros((len(counts), 1))]),
 )
 HOMOGENEOUS = Form(
     lambda theta, count: _outer(theta, theta),
@@ -148,15 +153,30 @@ def is_identified(counts: Floats, form: Form) -> Mask:
 def fit_tables(counts: Floats, form: Form) -> Floats:
     """Return each group's ``g``. It is NaN where the estimate is undetermined or infinite."""
     found, known = np.full(counts[:, 0].shape, np.nan), is_identified(counts, form)
-    if known.any():
-        starts = form.starts(counts[known])
-        repeated = np.concatenate([counts[known]] * len(starts))
-        with np.errstate(all="ignore"):
-            g, loglik = _Newton(repeated, form).maximise(np.concatenate(starts))
-        # Several starts often reach one peak, and one that settled there should win.
-        loglik = (loglik - 1e-6 * np.isnan(g[:, 0, 0])).reshape(len(starts), -1)
-        found[known] = g[loglik.argmax(axis=0) * loglik.shape[1] + np.arange(loglik.shape[1])]
+    axes = np.linalg.svd(residual_tables(counts, False)[0], compute_uv=False) ** 2
+    # One start is tried alone only where it may well do.
+    if (plain := known & ((axes[:, 0] > axes.sum(axis=1) / 2) | (form is LINEAR))).any():
+        own = counts[plain]
+        found[plain], gains = _highest(own, form, next(form.starts(own))[None])
+        most = special.rel_entr(own, _independent(own)).sum(axis=(1, 2, 3))
+        plain[plain] = (gains > _EXPLAINED * most) & ~np.isnan(found[plain, 0, 0])
+    if form is not LINEAR and len(groups := np.flatnonzero(known & ~plain)):
+        starts = np.array(list(form.starts(counts[groups])))
+        pieces = len(starts) * counts[groups].size // _CELLS_AT_ONCE + 1
+        for own in np.array_split(np.arange(len(groups)), min(pieces, len(groups))):
+            found[groups[own]] = _highest(counts[groups[own]], form, starts[:, own])[0]
     return found
+
+
+def _highest(counts: Floats, form: Form, starts: Floats) -> tuple[Floats, Floats]:
+    """Return each group's best ``g`` from these starts, and its gain in log likelihood."""
+    with np.errstate(all="ignore"):
+        newton = _Newton(np.concatenate([counts] * len(starts)), form)
+        g, loglik = newton.maximise(np.concatenate(starts), len(starts))
+    # Several starts often reach one peak, and one that settled there should win.
+    loglik = loglik - _TIE * np.isnan(g[:, 0, 0])
+    best = loglik.reshape(len(starts), -1).argmax(axis=0) * len(counts) + np.arange(len(counts))
+    return g[best], loglik[best] + counts.sum(axis=(1, 2, 3))
 
 
 def _independent(counts: Floats) -> Floats:
@@ -171,16 +191,19 @@ class _Newton:
         self.form, self.count = form, counts.shape[-1]
         self.counts = counts.reshape(*counts.shape[:2], -1)
         self.independent = _independent(counts).reshape(self.counts.shape)
-        eye, ones = np.eye(self.count), np.ones((self.count, 1))
-        self.margins = np.hstack([np.kron(eye, ones), np.kron(ones, eye)])
+        eye = np.eye(self.count)
+        self.margins = np.hstack([eye.repeat(self.count, axis=0), np.tile(eye, (self.count, 1))])
 
-    def maximise(self, theta: Floats) -> tuple[Floats, Floats]:
-        """Return ``g``, NaN unless it settled, and the log likelihood."""
+    def maximise(self, theta: Floats, rivals: int = 1) -> tuple[Floats, Floats]:
+        """Return ``g``, NaN unless it settled, and the log likelihood.
+
+        The groups come ``rivals`` times over, and only the best few of each run to the end.
+        """
         form, count = self.form, self.count
         effects, live = self._effects(theta), np.arange(len(theta))
         means, loglik = self._means(theta, effects, live)
         settled = np.zeros(len(theta), bool)
-        for _ in range(_MOST_ITERATIONS):
+        for iteration in range(1, _MOST_ITERATIONS + 1):
             step, shift = self._step(theta[live], means[live], live)
             before, after = (
                 log_local_ratios(form.g(each, count)) for each in (theta[live], theta[live] + step)
@@ -201,7 +224,11 @@ class _Newton:
                 step, shift = step / 2, shift / 2
             is_finite = np.abs(before).max(axis=(1, 2)) < _LARGEST_LOG_RATIO
             settled[live] &= is_finite
-            if not len(live := live[is_finite & ~settled[live]]):
+            live = live[is_finite & ~settled[live]]
+            if iteration == _TRIAL_ITERATIONS:
+                ranks = (-loglik).reshape(rivals, -1).argsort(axis=0).argsort(axis=0)
+                live = live[ranks.ravel()[live] < _FINALISTS]
+            if not len(live):
                 break
         return np.where(settled[:, None, None], form.g(theta, count), np.nan), loglik
 

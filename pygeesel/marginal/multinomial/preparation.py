@@ -5,22 +5,24 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, listed, warn
 from pygeesel.formula import Column, Design, build_design
 from pygeesel.formula.collation import collation_key
 from pygeesel.formula.evaluate import Evaluator
+from pygeesel.formula.nodes import Node
 from pygeesel.formula.recipe import FormulaRecipe
 from pygeesel.formula.spelling import spell_number
 from pygeesel.formula.vector import Vector, read_number
 from pygeesel.inference.categories.links import CategoryFamily
-from pygeesel.inference.categories.model import CategoryModel
+from pygeesel.inference.categories.model import CategoryModel, factor_layers
 from pygeesel.inference.model import Model
 from pygeesel.inference.outcome import Outcome
 from pygeesel.marginal.grouping import Grouping, describe, group_rows, shown
 
-_MOST_CATEGORIES = 50
+_MOST_CATEGORIES, _MOST_SPELLED = 50, 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,8 @@ def read_model(design: Design, family: CategoryFamily) -> CategoryModel:
     codes, levels = read_categories(design, family.is_ordinal)
     base = Model(design, Outcome(codes, None), family, np.ones(len(design.names), bool))
     model = CategoryModel.over(replace(base, kept=base.independent(base.kept)), levels)
+    if clash := set(design.names) & {f"beta{j}0" for j in range(1, len(levels))}:
+        raise DataError(f"{min(clash)} is the name of an intercept here. Rename that column.")
     if model.nobs <= model.rank:
         raise DataError(
             f"There are {model.nobs} rows for {model.rank} coefficients. Use fewer terms, or "
@@ -76,9 +80,7 @@ def read_categories(design: Design, is_ordinal: bool) -> tuple[Floats, tuple[str
     if response.kind == "matrix":
         raise DataError(f"The response {name} has counts. Give a row for each, with its category.")
     if response.levels is None:
-        values = np.unique(response.values)
-        codes = values.searchsorted(response.values).astype(float)
-        count, levels = len(values), tuple(map(spell_number, values[:_MOST_CATEGORIES].tolist()))
+        codes, count, levels = _numbered(response.values)
     else:
         codes, count, levels = response.values, len(response.levels), response.levels
     if count == 1:
@@ -94,48 +96,72 @@ def read_categories(design: Design, is_ordinal: bool) -> tuple[Floats, tuple[str
             f"The response {name} has {count:,} distinct values, and at most {_MOST_CATEGORIES} "
             "can be categories. Group them with cut(), or model their mean with geeglm."
         )
-    stated = f"factor({name}, levels = c({', '.join(map(repr, levels[:3]))}, ...))"
-    way_out = (
-        f"List them from low to high, as in {stated}, or make the column an ordered "
-        "pandas.Categorical. If they have no order, use nomLORgee."
-    )
     if response.kind == "text" and is_ordinal:
-        raise DataError(f"The response {name} is text, so its categories have no order. {way_out}")
-    if response.kind == "factor" and (declared := _declared(design)) is not None:
-        if empty := [level for level in declared.levels if level not in levels]:
+        raise DataError(
+            f"The response {name} is text, so its categories have no order. "
+            f"{_state_the_order(name, levels)}"
+        )
+    if response.kind == "factor" and isinstance(recipe := design.spec.recipe, FormulaRecipe):
+        layers = factor_layers(recipe.terms.variables[0])
+        evaluate, name = Evaluator(design.data, recipe.env).evaluate, layers[-1].text
+        if empty := [level for level in evaluate(layers[0]).levels if level not in levels]:
             warn(
                 f"No row used has {name} = {listed(empty)}, so the model has only the other "
                 f"{count} categories. As in R, the coefficients are numbered without the gap."
             )
-        if is_ordinal and not declared.ordered and _is_unstated(design, levels):
+        source = evaluate(layers[-1])
+        if is_ordinal and not any(map(_gives_levels, layers)) and (how := _chance_order(source)):
             warn(
-                f"The categories of {name} were taken in alphabetical order: {listed(levels)}. "
-                f"If that is not their order, the fit means nothing. {way_out}"
+                f"The categories of {name} were taken in {how}: {listed(levels)}. If that is not "
+                f"their order, the fit means nothing. {_state_the_order(name, source.levels)}"
             )
     return codes, levels
+
+
+def _numbered(response: Floats) -> tuple[Floats, int, tuple[str, ...]]:
+    """As in R's ``factor``, numbers that are written alike are one category: 0.3 and 0.1 * 3."""
+    values, lowest = np.unique(response), dict[str, float]()
+    for value in values[:_MOST_SPELLED].tolist():
+        lowest.setdefault(spell_number(value), value)
+    codes = np.searchsorted(list(lowest.values()), response, side="right") - 1.0
+    return np.asarray(codes), len(lowest) + len(values[_MOST_SPELLED:]), tuple(lowest)
+
+
+def _state_the_order(name: str, levels: tuple[str, ...]) -> str:
+    return (
+        f"List them from low to high, as in factor({name}, levels = "
+        f"c({', '.join(map(repr, levels[:3]))}, ...)), or make the column an ordered "
+        "pandas.Categorical. If they have no order, use nomLORgee."
+    )
 
 
 def _literal(design: Design, level: str) -> str:
     return level if design.response.levels is None else repr(level)
 
 
-def _declared(design: Design) -> Vector | None:
-    """Return the response with all its levels, which the design has cut to those that occur."""
-    recipe = design.spec.recipe
-    if not isinstance(recipe, FormulaRecipe):
+def _gives_levels(node: Node) -> bool:
+    """Tell whether a call lays its levels out, as ``factor(y, levels =)`` and ``cut`` do."""
+    if node.form != "call" or node.value == "relevel":
+        return False
+    if node.value not in ("factor", "ordered"):
+        return node.value == "cut"
+    unnamed = node.labels.count("") - ("x" not in node.labels)
+    return unnamed > 0 or any(label.startswith("le") for label in node.labels)
+
+
+def _chance_order(source: Vector) -> str | None:
+    """Name the order of words that nobody seems to have put in order."""
+    if not source.is_coded or source.ordered or source.codes or source.categories is not None:
         return None
-    return Evaluator(design.data, recipe.env).evaluate(recipe.terms.variables[0])
-
-
-def _is_unstated(design: Design, levels: tuple[str, ...]) -> bool:
-    """Tell whether the levels are merely sorted, as those of a factor made from text are."""
+    is_text = source.kind == "text"
+    levels = sorted(source.levels, key=collation_key) if is_text else list(source.levels)
     numbers: list[Any] = list(map(read_number, levels))
     if None not in numbers and numbers == sorted(numbers):
-        return False
-    recipe: Any = design.spec.recipe
-    node = recipe.terms.variables[0]
-    is_listed = node.form == "call" and len(node.children) > 1
-    return not is_listed and list(levels) in (sorted(levels), sorted(levels, key=collation_key))
+        return None
+    if levels in (sorted(levels), sorted(levels, key=collation_key)):
+        return "alphabetical order"
+    met = pd.unique(source.data[source.data >= 0])  # Arrow's dictionaries have this order.
+    return "the order of their first rows" if (met == np.arange(len(met))).all() else None
 
 
 def read_visits(design: Design) -> Visits:

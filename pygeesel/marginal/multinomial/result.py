@@ -9,7 +9,7 @@ import pandas as pd
 
 from pygeesel.arguments import whole
 from pygeesel.arrays import Floats
-from pygeesel.errors import choose
+from pygeesel.errors import choose, listed, warn
 from pygeesel.inference.building.scope import Scope, Term
 from pygeesel.inference.categories.model import CategoryModel
 from pygeesel.inference.covariance import CovarianceChoice
@@ -202,7 +202,9 @@ class MultinomialFit(ClusteredFit[MultinomialAnalysis]):
         drawn, design = self._analysis.grouping.unsorted(drawn), self._model.design
         names = [f"sim_{number + 1}" for number in range(drawn.shape[1])]
         if design.response.levels is None:
-            return self._by_row(np.unique(design.response.values)[drawn.T], names)
+            values = np.empty(len(self.categories))
+            values[self._model.outcome.y.astype(np.int64)] = design.response.values
+            return self._by_row(values[drawn.T], names)
         columns = (self._categorical(codes).array for codes in drawn.T)
         return pd.DataFrame(dict(zip(names, columns, strict=True)), design.index.view())
 
@@ -240,6 +242,8 @@ class MultinomialFit(ClusteredFit[MultinomialAnalysis]):
     def _scoped(self, terms: list[Term]) -> tuple[Self, Scope]:
         fit, scope = super()._scoped(terms)
         model: Any = any_analysis(fit).model
+        if lost := [level for level in self.categories if level not in model.levels]:
+            warn(f"None of those rows has {model.response} = {listed(lost)}, so no model has it.")
         return fit, CategoryScope(model.base, scope.arguments, scope.formula, model.levels)
 
     def _by_row(self, lines: Floats, labels: list[str]) -> pd.DataFrame:

@@ -14,6 +14,8 @@ from pygeesel.marginal.multinomial.problem import Problem, Sums
 _MOST_START_ITERATIONS = 100
 _MOST_HALVINGS = 30
 _MANY_ROWS, _MOST_DRIFT = 5000, 0.25
+_MOST_SWING, _LEAST_SHARE = 0.5, 0.1
+_REACH = 12.0  # The most that a start, or the first step, may move a linear predictor by.
 _SMALLEST_COEFFICIENT = 1e-6  # multgee's, in the relative change of a coefficient.
 # Squared lengths of a step, in standard errors. The first is for each row.
 _NEAR_ENOUGH, _AT_THE_PEAK, _ROUNDING = 1e-6, 1e-14, 1e-22
@@ -132,36 +134,77 @@ def _margin_tolerance(tolerance: float) -> float:
 
 
 def maximum_likelihood(problem: Problem) -> Point:
-    """Fit the rows as if independent, from the shares of the categories."""
+    """Fit the rows as if independent, from the shares of the categories or a better start."""
     counts = np.bincount(problem.y)
     if len(counts) < problem.n_levels or not counts.all():
         raise FitError("Some category does not occur in these clusters.")
-    gamma = problem.projected(problem.family.predictors(counts / counts.sum())[:, None])
-    if (point := evaluate(problem, gamma)) is None:
+    shares, point = counts / counts.sum(), None
+    null = problem.projected(problem.family.predictors(shares)[:, None])
+    if not problem.family.is_ordinal and problem.offset is None and len(problem.y) > _MANY_ROWS:
+        guess = _discriminants(problem, shares)
+        point = evaluate(problem, guess) if problem.largest_move(guess - null) < _REACH else None
+    if point is None or point.sums.loglik < counts @ np.log(shares):
+        point = evaluate(problem, null)
+    if point is None:
         raise FitError("The offset leaves some categories no chance at all. Check its scale.")
     return climb(problem, point, _NEAR_ENOUGH * len(problem.y))
 
 
+def _discriminants(problem: Problem, shares: Floats) -> Floats:
+    """Return the logits of a linear discriminant analysis, which are often near the peak."""
+    x, size = problem.x[:, 1:], len(problem.y)  # Centred, with an identity covariance.
+    sums = np.array([np.bincount(problem.y, column) for column in x.T]).reshape(-1, len(shares))
+    means = sums / (size * shares)
+    slopes = np.linalg.pinv(np.eye(len(means)) - means * shares @ means.T) @ means
+    lines = np.vstack([np.log(shares) - (means * slopes).sum(axis=0) / 2, slopes])
+    return np.asarray((lines[:, :-1] - lines[:, -1:]).T.ravel())
+
+
 def climb(problem: Problem, point: Point, near: float) -> Point:
-    """Raise the likelihood of independent rows, until the step's ``distance`` is that small."""
+    """Raise the likelihood of independent rows, until the step's ``distance`` is that small.
+
+    Where a rare category is common in a few rows, a full step takes them so far past certainty
+    that they have no information left, while the other rows' gain hides the loss. So steps have a
+    reach, which doubles each time that it is used to the full.
+    """
+    reach = _REACH
     for _ in range(_MOST_START_ITERATIONS):
         if point.distance < near:
             break
         least = point.sums.loglik - 1e-12 * (1 - point.sums.loglik)
+        share = reach / max(problem.largest_move(point.step), reach)
         for halvings in range(_MOST_HALVINGS):
-            new = advance(problem, point, point.step / 2**halvings)
+            new = advance(problem, point, point.step * share / 2**halvings)
             if new is not None and new.sums.loglik >= least:
                 break
         else:
             break
-        point = new
+        point, reach = new, 2 * reach if share < 1 and not halvings else reach
     return point
+
+
+def _take_step(
+    problem: Problem, point: Point, tables: Floats | None, margins: float, is_small: bool
+) -> Point | None:
+    """Take the full step, unless it has no probabilities or goes far past the root.
+
+    Under a cumulative link that fits badly, scoring can swing for ever. The secant ends that.
+    """
+    for halvings in range(_MOST_HALVINGS):
+        step = point.step / 2**halvings
+        if new := advance(problem, point, step, tables, margins):
+            before, after = point.sums.score @ step, new.sums.score @ step
+            if is_small or not problem.family.is_cumulative or after > -_MOST_SWING * before:
+                return new
+            share = max(before / (before - after), _LEAST_SHARE)
+            return advance(problem, point, share * step, tables, margins) or new
+    return None
 
 
 def solve(
     problem: Problem, association: Association, start: Point, tolerance: float, maxiter: int
 ) -> Solution:
-    """Take full steps from the fit under independence, and stop by multgee's rule."""
+    """Take steps from the fit under independence, and stop by multgee's rule."""
     tables, margins = association.tables(), _margin_tolerance(tolerance)
     if tables is None:
         start = climb(problem, start, _AT_THE_PEAK)
@@ -175,10 +218,7 @@ def solve(
         is_small = is_small or point.distance < _ROUNDING
         # The last point has its own information, for the covariance.
         base = point._replace(drift=np.inf) if is_small or iterations + 1 == maxiter else point
-        for halvings in range(_MOST_HALVINGS):
-            if new := advance(problem, base, point.step / 2**halvings, tables, margins):
-                break
-        else:
+        if (new := _take_step(problem, base, tables, margins, is_small)) is None:
             break
         point, iterations, converged = new, iterations + 1, is_small
     if point.drift:  # No step could be taken from it.

@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import pygeesel as pg
@@ -88,3 +89,11 @@ def information_and_scores(terms):
     terms = list(terms)
     information = sum(d.T @ np.linalg.solve(v, d) for d, v, _ in terms)
     return information, np.array([d.T @ np.linalg.solve(v, r) for d, v, r in terms])
+
+
+def assert_solves(found, link, data):
+    information, scores = information_and_scores(cluster_terms(found, link, data))
+    naive = np.linalg.inv(information)
+    assert_allclose(naive @ scores.sum(axis=0), 0, atol=1e-7)
+    assert_allclose(found.vcov("naive"), naive, atol=1e-7)
+    assert_allclose(found.vcov(), naive @ scores.T @ scores @ naive, atol=1e-7)

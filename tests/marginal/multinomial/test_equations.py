@@ -5,25 +5,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import linalg
+from scipy import linalg, optimize
 
 import pygeesel as pg
-from pygeesel.marginal.multinomial import solver
+from pygeesel.marginal.multinomial import loglinear, solver
 from tests.marginal.multinomial.samples import (
     LINKS,
+    assert_solves,
     cluster_terms,
     fit,
     information_and_scores,
     trial,
 )
-
-
-def assert_solves(found, link, data):
-    information, scores = information_and_scores(cluster_terms(found, link, data))
-    naive = np.linalg.inv(information)
-    assert_allclose(naive @ scores.sum(axis=0), 0, atol=1e-7)
-    assert_allclose(found.vcov("naive"), naive, atol=1e-7)
-    assert_allclose(found.vcov(), naive @ scores.T @ scores @ naive, atol=1e-7)
 
 
 @pytest.mark.parametrize("link", LINKS)
@@ -41,25 +34,67 @@ def test_any_shape_solves_the_dense_equations(seed, visits, levels, link):
     assert_solves(fit(link, data, "y ~ x", LORstr="fixed", LORterm=term), link, data)
 
 
-def test_each_set_of_vector_instructions_solves_them(vector_level):
-    data = trial(2, 30, missed=0.1)
+@pytest.mark.parametrize("levels", [3, 4, 5, 6])
+def test_each_set_of_vector_instructions_solves_them(vector_level, levels):
+    data = trial(2, 14, levels=levels, missed=0.05)
     assert_solves(fit("acl", data, LORstr="uniform"), "acl", data)
 
 
-def test_threads_change_no_bit_and_a_kept_information_no_digit(monkeypatch):
+@pytest.mark.parametrize("link", ["logit", "bcl"])
+def test_threads_change_no_bit_and_a_kept_information_no_digit(monkeypatch, link):
     data, before = trial(3, 3000, 4, missed=0.1), pg.get_threads()
     try:
         fits = []
         for threads in (1, 3):
             pg.set_threads(threads)
-            fits.append(fit("logit", data, tolerance=1e-3))
+            fits.append(fit(link, data, tolerance=1e-3))
     finally:
         pg.set_threads(before)
     assert_array_equal(fits[0].vcov(), fits[1].vcov())
     monkeypatch.setattr(solver, "_MANY_ROWS", np.inf)
-    plain = fit("logit", data, tolerance=1e-3)
+    plain = fit(link, data, tolerance=1e-3)
     assert_allclose(fits[0].coefficients, plain.coefficients, atol=1e-6)
     assert_allclose(fits[0].vcov(), plain.vcov(), atol=1e-8)
+
+
+@pytest.mark.parametrize("rows", [3000, 9000])
+def test_a_rare_category_that_is_common_in_a_small_group(rows):
+    counts = np.array([[2, rows // 3, 2 * rows // 3], [14, 3, 3]])
+    g, y = np.divmod(np.random.default_rng(0).permutation(np.arange(6).repeat(counts.ravel())), 3)
+    data = {"g": g, "y": y, "id": np.arange(len(y)) // 2}
+    found = pg.nomLORgee("y ~ g", data, "id", LORstr="independence")
+    logits = np.log(counts[:, :2] / counts[:, 2:])
+    assert_allclose(found.coefficients, np.diff(logits, axis=0, prepend=0).T.ravel(), rtol=1e-7)
+
+
+def test_scoring_does_not_swing_for_ever_under_a_link_that_fits_badly():
+    data = trial(4, 100, 2, 3).eval("g = id < 6")
+    data["y"] = data.y.clip(2).mask(data.g, np.where(data.index % 6, 1, 3))
+    data.loc[199, "y"] = 1
+    found = fit("cloglog", data, "y ~ x + g", LORstr="uniform")
+    assert found.converged
+    assert_solves(found, "cloglog", data)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        [[3, 3, 1, 0], [3, 0, 1, 2], [0, 8, 16, 3], [1, 2, 2, 15]],
+        np.add([[4, 0, 0, 0], [2, 9, 0, 4], [5, 2, 3, 12], [4, 1, 0, 14]], 0.5),
+    ],
+)
+def test_free_scores_reach_the_highest_peak(table):
+    counts, rng = np.array(table, float), np.random.default_rng(0)
+
+    def loss(p):
+        logs = np.outer(p[:4], p[:4]) + p[4:8, None] + p[8:]
+        return (np.exp(logs) - counts * logs).sum()
+
+    peaks = [optimize.minimize(loss, np.r_[rng.normal(size=4), [0] * 8]) for _ in range(8)]
+    assert np.ptp([peak.fun for peak in peaks]) > 0.01
+    steps = np.diff(min(peaks, key=lambda peak: peak.fun).x[:4])
+    g = loglinear.fit_tables(counts[None, None], loglinear.HOMOGENEOUS)[0]
+    assert_allclose(loglinear.log_local_ratios(g), np.outer(steps, steps), atol=1e-3)
 
 
 @pytest.mark.parametrize("link", ["logit", "bcl"])

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
 import pygeesel as pg
-from tests.marginal.multinomial.samples import LINKS, fit, trial
+from tests.marginal.multinomial.samples import LINKS, assert_solves, fit, trial
 
 WORDS = ["none", "mild", "bad", "worst"]
 
@@ -27,6 +28,67 @@ def test_text_needs_a_stated_order_unless_it_is_nominal():
     ordered = data.assign(y=pd.Categorical(data.y, WORDS, ordered=True))
     assert_allclose(fit("logit", ordered).coefficients, wanted)
     assert_allclose(fit("bcl", data).fitted_values[WORDS], fit("bcl", trial()).fitted_values)
+
+
+@pytest.mark.parametrize(
+    "response",
+    [
+        "factor(y)",
+        "ordered(y)",
+        "as.ordered(y)",
+        "factor(ordered = TRUE, x = y)",
+        "factor(y, labels = 1:4)",
+        "relevel(factor(y), 'none')",
+    ],
+)
+def test_making_a_factor_of_text_states_no_order(response):
+    with pytest.warns(pg.PygeeselWarning, match=r"alphabetical order.*in factor\(y, levels"):
+        fit("logit", worded(trial()), f"{response} ~ x", LORstr="independence")
+
+
+def test_nor_does_an_arrow_dictionary():
+    data = worded(trial())
+    table = pa.table({"y": pa.array(list(data.y)).dictionary_encode(), "id": data.id})
+    with pytest.warns(pg.PygeeselWarning, match="the order of their first rows"):
+        fit("logit", table, "y ~ 1", repeated=None, LORstr="independence")
+
+
+@pytest.mark.parametrize(
+    "response", ["ordered(y)", "factor(paste(y))", "droplevels(cut(y, 0:4))", "ordered(w, words)"]
+)
+def test_an_order_that_is_plain_needs_no_warning(response):
+    data = trial().assign(w=worded(trial()).y)
+    found = fit("logit", data, f"{response} ~ x + arm", env={"words": WORDS})
+    assert_allclose(found.coefficients, fit("logit", data).coefficients)
+
+
+def test_numbers_that_are_written_alike_are_one_category():
+    data = trial()
+    found = fit("logit", data.assign(y=np.where(data.id % 2, data.y * 0.1, data.y / 10)))
+    assert found.categories == ["0.1", "0.2", "0.3", "0.4"]
+    assert_allclose(found.coefficients, fit("logit", data).coefficients)
+    assert_allclose(np.unique(found.simulate(seed=0)), [0.1, 0.2, 0.3, 0.4])
+
+
+def test_a_column_cannot_have_the_name_of_an_intercept():
+    with pytest.raises(pg.DataError, match="beta20 is the name of an intercept"):
+        fit("logit", trial().eval("beta20 = x"), "y ~ beta20")
+
+
+def test_a_scope_whose_missing_values_take_a_category_says_so():
+    data = trial().assign(z=lambda d: d.visit.mask(d.y == 4))
+    with pytest.warns(pg.PygeeselWarning) as caught:
+        fit("logit", data).add1("z")
+    assert "None of those rows has y = '4'" in str(caught[-1].message)
+
+
+def test_days_in_place_of_visits_leave_the_tables_too_thin():
+    data = trial(0, 150)
+    data["visit"] = 30 * data.visit + np.random.default_rng(0).integers(8, size=len(data))
+    with pytest.warns(pg.PygeeselWarning, match="can be far off.*number of the visit"):
+        fit("logit", data, LORstr="uniform")
+    with pytest.raises(pg.FitError, match="number of the visit"):
+        fit("logit", data)
 
 
 def test_an_empty_category_is_left_out_with_a_warning():
@@ -104,6 +166,8 @@ def test_homogeneous_scores_warn_of_a_negative_association():
     data["y"] = data.y.mask(data.visit == 2, 4 - data.y)
     with pytest.warns(pg.PygeeselWarning, match="negatively associated.*homogeneous=False"):
         fit("bcl", data)
+    with pytest.warns(pg.PygeeselWarning, match="'1-2' are negatively associated"):
+        pg.intrinsic_pars("y", data, "id", "visit", "nominal")
     assert fit("bcl", data, homogeneous=False).local_odds_ratios.loc["1", "2"].lt(1).all(axis=None)
 
 
@@ -111,6 +175,15 @@ def test_odds_ratios_that_contradict_each_other():
     term = np.exp(np.outer([3, 3, -3], np.outer(range(4), range(4))))
     with pytest.raises(pg.FitError, match=r"cluster id = 0.*not positive definite"):
         fit("logit", trial(), LORstr="fixed", LORterm=term)
+
+
+def test_estimated_odds_ratios_that_contradict_each_other_are_weakened():
+    data = trial(7, 36, 5, 3, missed=0.4)
+    estimated = pg.intrinsic_pars("y", data, "id", "visit")
+    with pytest.warns(pg.PygeeselWarning, match="uses 75% of their logs"):
+        found = fit("logit", data)
+    assert_allclose(np.log(found.local_odds_ratios.loc["1", "2"]), 0.75 * estimated["1-2"])
+    assert_solves(found, "logit", data)
 
 
 @pytest.mark.parametrize("link", LINKS)

@@ -22,6 +22,8 @@ cdef extern from "irls.h" nogil:
     enum: PG_LANES, PG_MOST_UNROLLED, PG_SPARE_COLUMNS
     void pg_centre(Py_ssize_t n, Py_ssize_t size, double share, const double* x, const double* by,
                    double* out)
+    void pg_cluster_dots(Py_ssize_t count, Py_ssize_t size, const double* x, const double* by,
+                         double* out)
     void pg_block_gram(int level, Py_ssize_t n, Py_ssize_t width, const double* block,
                        Py_ssize_t ld, const double* coming, Py_ssize_t ldx, double* out,
                        Py_ssize_t ldo)
@@ -135,8 +137,8 @@ cdef void accumulate_clusters "accumulate_clusters"(void* data) noexcept nogil:
     cdef bint banded = is_banded(&job.working)
     # Where all clusters are alike, what was laid out for the first block serves the rest.
     cdef bint alike = job.n == job.n_clusters * job.largest and is_uniform(&job.working)
-    cdef bint unrolled = (alike and job.working.kind == EXCHANGEABLE
-                          and job.largest <= PG_MOST_UNROLLED)
+    cdef bint is_short = alike and job.largest <= PG_MOST_UNROLLED
+    cdef bint unrolled = is_short and job.working.kind == EXCHANGEABLE
     cdef double own = own_share(&job.working)
     cdef double* z = job.work + (-(<size_t>job.work // sizeof(double)) % PG_LANES)
     cdef double* sums = z + (p + 1 + PG_SPARE_COLUMNS) * ld
@@ -184,8 +186,11 @@ cdef void accumulate_clusters "accumulate_clusters"(void* data) noexcept nogil:
                 memcpy(job.whitened + j * job.n + base, z + j * ld, n * sizeof(double))
         if job.gram:
             add_gram(job, n, p + 1, z, ld, job.x + base + n, job.gram)
-        if job.meat or job.scores:
-            by = z + p * ld
+        by = z + p * ld
+        if (job.meat or job.scores) and is_short:
+            for j in range(p):
+                pg_cluster_dots(last - first, job.largest, z + j * ld, by, sums + j * STRIDE)
+        elif job.meat or job.scores:
             for j in range(p):
                 column = z + j * ld
                 for t in range(n):

@@ -81,6 +81,9 @@ PG_INLINE void pg_tile_at(int level, const int count, const pg_tile *t) {
 }
 #endif
 
+#define PG_MOST_UNROLLED 8
+#define PG_EACH_SIZE(CASE) CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) CASE(7) CASE(8)
+
 /* out = x by, less a share of its sum over each cluster, where all have `size` rows. */
 #define PG_CENTRE(size)                                                          \
     case size:                                                                   \
@@ -92,13 +95,24 @@ PG_INLINE void pg_tile_at(int level, const int count, const pg_tile *t) {
             PG_KEEP_SCALAR();                                                    \
         }                                                                        \
         break;
-#define PG_MOST_UNROLLED 8
 PG_INLINE void pg_centre(ptrdiff_t n, ptrdiff_t size, double share, const double *__restrict x,
                          const double *__restrict by, double *__restrict out) {
-    switch (size) {
-        PG_CENTRE(1) PG_CENTRE(2) PG_CENTRE(3) PG_CENTRE(4)
-        PG_CENTRE(5) PG_CENTRE(6) PG_CENTRE(7) PG_CENTRE(8)
-    }
+    switch (size) { PG_EACH_SIZE(PG_CENTRE) }
+}
+
+/* out = the sum of x by over each cluster, where all have `size` rows. */
+#define PG_CLUSTER_DOTS(size)                                                        \
+    case size:                                                                       \
+        for (ptrdiff_t k = 0; k < count; k++) {                                      \
+            double total = 0.0;                                                      \
+            for (int t = 0; t < size; t++) total += x[k * size + t] * by[k * size + t]; \
+            out[k] = total;                                                          \
+            PG_KEEP_SCALAR();                                                        \
+        }                                                                            \
+        break;
+PG_INLINE void pg_cluster_dots(ptrdiff_t count, ptrdiff_t size, const double *__restrict x,
+                               const double *__restrict by, double *__restrict out) {
+    switch (size) { PG_EACH_SIZE(PG_CLUSTER_DOTS) }
 }
 
 #define PG_SPARE_COLUMNS 5

@@ -41,5 +41,5 @@ def plain_glm(model: Model, start: Floats | None = None, cure: str = "") -> GlmA
         from pygeesel.regression.partitioned import PartitionedGlm
 
         return PartitionedGlm.of(model, start, cure=cure)
-    glm = GlmAnalysis.of(model, start)
+    glm = GlmAnalysis.of(model, start, as_start=True)
     return replace(glm, cure=cure) if cure else glm

@@ -21,7 +21,7 @@ from pygeesel.families.family import (
     traits,
 )
 from pygeesel.families.links import UNIT_INTERVAL_LINKS
-from pygeesel.regression.least_squares import WorkingProblem
+from pygeesel.regression.least_squares import Step, WorkingProblem
 from pygeesel.regression.sweeps import STILL
 from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas, vector_level
 
@@ -82,13 +82,15 @@ class IrlsSolution:
         return len(self.inverse_factor)
 
     def is_at_root(self, family: Family, n_rows: int) -> bool:
-        """Tell whether another step would move no coefficient by a millionth of its error.
+        """Tell whether another step would move no coefficient by a millionth of its error."""
+        is_still = self.converged and self.moving_rows == 0
+        return is_still and _ends_at_root(family, self.last_fall, self.deviance, n_rows)
 
-        Under a canonical link scoring is Newton's method, which squares a small step.
-        """
-        is_newton = (family.link.name, family.variance.name) in _CANONICAL
-        is_small = self.last_fall * max(n_rows, 1e5) < 1e-6 * self.deviance
-        return is_newton and is_small and self.converged and self.moving_rows == 0
+
+def _ends_at_root(family: Family, fall: float, deviance: float, n_rows: int) -> bool:
+    """Under a canonical link scoring is Newton's method, which squares a small step."""
+    is_newton = (family.link.name, family.variance.name) in _CANONICAL
+    return is_newton and fall * max(n_rows, 1e5) < 1e-6 * deviance
 
 
 def fit_irls(
@@ -104,6 +106,7 @@ def fit_irls(
     epsilon: float = 1e-8,
     maxit: int = _DEFAULT_MAXIT,
     descend: bool = False,
+    as_start: bool = False,
 ) -> IrlsSolution:
     """Maximise the (quasi-)likelihood by Fisher scoring (Nelder and Wedderburn, 1972).
 
@@ -112,7 +115,8 @@ def fit_irls(
     ``trials`` in place of the weights. A binomial ``y`` holds proportions, and ``weights`` their
     trials. ``x`` is copied unless it is column-major. With ``descend``, a step that raises the
     deviance is halved too, which R does not do. Where R's iteration runs away, sticks to the edge
-    of the range, or cannot begin without a start, the fit is made by descent from inside.
+    of the range, or cannot begin without a start, the fit is made by descent from inside. For a
+    fit that serves ``as_start`` of another, ``eta`` and ``mu`` may lag by a negligible step.
 
     Raises
     ------
@@ -124,7 +128,7 @@ def fit_irls(
     y = np.ascontiguousarray(y, dtype=np.float64)
     beta = _vector(start)
     n, p = x.shape
-    scoring = _Scoring(x, y, family, _vector(weights), _vector(offset), epsilon)
+    scoring = _Scoring(x, y, family, _vector(weights), _vector(offset), epsilon, as_start)
     if p == 0:
         return scoring.offset_alone(np.zeros(n))
     if beta is not None:
@@ -241,6 +245,9 @@ class Scoring(ABC):
             if descend and previous is not None:
                 highest, beta = previous_deviance + negligible, self._shortened(previous, beta)
             is_last = iterations == maxit or step.expected_fall < negligible
+            if is_last and previous is not None and self.is_idle(problem, step, totals.deviance):
+                totals, converged, boundary = totals._replace(moving_rows=0), True, False
+                break
             totals = problem.evaluate(beta, will_solve=not is_last)
 
             halvings, boundary = 0, False
@@ -273,6 +280,10 @@ class Scoring(ABC):
             last_fall=step.expected_fall,
         )
         return solution, least
+
+    def is_idle(self, problem: WorkingProblem, step: Step, deviance: float) -> bool:
+        """Tell whether a pass over the rows after this step would find nothing that is wanted."""
+        return False
 
     def can_descend(self) -> bool:
         """False for zeros under the variance mu^2: the estimates do not minimise that deviance."""
@@ -374,6 +385,15 @@ class _Scoring(Scoring):
     weights: Floats | None
     offset: Floats | None
     epsilon: float
+    as_start: bool = False
+
+    def is_idle(self, problem: WorkingProblem, step: Step, deviance: float) -> bool:
+        fall, family = step.expected_fall, self.family
+        if not (self.as_start and _ends_at_root(family, fall, deviance, len(self.y))):
+            return False
+        # The fall sums each row's weight times its move squared, so it bounds the moves.
+        is_still = fall < (STILL * problem.used_weights.min()) ** 2
+        return bool(is_still and len(step.kept) == len(step.beta))
 
     def starting_predictor(self, counts: Floats | None) -> Floats:
         """Return the link of the family's starting means, made in pieces that fit the cache."""

@@ -61,3 +61,19 @@ def test_moments_summed_in_chunks_are_those_of_the_whole():
     assert_allclose(moments.all_pairs(), products[np.triu_indices(3, 1)].mean(), rtol=1e-12)
     score = products[0, 1] + products[1, 2] - 2 * 0.3 + 0.6 * (products[0, 2] - 0.09)
     assert_allclose(moments.autoregressive(0.3), 0.3 + score / (2 + 0.6**2), rtol=1e-12)
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=repr)
+@pytest.mark.parametrize("separated", [False, True])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_glm_fitted_as_a_start_has_the_same_coefficients_and_verdicts(
+    family, separated, weighted
+):
+    problem, _ = started(2, family, 3000, weighted=weighted)
+    if separated and family.name in ("poisson", "binomial"):
+        problem.x[:, 1] = np.arange(len(problem.y)) < 3
+        problem.y[:3] = 0
+    start, full = glm_of(problem, as_start=True), glm_of(problem)
+    for name in ("beta", "iterations", "converged", "moving_rows", "last_change"):
+        assert np.array_equal(getattr(start, name), getattr(full, name))
+    assert_allclose(start.deviance, full.deviance, rtol=1e-10)

@@ -60,12 +60,12 @@ PG_INLINE double pg_fold8(const pg_vec8 *v) {
         }                                                                                      \
         PG_EACH_PRODUCT(count) if (j < t->rows) {                                              \
             pg_vec##lanes sum = sums[j][k];                                                    \
-            t->out[j * t->ldo + k] += pg_fold##lanes(&sum);                                    \
+            t->out[j * t->by_a + k * t->by_b] += pg_fold##lanes(&sum);                         \
         }                                                                                      \
     }
 
 typedef struct {
-    ptrdiff_t n, ld, ldo, rows;
+    ptrdiff_t n, ld, by_a, by_b, rows;
     const double *a, *b, *next, *after;
     double *out;
 } pg_tile;
@@ -105,7 +105,8 @@ PG_INLINE void pg_centre(ptrdiff_t n, ptrdiff_t size, double share, const double
     case size:                                                                       \
         for (ptrdiff_t k = 0; k < count; k++) {                                      \
             double total = 0.0;                                                      \
-            for (int t = 0; t < size; t++) total += x[k * size + t] * by[k * size + t]; \
+            const double *a = x + k * size, *b = by + k * size;                      \
+            for (int t = 0; t < size; t++) total += a[t] * b[t];                     \
             out[k] = total;                                                          \
             PG_KEEP_SCALAR();                                                        \
         }                                                                            \
@@ -127,15 +128,20 @@ PG_INLINE void pg_block_gram(int level, ptrdiff_t n, ptrdiff_t width, const doub
 #if defined(__GNUC__)
     ptrdiff_t fetched = 0;
     for (ptrdiff_t j = 0; j < width; j += 4) {
-        for (ptrdiff_t k = 0, count; k <= j; k += count ? count : 1, fetched += 2) {
-            pg_tile t = {n, ld, ldo, width - j, block + j * ld, block + k * ld};
+        for (ptrdiff_t k = 0, count; k <= j; fetched += 2) {
+            pg_tile t = {n, ld, ldo, 1, width - j, block + j * ld, block + k * ld};
+            if (k < j && width - j < 4) { /* The few last columns go against four others. */
+                t = (pg_tile){n, ld, 1, ldo, 4, t.b, t.a};
+                count = width - j;
+            } else count = k == j ? 0 : (j - k) % 3 ? 2 : 3;
             t.next = fetched < width - 1 ? coming + fetched * ldx : t.a;
             t.after = fetched < width - 2 ? t.next + ldx : t.a;
             t.out = out + j * ldo + k;
-            count = k == j ? 0 : (j - k) % 3 ? 2 : 3;
             if (count == 3) pg_tile_at(level, 3, &t);
-            else if (count) pg_tile_at(level, 2, &t);
+            else if (count == 2) pg_tile_at(level, 2, &t);
+            else if (count == 1) pg_tile_at(level, 1, &t);
             else pg_tile_at(level, 0, &t);
+            k += count && width - j >= 4 ? count : 4;
         }
     }
 #else

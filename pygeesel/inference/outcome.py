@@ -95,8 +95,8 @@ def _from_levels(design: Design, family: Family) -> Outcome:
 
 def _check_range(design: Design, family: Family, y: np.ndarray) -> None:
     low, high = family.variance.bounds
-    name = design.response.name
-    if high == 1 and (y.min() < 0 or y.max() > 1):
+    name, least = design.response.name, y.min()
+    if high == 1 and (least < 0 or y.max() > 1):
         _refuse(
             design,
             y,
@@ -104,7 +104,7 @@ def _check_range(design: Design, family: Family, y: np.ndarray) -> None:
             f"the {family.name} family needs values from 0 to 1. For counts, use "
             "cbind(successes, failures); for other codes, use factor()",
         )
-    if (traits(family).positive_response or family.variance.name == "mu^3") and y.min() <= 0:
+    if (traits(family).positive_response or family.variance.name == "mu^3") and least <= 0:
         _refuse(
             design,
             y,
@@ -112,7 +112,7 @@ def _check_range(design: Design, family: Family, y: np.ndarray) -> None:
             f"the {family.name} family needs positive values. For data with zeros, use "
             'quasi(link="log", variance="mu^2")',
         )
-    if low == 0 and y.min() < 0:
+    if low == 0 and least < 0:
         _refuse(
             design,
             y,

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pygeesel.errors import DataError
 from pygeesel.runtime import cgroups
 
-_ALWAYS_FITS = 32 * 2**20  # Asking the system costs more than a small fit.
+_ALWAYS_FITS = 32 * 2**20
 _VARIABLE = "PYGEESEL_MEMORY_GB"
 
 
@@ -20,7 +20,10 @@ def available_memory() -> int:
 
 def require_memory(nbytes: float, what: str, way_out: str) -> None:
     """Raise a DataError if ``what``, which takes ``nbytes``, would not fit in memory."""
-    if nbytes > _ALWAYS_FITS and nbytes > (free := available_memory()):
+    # The system takes 2 ms to answer, which a fit of that size would feel.
+    if nbytes <= _ALWAYS_FITS or (nbytes <= 2 * _ALWAYS_FITS and _allowed() is None):
+        return
+    if nbytes > (free := available_memory()):
         if _allowed() is None:
             limit = f"{_size(free)} is available"
             override = f" To try anyway, set the environment variable {_VARIABLE} to inf."

@@ -9,10 +9,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pygeesel as pg
+from pygeesel._ext.irls import Reduction
 from pygeesel.algebra.columns import compress
 from pygeesel.families import as_family
-from pygeesel.families.family import starting_means
+from pygeesel.families.family import kernel_codes, starting_means
 from pygeesel.regression.solver import fit_irls
+from pygeesel.regression.sweeps import Sweeps
+from pygeesel.runtime import use_vector_level
 
 
 def unscaled_covariance(solution):
@@ -184,3 +187,16 @@ def test_inputs_are_left_unchanged():
     fit_irls(x, y, pg.poisson(), eta_start=offset)
     for values, copy in zip(inputs, before, strict=True):
         assert_array_equal(values, copy)
+
+
+@pytest.mark.parametrize("level", [0, 1, 2])
+@pytest.mark.parametrize("n", [5, 256, 700])
+def test_a_pass_has_the_cross_products_of_every_width(level, n):
+    rng = np.random.default_rng(n)
+    for p in range(1, 22):
+        x, y = np.asfortranarray(rng.standard_normal((n, p))), rng.standard_normal(n)
+        with use_vector_level(level):
+            rows = Sweeps(x, y, kernel_codes(pg.gaussian()), None, None, np.zeros(n))
+            rows.run(np.zeros(p), Reduction.GRAM, None)
+        both = np.column_stack([x, y])
+        np.testing.assert_allclose(rows.lower_gram(), np.tril(both.T @ both), 1e-12, 1e-11)

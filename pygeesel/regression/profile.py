@@ -35,7 +35,7 @@ _SAME_ROOT = 1e-6
 _Walk = Callable[[Floats], Iterator[float]]
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
     """A value of the profiled coefficient, the best others there, and the root of the statistic."""
 
     value: float
@@ -54,7 +54,7 @@ class Profile:
         others[column] = False
         self._problem, self._others, self._position = problem, others, column
         self._solution, self._dispersion, self._name = solution, dispersion, name
-        self._best = _Point(solution.beta[column], solution.beta[others], 0.0)
+        self._best = Point(solution.beta[column], solution.beta[others], 0.0)
         covariances = times(solution.inverse_factor, solution.inverse_factor[place])
         self._error = float(np.sqrt(covariances[place] * dispersion))
         self._drift = np.delete(covariances, place) / covariances[place]
@@ -197,24 +197,24 @@ class Profile:
                 "Refit with a smaller epsilon or a larger maxit, or use type='wald'."
             )
 
-    def _at(self, value: float, near: _Point, drift: Floats, cutoff: float) -> _Point:
+    def _at(self, value: float, near: Point, drift: Floats, cutoff: float) -> Point:
         """Fit by descent from a nearby point. A failure only ever makes the root too large."""
         held = replace(self._held_at(value), epsilon=1e-10, maxit=100)
-        found = _Point(value, near.others, np.inf)
+        found = Point(value, near.others, np.inf)
         for start in (near.others + drift * (value - near.value), near.others, None):
             try:
                 fit = held.solve(start, descend=True)
             except FitError:
                 continue
             if (root := self._root(fit.deviance)) < found.root:
-                found = _Point(value, fit.beta, root)
+                found = Point(value, fit.beta, root)
             if found.root < cutoff or (fit.converged and fit.moving_rows == 0):
                 break
         return found
 
-    def _solved(self, side: int, cutoff: float, stride: float) -> float:
+    def _solved(self, side: int, cutoff: float, stride: float, first: Point | None = None) -> float:
         """Follow the profile outwards, each fit starting from the last that was inside."""
-        inner, drift = self._best, self._drift
+        inner, drift = (self._best, self._drift) if first is None else (first, 0 * self._drift)
 
         def statistic(value: float) -> float:
             nonlocal inner, drift

@@ -14,7 +14,7 @@ from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.model import Model
 from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.regression.firth.method import has_objective, require_family
-from pygeesel.regression.firth.problem import FirthProblem
+from pygeesel.regression.firth.problem import FirthProblem, is_scant
 from pygeesel.regression.firth.profile import PenalisedProfile
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.separation import Separation
@@ -115,7 +115,7 @@ class FirthAnalysis(Penalised, GlmAnalysis):
         """Return the statistic for a model inside this one, with this one's penalty on both."""
         held = replace(self.problem, x=smaller.x, offset=smaller.design.offset)
         try:
-            found = held.solve()
+            found = held.highest() if is_scant(self.solution) else held.solve()
         except FitError as error:
             raise FitError(f"The model without '{label}' could not be fitted. {error}") from None
         if not found.converged:

@@ -4,6 +4,7 @@ A row of leverage h adds ``h mu'' / (2 mu')`` to its score for the linear predic
 canonical link, that is the gradient of half the log determinant of the information.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -25,6 +26,11 @@ from pygeesel.runtime import serial_blas
 
 _MOST_HALVINGS = 30
 _NOISE = 1e-5  # In standard errors. A step this short that no longer shrinks is rounding error.
+_SCANT = 10  # The sum of the working weights, for each coefficient: about as many events.
+_MOST_SEARCHED, _MOST_STRETCHED = 30, 10  # Coefficients.
+# Far out, a link holds its slope at a floor. The penalty is then flat in that row, and the
+# leverages that the floor leaves to many such rows would outweigh the true score.
+AT_FLOOR = 2 * float(np.finfo(float).eps)
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -51,6 +57,26 @@ class FirthProblem(GlmProblem):
             return fit_irls(self.x, self.y, self.family, weights=self.weights, offset=self.offset)
         with serial_blas():
             return _Scoring(self).run(_shrunken_fit(self).beta if start is None else start)
+
+    def highest(self, *starts: Floats) -> IrlsSolution:
+        """Search from these starts and others. The penalty is not concave, so maxima can be many.
+
+        They differ in which outlying rows keep some weight, so each slope is stretched and turned.
+        """
+        best = self.solve()
+        beta, p = best.beta, len(best.beta)
+        each = 3 * np.diag(beta)[: p if p <= _MOST_STRETCHED else 0]
+        for start in (*starts, 0 * beta, 3 * beta, *(beta + each), *(beta - each)):
+            with suppress(FitError):
+                if (found := self.solve(start)).deviance < best.deviance - 1e-6:
+                    best = found
+        return best
+
+
+def is_scant(solution: IrlsSolution) -> bool:
+    """Tell whether the likelihood is flat enough for several maxima, in a model fit to search."""
+    information = float(np.square(solution.root_weights).sum())
+    return solution.rank <= _MOST_SEARCHED and information < _SCANT * solution.rank
 
 
 def _shrunken_fit(problem: GlmProblem) -> IrlsSolution:
@@ -187,6 +213,7 @@ class _Scoring:
         """
         link, weights = self._problem.family.link, at.root_weights**2
         slope = link.mu_eta(at.eta)
+        hat = hat * (slope > AT_FLOOR)
         if link.name == "logit":
             bend, curvature = 1 - 2 * at.mu, 2 * slope
         elif link.name == "log":

@@ -32,7 +32,7 @@ def firth(formula, family="binomial", data=None, **options):
     return pg.glm(formula, family, sample() if data is None else data, method="firth", **options)
 
 
-def least_deviance(fit, free, shift=0.0):
+def least_deviance(fit, free, shift=0.0, start=None):
     """Minus twice the fit's penalised log-likelihood, at its best over the columns ``free``."""
     x, y, m = fit.model_matrix().to_numpy(), fit.y.to_numpy(), fit.prior_weights.to_numpy()
     shift = shift + (0 if fit.offset is None else fit.offset.to_numpy())
@@ -46,7 +46,7 @@ def least_deviance(fit, free, shift=0.0):
         penalty = np.linalg.slogdet(x.T * (m * variance) @ x)[1]
         return -2 * m @ (y * eta - cumulant) - penalty
 
-    start = np.zeros(len(free))
+    start = np.zeros(len(free)) if start is None else start
     return optimize.minimize(deviance, start, tol=1e-9).fun if len(free) else deviance(start)
 
 
@@ -263,3 +263,56 @@ def test_a_plain_fit_is_not_compared_with_a_penalised_one(epilepsy):
     plain = pg.glm("y ~ trt", "poisson", epilepsy)
     with pytest.raises(pg.DataError, match="one method"):
         plain.anova(plain.update(". ~ . + lbase", method="firth"))
+
+
+def outlying(seed):
+    """A few separated rows, with a covariate of heavy tails."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(8, 40)
+    x, z, g = rng.normal(size=n) * rng.choice([1, 30]), rng.standard_t(2, n), rng.integers(0, 2, n)
+    data = pd.DataFrame({"x": x, "z": z, "g": g, "o": 0.3 * rng.normal(size=n)})
+    data["w"] = rng.integers(0, 4, n)
+    data["y"] = rng.binomial(1, special.expit(3 * x / data.x.std() - 4 * g))
+    return firth("y ~ x + z + g + offset(o)", data=data, weights="w")
+
+
+def least_of_many(fit, free, shift=0.0, count=6):
+    spread = 3 * np.sqrt(np.diag(fit.vcov()))[free]
+    starts = fit.coefficients.to_numpy()[free] + spread * np.random.default_rng(0).normal(
+        size=(count, 3)
+    )
+    with np.errstate(all="ignore"):
+        return np.nanmin([least_deviance(fit, free, shift, start) for start in starts])
+
+
+def test_an_interval_ends_on_the_highest_of_several_maxima():
+    fit = outlying(29)
+    end = fit.confint(parm="g").iloc[0, 0]
+    held = least_of_many(fit, [0, 1, 2], end * fit.model_matrix()["g"].to_numpy())
+    best = least_deviance(fit, [0, 1, 2, 3], start=fit.coefficients.to_numpy())
+    assert held - best == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-4)
+
+
+def test_a_test_takes_the_highest_of_the_smaller_models_maxima():
+    fit = outlying(1)
+    best = least_deviance(fit, [0, 1, 2, 3], start=fit.coefficients.to_numpy())
+    held = least_of_many(fit, [0, 2, 3], count=30)
+    assert fit.drop1("x")["LRT"].iloc[0] == pytest.approx(held - best, abs=1e-4)
+
+
+@pytest.mark.parametrize(("n", "trials"), [(360, 100), (10_000, 1)])
+def test_many_completely_separated_rows_reach_the_maximum(n, trials):
+    x = np.random.default_rng(1).normal(size=n)
+    data = {"x": x, "m": np.full(n, trials), "id": np.arange(n) // 4}
+    fit = firth("I(x > 0) ~ x", data=data, weights="m")
+    design, beta = fit.model_matrix().to_numpy(), fit.coefficients.to_numpy()
+    mu = special.expit(design @ beta)
+    weights = trials * mu * special.expit(-design @ beta)
+    inverse = np.linalg.inv(design.T * weights @ design)
+    hat = weights * np.sum(design @ inverse * design, axis=1)
+    score = design.T @ (trials * ((x > 0) - mu) + hat * (0.5 - mu))
+    assert score @ inverse @ score < 1e-6
+    options = {"weights": "m", "method": "firth", "tol": 1e-8}
+    gee, text = said(pg.gee, "I(x > 0) ~ x", "id", data, "binomial", **options)
+    assert "held at 1" in text
+    assert_allclose(gee.coefficients, beta, rtol=1e-4)

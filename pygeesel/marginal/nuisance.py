@@ -126,6 +126,9 @@ def _pulls(
     sd = np.sqrt(family.variance(mu))
     residuals, slope = (problem.y - mu) / sd, family.link.mu_eta(eta) / sd
     spread_slope = family.variance.slope(mu) / sd
+    if solution.estimator == "gee":  # There a weight rescales its row, and all rows count alike.
+        root, weights = np.sqrt(weights), np.ones(len(mu))
+        residuals, slope, spread_slope = residuals * root, slope * root, spread_slope / root
     owner = clusters.owners
     summing = _indicator(owner, clusters.count).T.tocsr()
 

@@ -121,14 +121,10 @@ class GeepackParts:
         """Each cluster's pull on ``beta``, ``gamma`` and ``alpha``, a column for each cluster."""
         from pygeesel.marginal.nuisance import pulls_of
 
-        gee, names = (
-            self._analysis.in_memory,
-            [*self.beta.index, *self.gamma.index, *self.alpha.index],
-        )
-        pulls, both = (
-            np.zeros((len(names), len(self.clusz))),
-            pulls_of(gee.influence, "robust").both,
-        )
+        gee = self._analysis.in_memory
+        names = [*self.beta.index, *self.gamma.index, *self.alpha.index]
+        pulls = np.zeros((len(names), len(self.clusz)))
+        both = pulls_of(gee.influence, "robust").both
         on_beta, others = np.split(pulls, [len(gee.beta)])
         on_beta[gee.model.kept], on_beta[~gee.model.kept] = gee.solution.pulls().T, np.nan
         others[: both.shape[1]] = both.T

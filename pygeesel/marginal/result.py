@@ -30,13 +30,14 @@ class GeeFit(HasGeese, ClusteredFit[GeeAnalysis]):
     ``vcov`` and ``confint`` take these covariances as ``type``, and ``summary``, ``anova``,
     ``drop1``, ``wald_test``, ``tidy`` and ``predict`` take them as ``vcov``:
 
-    - ``"robust"``: the sandwich of Liang & Zeger (1986), and the default.
+    - ``"robust"``: the sandwich of Liang & Zeger (1986), and the usual default.
     - ``"naive"``: right only if the variance and the working correlation are.
     - ``"CR2"``: for few or unequal clusters (Bell & McCaffrey 2002), with Satterthwaite's degrees
       of freedom for each contrast and the HTZ test for several, as in ``clubSandwich``.
     - ``"mancl-derouen"``, ``"kauermann-carroll"``, ``"fay-graubard"`` (``"md"``, ``"kc"``,
       ``"fg"``): the sandwich corrected for few clusters, all from papers of 2001.
     - ``"morel"``: that of Morel, Bokossa and Neerchal (2003), which adds some of the naive one.
+      It is the default with ``method="firth"``.
     - ``"jack"``, ``"j1s"``, ``"fij"``: geepack's approximate, one-step and fully iterated
       jackknives (Yan & Fine 2004).
 
@@ -185,9 +186,8 @@ class GeeFit(HasGeese, ClusteredFit[GeeAnalysis]):
             return NestedBlocks(alpha, clusters.require_subclusters().codes)
         if structure.by_pair or clusters.n_visits > _MOST_VISITS_IN_MATRIX:
             return partial(structure.cluster_matrix, alpha, clusters)
-        return np.nan_to_num(
-            self._analysis.solution.working_correlation
-        )  # No cluster has a NaN cell.
+        # No cluster has the pair of visits of a NaN cell.
+        return np.nan_to_num(self._analysis.solution.working_correlation)
 
 
 class GeeglmFit(GeeFit):

@@ -110,14 +110,30 @@ class Structure:
         return replace(self, given=self.given[ranges_of(firsts, pairs[chosen])])
 
 
-class Exchangeable(Structure):
-    name, title = "exchangeable", "Exchangeable"
-
+class _OneParameter(Structure):
     def size(self, clusters: Clusters) -> int:
         return 1
 
     def labels(self, clusters: Clusters) -> list[str]:
         return ["alpha"]
+
+
+class _ByPair(Structure):
+    """Each cluster has a matrix of its own, which ``between`` gives."""
+
+    by_pair = True
+
+    def lags(self, alpha: np.ndarray, most: int) -> None:
+        return None
+
+    def matrix(self, alpha: np.ndarray, clusters: Clusters, visits: int) -> np.ndarray:
+        """Return that of the first of the largest clusters."""
+        rows = clusters.starts[clusters.sizes.argmax()] + np.arange(min(visits, clusters.largest))
+        return self.matrices(alpha, clusters, rows[None])[0]
+
+
+class Exchangeable(_OneParameter):
+    name, title = "exchangeable", "Exchangeable"
 
     def estimate(self, moments: Moments, alpha: np.ndarray) -> np.ndarray:
         return np.array([moments.all_pairs()])
@@ -129,10 +145,10 @@ class Exchangeable(Structure):
         return whitening.exchangeable(alpha[0], clusters)
 
 
-class Nested(Structure):
+class Nested(_ByPair):
     """One correlation within subclusters, and one between them."""
 
-    name, title, by_pair = "nested", "Nested exchangeable", True
+    name, title = "nested", "Nested exchangeable"
 
     def check(self, clusters: Clusters) -> None:
         within, between = clusters.require_subclusters().pair_counts
@@ -166,32 +182,18 @@ class Nested(Structure):
     def estimate(self, moments: Moments, alpha: np.ndarray) -> np.ndarray:
         return within_and_between(moments)
 
-    def lags(self, alpha: np.ndarray, most: int) -> None:
-        return None
-
     def between(
         self, alpha: np.ndarray, clusters: Clusters, first: np.ndarray, second: np.ndarray
     ) -> np.ndarray:
         codes = clusters.require_subclusters().codes
         return np.where(codes[first] == codes[second], alpha[0], alpha[1])
 
-    def matrix(self, alpha: np.ndarray, clusters: Clusters, visits: int) -> np.ndarray:
-        """Return the matrix of the first of the largest clusters, as each has its own."""
-        rows = clusters.starts[clusters.sizes.argmax()] + np.arange(min(visits, clusters.largest))
-        return self.matrices(alpha, clusters, rows[None])[0]
-
     def whitening(self, alpha: np.ndarray, clusters: Clusters) -> Whitening | None:
         return whitening.nested(alpha, clusters)
 
 
-class Ar1(Structure):
+class Ar1(_OneParameter):
     name, title, uses_visits = "ar1", "AR-M , M = 1", True
-
-    def size(self, clusters: Clusters) -> int:
-        return 1
-
-    def labels(self, clusters: Clusters) -> list[str]:
-        return ["alpha"]
 
     def estimate(self, moments: Moments, alpha: np.ndarray) -> np.ndarray:
         return np.array([moments.autoregressive(alpha[0])])
@@ -309,8 +311,8 @@ class Fixed(Factored):
         return self.given[:visits, :visits].copy()
 
 
-class UserDefined(Structure):
-    name, title, by_pair = "userdefined", "User-defined", True
+class UserDefined(_ByPair):
+    name, title = "userdefined", "User-defined"
 
     def check(self, clusters: Clusters) -> None:
         assert self.given is not None
@@ -331,9 +333,6 @@ class UserDefined(Structure):
         assert self.given is not None
         return moments.by_design(self.given)
 
-    def lags(self, alpha: np.ndarray, most: int) -> None:
-        return None
-
     def weights(self, alpha: np.ndarray) -> np.ndarray:
         """Return what the columns of zcor are multiplied by."""
         return alpha
@@ -348,10 +347,6 @@ class UserDefined(Structure):
     ) -> np.ndarray:
         assert self.given is not None
         return self.given[clusters.pair_starts[first] + second - first - 1] @ self.weights(alpha)
-
-    def matrix(self, alpha: np.ndarray, clusters: Clusters, visits: int) -> np.ndarray:
-        """Return the matrix of the first of the largest clusters, as each has its own."""
-        return self.cluster_matrix(alpha, clusters, int(clusters.sizes.argmax()))[:visits, :visits]
 
     def whitening(self, alpha: np.ndarray, clusters: Clusters) -> Whitening | None:
         assert self.given is not None

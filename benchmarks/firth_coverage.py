@@ -5,8 +5,8 @@ docs/firth.md.
 
 The generator uses nothing of pygeesel. A response is 1 where a normal variable, correlated within
 its cluster, is below the quantile of its probability. Half the clusters are treated, and a second
-covariate varies within them. The glm gets independent rows, and half the replicates, as
-its intervals are profiles.
+covariate varies within them. The glm gets independent rows, and half the replicates, as its
+intervals are profiles.
 """
 
 import sys
@@ -26,14 +26,16 @@ CASES = {  # The working correlation or the glm, and the intercept.
     "common": ("exchangeable", -0.4),
     "rare": ("exchangeable", -2.7),
     "rare-ar1": ("ar1", -2.7),
+    "rarer": ("exchangeable", -3.3),
+    "rarer-naive": ("exchangeable", -3.3),
     "very-rare": ("exchangeable", -4.0),
     "very-rare-naive": ("exchangeable", -4.0),
     "very-rare-glm": ("glm", -4.0),
 }
 
 
-def coverage(name: str, reps: int, seed: int = 1) -> tuple[np.ndarray, float, int]:
-    """Return the coverages, the mean number of events, and the number of fits that warned.
+def coverage(name: str, reps: int, seed: int = 1) -> tuple[np.ndarray, float, float]:
+    """Return the coverages, the mean number of events, and the share of fits that warned.
 
     Those count too. A fit that fails counts as warning, and as missing.
     """
@@ -58,7 +60,7 @@ def coverage(name: str, reps: int, seed: int = 1) -> tuple[np.ndarray, float, in
             except pg.FitError as error:
                 warnings.warn(str(error), pg.PygeeselWarning, stacklevel=1)
         events, warned = events + data.y.sum(), warned + bool(caught)
-    return covered / reps, events / reps, warned
+    return covered / reps, events / reps, warned / reps
 
 
 def main(reps: int, names: list[str]) -> None:
@@ -68,7 +70,7 @@ def main(reps: int, names: list[str]) -> None:
         label = CASES[name][0] + ", fixed scale, naive" * name.endswith("naive")
         shares, events, warned = coverage(name, reps // 2 if label == "glm" else reps)
         cells = " | ".join(f"{100 * share:.1f}" for share in shares)
-        print(f"| {label} | {events:.0f} | {cells} | {warned} |", flush=True)
+        print(f"| {label} | {events:.0f} | {cells} | {100 * warned:.0f}% |", flush=True)
 
 
 if __name__ == "__main__":

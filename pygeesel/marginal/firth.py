@@ -16,8 +16,7 @@ from pygeesel.inference.covariance import Covariance, blind_spots
 from pygeesel.inference.model import Model
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.covariance import covariance_name
-from pygeesel.marginal.firth_solver import FirthSolution, glm_start, solve
-from pygeesel.marginal.firth_start import require_logistic
+from pygeesel.marginal.firth_solver import FirthSolution, solve
 from pygeesel.marginal.preparation import Prepared
 from pygeesel.marginal.problem import GeeProblem
 from pygeesel.marginal.structures import Structure
@@ -31,13 +30,13 @@ from pygeesel.regression.firth.analysis import (
 from pygeesel.runtime import serial_blas
 
 _TOO_SMALL = 0.5  # A sandwich's variance, as a share of the naive one.
+_FEW_EVENTS, _RARE = 30, 0.2  # A count of rows, and a share of them.
 
 
 def analyse(
     prepared: Prepared, chosen: Structure, limit: str, start: Floats | None, **controls: Any
 ) -> "FirthGeeAnalysis":
-    """Solve with the ``controls`` of the plain solver, from ``start`` or else from Firth's glm."""
-    require_logistic(prepared.model.family)
+    """Solve with the ``controls`` of the plain solver, from Firth's glm, which took ``start``."""
     if controls["estimator"] == "pseudolikelihood" or controls.pop("keep"):
         raise DataError(
             "method='firth' needs moment estimates of a positive definite correlation. Leave out "
@@ -45,9 +44,9 @@ def analyse(
         )
     if controls["maxiter"] == USUAL_ITERATIONS:
         controls["maxiter"] = AMPLE_ITERATIONS
-    if start is None:
-        start = glm_start(prepared.problem, None if prepared.separation else prepared.start)
-    solution = solve(prepared.problem, chosen, start=start, **controls)
+    # geeglm would hold the scale at the glm's, which is next to zero under separation.
+    controls.setdefault("scale_value", 1.0)
+    solution = solve(prepared.problem, chosen, start=prepared.start, **controls)
     return FirthGeeAnalysis(prepared.model, prepared.grouping, solution, None, limit, "morel")
 
 
@@ -58,10 +57,8 @@ class FirthGeeAnalysis(Penalised, GeeAnalysis):
     solution: FirthSolution
 
     def refit(self, model: Model) -> "FirthGeeAnalysis":
-        glm, full = FirthAnalysis.of(model), self.solution
-        scale_fix = full.scale_is_fixed and full.scale_value is not None
-        problem = GeeProblem.of(glm.model, self.grouping)
-        solution = full.again(problem, glm.iteration.beta, scale_fix=scale_fix)
+        glm = FirthAnalysis.of(model)
+        solution = self.solution.again(GeeProblem.of(glm.model, self.grouping), glm.iteration.beta)
         return replace(self, model=glm.model, solution=solution)
 
     @property
@@ -102,13 +99,31 @@ class FirthGeeAnalysis(Penalised, GeeAnalysis):
             fact = "The model predicts nearly every row perfectly, so the scale was held at 1."
             why = "Its estimate would run to zero, and the coefficients to infinity."
             found.append(Caution(f"{fact} {why} scale_fix=True asks for this.", brief=fact))
-        if (type or self.std_err) != "naive" and (names := self._understated):
+        is_naive, is_held = (type or self.std_err) == "naive", self.solution.scale_is_fixed
+        way = "vcov='naive'" if is_held else "scale_fix=True with vcov='naive'"
+        if not is_naive and (names := self._understated):
             fact = (
                 f"The data are separated, so the sandwich errors of {listed(names)} are too small."
             )
             why = "The estimates are finite, but separated rows have next to no residuals."
-            found.append(Caution(f"{fact} {why} Use vcov='naive' for those.", brief=fact))
+            advice = f"Use {way} for those."
+            found.append(Caution(f"{fact} {why} {advice}", brief=f"{fact}\n{advice}"))
+        if not (is_naive and is_held) and (scarce := self._scarce_outcome()):
+            fact = f"{scarce}, so the standard errors tend to be too small."
+            why = "Every sandwich rests on those rows, as does an estimated scale."
+            advice = f"Use {way}, if the working correlation is about right."
+            found.append(Caution(f"{fact} {why} {advice}", brief=f"{fact}\n{advice}"))
         return [*found, *super().own_cautions(type)]
+
+    def _scarce_outcome(self) -> str | None:
+        """Say so if too few rows have the rarer outcome, however many clusters there are."""
+        y = self.model.outcome.y[self.model.weights > 0]
+        count, what = min(
+            (np.count_nonzero(y > 0), "an event"), (np.count_nonzero(y < 1), "a non-event")
+        )
+        if count >= min(_FEW_EVENTS, _RARE * len(y)):
+            return None
+        return f"Only {count} of {len(y):,} rows had {what}"
 
     @cached_property
     def _understated(self) -> list[str]:

@@ -5,7 +5,7 @@ the correlation held. Each row then adds h (1/2 - mu) to its score, where h is i
 Z (Z'R^-1 Z)^-1 Z'R^-1, for Z = A^1/2 X.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,12 +18,12 @@ from pygeesel.errors import DataError, FitError
 from pygeesel.marginal.clusters import Clusters
 from pygeesel.marginal.correlation import Correlation
 from pygeesel.marginal.equations import Equations
-from pygeesel.marginal.moments import GeeMoments, GeepackMoments
+from pygeesel.marginal.moments import GeeMoments, GeepackMoments, Moments, Residuals
 from pygeesel.marginal.problem import GeeProblem
 from pygeesel.marginal.solver import GeeSolution, is_rounding
 from pygeesel.marginal.structures import Structure
 from pygeesel.marginal.whitening import Whitening
-from pygeesel.regression.firth.problem import FirthProblem
+from pygeesel.regression.firth.problem import AT_FLOOR, FirthProblem
 from pygeesel.regression.firth.steps import Mixing, within_reach
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.runtime import serial_blas, vector_level
@@ -43,7 +43,21 @@ class _HeldMoments(GeeMoments):
         return super()._variance if self.fixed_scale is None else self.fixed_scale
 
 
-_MOMENTS = {"gee": _HeldMoments, "geepack": GeepackMoments}
+def _mean_weight(problem: GeeProblem) -> float:
+    weights = problem.weights
+    return 1.0 if weights is None else float(weights[weights > 0].mean())
+
+
+def _geepack_moments(problem: GeeProblem, pearson: Floats, fixed_scale: float | None) -> Moments:
+    """geepack's scale is the dispersion over the mean weight, and would weaken the penalty so."""
+    weights = None if problem.weights is None else problem.weights / _mean_weight(problem)
+    return GeepackMoments(problem, Residuals(problem.clusters, pearson, weights), fixed_scale)
+
+
+_MOMENTS: dict[str, Callable[[GeeProblem, Floats, float | None], Moments]] = {
+    "gee": _HeldMoments,
+    "geepack": _geepack_moments,
+}
 
 
 class _Collapse(FitError):
@@ -55,6 +69,15 @@ class FirthSolution(GeeSolution):
     """The step of its ``equations`` has the penalty, and their meat has not."""
 
     scale_collapsed: bool = False  # So it was held at 1.
+
+    @property
+    def calibrated(self) -> "FirthSolution":
+        return self
+
+    def scales(self) -> tuple[Floats, Floats]:
+        unit = _mean_weight(self.problem) if self.estimator == "geepack" else 1.0
+        scales, slopes = super().scales()
+        return scales / unit, slopes / unit
 
     def again(self, problem: GeeProblem, start: np.ndarray, **changes: Any) -> "FirthSolution":
         rules: Any = {"structure": self.structure, "estimator": self.estimator, "tol": self.tol}
@@ -90,7 +113,8 @@ class _Rows:
         hat = np.zeros(len(self._mu))
         for column in _columns(self._x, resolved(root), self._clusters):
             hat += column * self.solved(column * self._slope)
-        return np.asarray(hat * (0.5 - self._mu))
+        is_free = self._mu * (1 - self._mu) > AT_FLOOR
+        return np.asarray(hat * (0.5 - self._mu) * is_free)
 
 
 def _columns(x: Any, root: Any, clusters: Clusters) -> Iterator[Floats]:
@@ -127,25 +151,30 @@ def _penalised(
     return plain._replace(root=root, step=root @ effects, score_size=size)
 
 
-def glm_start(problem: GeeProblem, start: Floats | None = None) -> Floats:
+def _glm_start(problem: GeeProblem) -> Floats:
     """Return the coefficients of Firth's glm."""
     arrays = problem.x, problem.y, problem.family, problem.weights, problem.offset
-    glm, first = FirthProblem(*arrays, 1e-8, 100, problem.x), None
-    if start is None:
-        glm, first = FirthProblem.started(GlmProblem(*arrays, 1e-8, 100))
-        if first.aliased.any():
-            raise FitError("Some columns are collinear in these rows. Use fewer terms.")
-    return glm.solve(start if first is None else first.beta).beta
+    glm, first = FirthProblem.started(GlmProblem(*arrays, 1e-8, 100))
+    return glm.solve(first.beta).beta
+
+
+def _splits_every_row(problem: GeeProblem, mu: Floats) -> bool:
+    """Tell whether these means prove the separation complete."""
+    is_right = problem.y == (mu > 0.5)
+    return bool(np.all(is_right if problem.weights is None else is_right[problem.weights > 0]))
 
 
 def solve(
     problem: GeeProblem, structure: Structure, *, start: Floats | None, **rules: Any
 ) -> FirthSolution:
-    """Take the arguments of the plain solver. Without a start, that is Firth's glm."""
+    """Take the arguments of the plain solver. The start is Firth's glm, or a like fit.
+
+    Its scale is the measure by which a later one has collapsed.
+    """
     if problem.clusters.tie and structure.uses_visits:
         raise DataError(problem.clusters.tie)
     structure.check(problem.clusters)
-    beta = glm_start(problem) if start is None else np.asarray(start, np.float64)
+    beta = _glm_start(problem) if start is None else np.asarray(start, np.float64)
     with serial_blas():
         try:
             return _iterate(problem, structure, beta, **rules)
@@ -168,16 +197,12 @@ def _iterate(
     collapsed: bool = False,
 ) -> FirthSolution:
     evaluated, kind = np.empty((3, len(problem.y))), _MOMENTS[estimator]
-    if not problem.evaluate(beta, evaluated):
-        raise FitError("The starting values give no valid means. Leave them out.")
+    problem.evaluate(beta, evaluated)
     first = kind(problem, evaluated[2], scale_value if scale_fix else None).scale
     fixed = first if scale_fix else None
     moments, mixing = kind(problem, evaluated[2], fixed), Mixing(problem.x)
-    correlation, iterations, converged = (
-        Correlation(structure, problem, alpha_start, False),
-        0,
-        False,
-    )
+    correlation = Correlation(structure, problem, alpha_start, keep=False)
+    iterations, converged = 0, False
     try:
         correlation.update(moments)
         while iterations < maxiter and not converged:
@@ -203,7 +228,8 @@ def _iterate(
             raise _Collapse from None
         advice = "Use estimator='pseudolikelihood', which always is; or indefinite='keep', to go on"
         raise FitError(str(error).replace(f"{advice} as R does; or", "Use")) from None
-    if not converged and maxiter > 1 and moments.scale < _FALLEN * first:
+    is_falling = not (converged or scale_fix) and maxiter > 1
+    if is_falling and (moments.scale < _FALLEN * first or _splits_every_row(problem, evaluated[0])):
         raise _Collapse
     return FirthSolution(
         problem=problem,

@@ -13,12 +13,14 @@ from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.regression.firth.analysis import FirthAnalysis
 from pygeesel.regression.firth.method import CURE, is_firth
 
+_CURE_ELSEWHERE = "Or fit each structure by gee with method='firth', which gives finite estimates."
+
 
 def _is_logistic(family: Family) -> bool:
     return (family.name, family.link.name) == ("binomial", "logit")
 
 
-def require_logistic(family: Family) -> None:
+def _require_logistic(family: Family) -> None:
     if not _is_logistic(family):
         raise DataError(
             "A GEE with method='firth' needs the binomial family and the logit link, for which "
@@ -28,11 +30,12 @@ def require_logistic(family: Family) -> None:
 
 
 def starting_glm(given: Mapping[str, Any], model: Model, start: Floats | None) -> GlmAnalysis:
-    """Fit the glm that a GEE starts from. Only a function that has ``method`` points to it."""
+    """Fit the glm that a GEE starts from. Separation points to the cure, where there is one."""
     if is_firth(given.get("method")):
-        require_logistic(model.family)
+        _require_logistic(model.family)
         return FirthAnalysis.of(model, start)
-    return plain_glm(model, start, CURE * ("method" in given and _is_logistic(model.family)))
+    cure = CURE if "method" in given else _CURE_ELSEWHERE * ("candidates" in given)
+    return plain_glm(model, start, cure * _is_logistic(model.family))
 
 
 def plain_glm(model: Model, start: Floats | None = None, cure: str = "") -> GlmAnalysis:

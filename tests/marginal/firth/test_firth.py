@@ -188,3 +188,79 @@ def test_both_functions_take_the_method_and_summarise_with_morels_covariance():
     with pytest.warns(pg.PygeeselWarning) as said:
         pg.gee("I(lbase > 0) ~ lbase", **{**options, "method": None})
     assert any("method='firth'" in str(each.message) for each in said)
+
+
+def grouped():
+    data, rng = study(clusters=30, size=4), np.random.default_rng(0)
+    data["m"] = rng.integers(5, 15, len(data))
+    return data.assign(s=rng.binomial(data.m, 0.2 + 0.2 * data.y) * (data.g != "c"))
+
+
+def geeglm(formula, data, **options):
+    options = {"method": "firth", "epsilon": 1e-10, **options}
+    return said(pg.geeglm, formula, "binomial", data, "id", **options)[0]
+
+
+@pytest.mark.parametrize("response", ["cbind(s, m - s)", "I(x > 0)"])
+def test_geeglm_with_a_fixed_scale_is_firths_glm(response):
+    formula = f"{response} ~ x + g"
+    fit = geeglm(formula, grouped(), scale_fix=True)
+    glm = pg.glm(formula, "binomial", grouped(), method="firth")
+    assert_allclose(fit.coefficients, glm.coefficients, atol=1e-5)
+    assert_allclose(fit.vcov("naive"), glm.vcov(), rtol=1e-4)
+
+
+def test_geeglm_weighs_the_penalty_by_the_dispersion_however_many_the_trials():
+    data = grouped()
+    fit = geeglm("cbind(s, m - s) ~ x + g", data, corstr="exchangeable")
+    mu, m = fit.fitted_values.to_numpy(), data.m.to_numpy()
+    pearson = (data.s.to_numpy() / m - mu) / np.sqrt(mu * (1 - mu))
+    assert fit.scale == pytest.approx(np.mean(m * pearson**2))
+    first, second = np.nonzero(np.triu(np.equal.outer(*[data.id.to_numpy()] * 2), 1))
+    product = np.average(pearson[first] * pearson[second], weights=m[first] * m[second])
+    assert fit.alpha.iloc[0] == pytest.approx(product / np.average(pearson**2, weights=m))
+    assert_allclose(newton_step(fit, data.id), 0, atol=1e-6)
+
+
+def test_equal_weights_change_only_the_estimated_scale():
+    one, ten = (
+        geeglm("y ~ x + g", separated().assign(w=w), weights="w", corstr="exchangeable")
+        for w in (1, 10)
+    )
+    for type in ("naive", "morel"):
+        assert_allclose(*(said(fit.confint, type=type)[0] for fit in (one, ten)), rtol=1e-6)
+    assert_allclose(ten.summary().dispersion, 10 * one.summary().dispersion, rtol=1e-6)
+    assert_allclose(ten.summary().corr, one.summary().corr, rtol=1e-6)
+
+
+@pytest.mark.parametrize("corstr", ["independence", "exchangeable"])
+def test_a_far_start_is_not_taken_for_a_collapse_of_the_scale(corstr):
+    fit = firth("cbind(s, m - s) ~ x + arm", grouped(), corstr, b=[-9, 0, 0])
+    pearson = fit.residuals("pearson")
+    assert fit.scale == pytest.approx(pearson @ pearson / fit.df_residual)
+    assert_allclose(newton_step(fit, grouped().id), 0, atol=1e-6)
+
+
+@pytest.mark.parametrize(("response", "what"), [("y", "an event"), ("I(1 - y)", "a non-event")])
+def test_few_events_point_to_the_intervals_that_cover(response, what):
+    data = study(clusters=100, size=4).assign(y=lambda d: 1 * (d.index % 37 == 0))
+    fit, text = said(firth, f"{response} ~ x + arm", data)
+    assert f"Only 11 of 400 rows had {what}" in text
+    assert "scale_fix=True with vcov='naive'" in text
+    assert "Only 11" in str(fit.summary(vcov="naive"))
+    held = said(fit.update, scale_fix=True)[0]
+    assert "Use vcov='naive'" in str(held.summary())
+    assert "too small" not in str(held.summary(vcov="naive"))
+    assert not said(firth, f"{response} ~ x + arm", data.assign(y=1 * (data.index % 11 == 0)))[1]
+
+
+def test_a_selection_on_separated_data_points_to_the_cure():
+    text = said(pg.select_corstr, "y ~ x + g", "id", separated(), "binomial", maxiter=5, tol=0.5)[1]
+    assert "gee with method='firth'" in text
+
+
+def test_an_indefinite_estimate_offers_only_what_takes_the_penalty():
+    data = pd.DataFrame({"id": np.repeat(np.arange(22), [2] * 20 + [9] * 2)})
+    data["y"] = np.arange(len(data)) % 2
+    with pytest.raises(pg.FitError, match=r"definite \(.*\)\. Use a simpler structure"):
+        firth("y ~ 1", data)

@@ -17,7 +17,10 @@ _SOLVERS = ("newton", "lbfgs")
 
 
 def _dask_glm(frame: Any, slopes: list[str], solver: str) -> np.ndarray:
-    """Like pygeesel, it reads the files in each pass, as it must if they do not fit in memory."""
+    """It reads the files in each pass, as it must if they do not fit in memory.
+
+    So does pygeesel, but for the few that it can hold: all of the 4 files, and 5 of the slow 20.
+    """
     from dask_glm import algorithms, families
 
     both = frame[["y", *slopes]].assign(one=1.0).optimize().to_dask_array().compute_chunk_sizes()

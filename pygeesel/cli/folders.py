@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from functools import partial
-from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -82,29 +81,25 @@ def _write_rows(path: str, fit: Any) -> None:
     from pygeesel.io.export import write_table
 
     design, rows = any_analysis(fit).model.design, fit.per_row(*_BY_ROW)
-    write_table(_numbered(rows, design.rows), path)
+    write_table(_numbered(rows.set_axis(design.rows)), path)
 
 
 def _write_partitions(path: str, fit: Any) -> None:
     import dask.dataframe as dd
 
     from pygeesel.inference.fit import any_analysis
+    from pygeesel.inference.partitioned import PartitionedAnalysis
+    from pygeesel.inference.partitioned.prediction import placed_rows
     from pygeesel.io.folders import write_folder
-    from pygeesel.runtime.dask_frames import is_dask_frame
 
-    design: Any = any_analysis(fit).model.design
-    if is_dask_frame(rows := fit.per_row(*_BY_ROW)):
-        starts = [0, *accumulate(design.partitioned.sizes)]
-        meta = _numbered(rows._meta, rows._meta.index.to_numpy(int))  # noqa: SLF001
-        write_folder(rows.map_partitions(partial(_placed, starts), meta=meta), path)
+    if isinstance(analysis := any_analysis(fit), PartitionedAnalysis):
+        rows = placed_rows(analysis.model, {name: analysis.by_row()[name] for name in _BY_ROW})
     else:  # The model needed all the rows, and has warned of it.
-        write_folder(dd.from_pandas(_numbered(rows, design.rows), npartitions=1), path)
+        rows = fit.per_row(*_BY_ROW).set_axis(analysis.model.design.rows)
+        rows = dd.from_pandas(rows, npartitions=1, sort=False)
+    write_folder(rows.map_partitions(_numbered), path)
 
 
-def _placed(starts: list[int], rows: Any, partition_info: Any = None) -> Any:
-    return _numbered(rows, starts[partition_info["number"]] + rows.index.to_numpy(int))
-
-
-def _numbered(rows: Any, places: Any) -> Any:
+def _numbered(rows: Any) -> Any:
     """``row`` is the place in the data, from 1. The files of a folder follow one another."""
-    return rows.set_axis(places + 1).rename_axis("row").reset_index()
+    return rows.set_axis(rows.index + 1).rename_axis("row").reset_index()

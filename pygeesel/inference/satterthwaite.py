@@ -4,18 +4,20 @@ The references are Bell and McCaffrey (2002), and Pustejovsky and Tipton (2018).
 the clubSandwich package.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar
+from functools import cached_property, partial
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from pygeesel.algebra.bias_reduction import Adjustment, Columns, Correlation, Sums, needs_matrices
 from pygeesel.algebra.leverage import cluster_sums
-from pygeesel.arrays import Floats, Indices
+from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.errors import DataError, FitError
 from pygeesel.inference.covariance import Covariance, blind_spots
 from pygeesel.runtime import require_memory, serial_blas
+from pygeesel.runtime.partitions import Several
 
 _HEAVY = 100.0
 _CELLS_IN_A_PASS = 2048  # Contrasts times coefficients.
@@ -51,7 +53,7 @@ class Satterthwaite:
 
     def joint(self, rows: Floats) -> float:
         """Return the residual degrees of freedom of Hotelling's test (HTZ)."""
-        if not (df := self._wishart(rows) - len(rows) + 1) > 0:
+        if not (df := self._wishart(_units(rows)) - len(rows) + 1) > 0:
             raise FitError(
                 f"The clusters are too few, or too unequal, to test {len(rows)} restrictions at "
                 "once with CR2. Test fewer."
@@ -62,10 +64,10 @@ class Satterthwaite:
     def _whole(self) -> tuple[Floats, Floats, Indices]:
         return self.adjustment.whole()
 
-    def _wishart(self, rows: Floats) -> float:
+    def _wishart(self, units: Floats) -> float:
         basis, adjusted, clusters = self._whole
         with serial_blas():
-            columns = adjusted @ _units(rows).T
+            columns = adjusted @ units.T
         return wishart_degrees(basis, columns, clusters)
 
 
@@ -89,29 +91,60 @@ def wishart_degrees(basis: Floats, columns: Floats, clusters: Indices) -> float:
     p, q = basis.shape[1], columns.shape[1]
     require_memory(16 * q * p * (q * p + clusters.max()), "this test", "Test fewer terms.")
     with serial_blas():
+        shares = Shares.of(basis, columns, clusters)
+        return degrees_from(lambda function: function(shares))
+
+
+class Shares(NamedTuple):
+    """For each cluster: the adjusted contrasts' products with themselves, and with the basis."""
+
+    own: Floats
+    shared: Floats
+
+    @classmethod
+    def of(cls, basis: Floats, columns: Floats, clusters: Indices) -> "Shares":
         own, shared = (
             np.stack([cluster_sums(other, column, clusters) for column in columns.T], 1)
             for other in (columns, basis)
         )
-        lost = shared @ shared.mT
-        values, vectors = np.linalg.eigh((own - lost).sum(axis=0))
-        if not values[0] > 1e-12:
-            return np.nan
-        standard = (vectors / np.sqrt(values)).T
-        own, lost, shared = (
-            standard @ own @ standard.T,
-            standard @ lost @ standard.T,
-            standard @ shared,
-        )
-        # A cluster of nearly full leverage would swamp the sum over all pairs that gram stands for.
-        is_heavy = lost.trace(0, 1, 2) > _HEAVY
-        flat = shared[~is_heavy].reshape(-1, q * p)
-        gram = (flat.T @ flat).reshape(q, p, q, p)
-        total = np.vdot(gram, gram) + np.vdot(gram, gram.transpose(0, 3, 2, 1))
-        total += _spread(own - lost).sum() - _spread(lost[~is_heavy]).sum()
-        for cluster in np.flatnonzero(is_heavy):
-            total += np.delete(_spread(shared[cluster] @ shared.mT) * (2 - is_heavy), cluster).sum()
-    return float(q * (q + 1) / total)
+        return cls(own, shared)
+
+
+def degrees_from(total: Callable[[Callable[[Shares], Several]], Several]) -> float:
+    """Do what ``wishart_degrees`` does. ``total`` adds a function of all the ``Shares``."""
+    values, vectors = np.linalg.eigh(total(_mean)[0])
+    if not values[0] > 1e-12:
+        return np.nan
+    standard, q = (vectors / np.sqrt(values)).T, len(values)
+    gram, variance, heavy = total(partial(_light, standard))
+    variance += np.vdot(gram, gram) + np.vdot(gram, gram.transpose(0, 3, 2, 1))
+    if heavy:
+        variance += 2 * total(partial(_across, standard, stack := np.array(heavy)))[0]
+        variance += sum(np.delete(_spread(one @ stack.mT), i).sum() for i, one in enumerate(stack))
+    return float(q * (q + 1) / variance)
+
+
+def _mean(shares: Shares) -> Several:
+    return Several([(shares.own - shares.shared @ shares.shared.mT).sum(axis=0)])
+
+
+def _is_heavy(shared: Floats) -> Mask:
+    """A cluster of nearly full leverage would swamp the sum over all pairs that gram stands for."""
+    return np.asarray(np.einsum("cij,cij->c", shared, shared) > _HEAVY)
+
+
+def _light(standard: Floats, shares: Shares) -> Several:
+    own, shared = standard @ shares.own @ standard.T, standard @ shares.shared
+    lost, is_heavy, (_, q, p) = shared @ shared.mT, _is_heavy(shared), shared.shape
+    flat = shared[~is_heavy].reshape(-1, q * p)
+    variance = _spread(own - lost).sum() - _spread(lost[~is_heavy]).sum()
+    return Several([(flat.T @ flat).reshape(q, p, q, p), variance, list(shared[is_heavy])])
+
+
+def _across(standard: Floats, heavy: Floats, shares: Shares) -> Several:
+    shared = standard @ shares.shared
+    light = shared[~_is_heavy(shared)]
+    return Several([sum(_spread(cluster @ light.mT).sum() for cluster in heavy)])
 
 
 def _spread(blocks: Floats) -> Floats:
@@ -129,11 +162,25 @@ def cr2(
 ) -> Covariance:
     """Return the covariance. An array of ``columns`` is the design and then the residuals."""
     adjustment = adjustment_of(columns, sd, clusters, correlation)
-    sums = adjustment.sums(units := _units(root[: _at_once(root)]))
+    sums = adjustment.sums(units := first_contrasts(root))
+    return adjusted_sandwich(
+        name, root, Satterthwaite(adjustment, units, sums), len(sd), adjustment.count
+    )
+
+
+def first_contrasts(root: Floats) -> Floats:
+    """Return the coefficients whose sums come with the covariance."""
+    return _units(root[: _at_once(root)])
+
+
+def adjusted_sandwich(
+    name: str, root: Floats, degrees: Satterthwaite, n_rows: int, count: int
+) -> Covariance:
+    """Return the covariance of the sums that came first."""
+    sums = degrees.first
     with serial_blas():
-        floor, blind = blind_spots(sums.meat, sums.squares / len(sd), sums.score)
-    degrees = Satterthwaite(adjustment, units, sums)
-    return Covariance(name, root, sums.meat, degrees, False, floor, blind, adjustment.count)
+        floor, blind = blind_spots(sums.meat, sums.squares / n_rows, sums.score)
+    return Covariance(name, root, sums.meat, degrees, False, floor, blind, count)
 
 
 def adjustment_of(

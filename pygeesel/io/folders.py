@@ -12,6 +12,7 @@ from pygeesel.errors import DataError, import_extra, warn
 from pygeesel.io.arrow import as_polars_meant
 from pygeesel.io.atomic import check_writable
 from pygeesel.io.options import ReadOptions
+from pygeesel.runtime.parquet import NULL_FOLDER
 
 _KIND = "a folder of Parquet files"
 _ENDINGS = (".parquet", ".parq", ".pq")
@@ -35,24 +36,40 @@ def read_folder(path: str, options: ReadOptions) -> Any:
                 "again with the same columns and types, or leave it out."
             )
     factors = [field for field in first if hasattr(field.type, "index_type")]
+    dataset: dict[str, Any] = {"partition_base_dir": folder.as_posix()}
+    named: dict[str, Any] = {}
     try:
+        if any(NULL_FOLDER in file for file in files):
+            dataset["partitioning"], named = _subfolders(files, dataset["partition_base_dir"])
         frame = dask_frames.read_parquet(
             list(map(glob.escape, files)),
             index=False,
             # Dask's own list fails on a factor that became the names of the subfolders.
             categories=[field.name for field in factors],
-            dataset={"partition_base_dir": folder.as_posix()},
+            dataset=dataset,
         )
     except (OSError, ValueError, TypeError, NotImplementedError) as error:
         for file in files:
             _schema(file)
         raise DataError(f"Cannot read the folder {path}: {str(error)[:500]}") from error
+    frame = frame.astype(named) if named else frame
     frame = frame[[name for name in frame.columns if not _UNNAMED_INDEX.fullmatch(str(name))]]
     for field in factors:
         if field.metadata and options.needed(field.name):
             meant = frame[field.name].map_partitions(as_polars_meant, field.metadata)
             frame = frame.assign(**{field.name: meant})
     return frame
+
+
+def _subfolders(files: list[str], base: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Dask reads a subfolder of missing values only if told the types, and then makes no factor."""
+    import pandas as pd
+    from pyarrow.dataset import dataset
+
+    found = dataset(files, partitioning="hive", partition_base_dir=base).partitioning
+    levels = zip(found.schema.names, found.dictionaries, strict=True)
+    kinds = {name: pd.CategoricalDtype(each.to_pylist()) for name, each in levels}
+    return {"flavor": "hive", "schema": found.schema}, kinds
 
 
 def _parquet_files(folder: Path, name: str) -> list[str]:

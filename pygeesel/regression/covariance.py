@@ -3,11 +3,12 @@
 See MacKinnon and White (1985) for HC0 to HC3, and Zeileis, Köll and Graham (2020) for clusters.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from itertools import combinations
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -37,57 +38,128 @@ from pygeesel.runtime import serial_blas
 # The power of 1 - leverage that divides each residual.
 LEVERAGE_POWERS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0}
 _MOST_WAYS = 5
+_T = TypeVar("_T")
 
 
 def sandwich(
     model: Model, solution: IrlsSolution, residuals: Floats, kind: str, cluster: Any
 ) -> Covariance:
     """Return the covariance of that kind, from the working residuals."""
-    x, root, roots = model.x, solution.inverse_factor, solution.root_weights
-    n, power = np.count_nonzero(roots), LEVERAGE_POWERS[kind]
+    require_residuals(int(np.count_nonzero(solution.root_weights)), solution)
+    ways = [] if cluster is None else groupings(model.design, cluster)
+    with serial_blas():
+        meats = [
+            Meat.of(model, solution, residuals, kind, chosen, len(ways) > 1)
+            for chosen in crossings(ways)
+        ]
+    effective = partial(_effective_clusters, model.x, solution, ways[0]) if ways else None
+    return sandwich_of(meats, len(ways), solution, kind, effective)
+
+
+def require_residuals(n: int, solution: IrlsSolution) -> None:
     if n <= solution.rank:
         raise DataError(
             "The model has as many coefficients as rows, so its residuals say nothing about "
             "the variance. Use fewer terms, or the model's own covariance."
         )
-    pearson = np.where(roots > 0, roots * residuals, 0.0)
-    scores = roots * pearson
-    with serial_blas():
-        if cluster is None:
+
+
+def crossings(ways: Sequence[_T]) -> list[tuple[_T, ...]]:
+    """List the sets of groupings that each have a meat. Without any, the rows have one."""
+    return [chosen for size in range(len(ways)) for chosen in combinations(ways, size + 1)] or [()]
+
+
+class Meat(NamedTuple):
+    """Sums over whole clusters, which add one by one.
+
+    ``full`` has the label of a row of leverage 1, if there is one. ``alone`` has the directions
+    that single clusters decide, which other groupings would hide.
+    """
+
+    matrix: Any
+    clusters: int
+    rows: int
+    squares: float
+    score: Floats
+    full: list[Any]
+    alone: list[Floats]
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        solution: IrlsSolution,
+        residuals: Floats,
+        kind: str,
+        ways: Sequence[np.ndarray],
+        is_multiway: bool,
+    ) -> "Meat":
+        """Sum the squared scores of the clusters that these groupings form together."""
+        x, roots, power = model.x, solution.root_weights, LEVERAGE_POWERS[kind]
+        pearson = np.where(roots > 0, roots * residuals, 0.0)
+        scores, used = roots * pearson, np.flatnonzero(roots)
+        sums = len(used), float(pearson @ pearson), scores @ x
+        full, alone, count = used[:0], [], 0
+        if not ways:
             if power:
-                hat = leverages(x, solution)
-                _refuse_alone(model, np.flatnonzero(hat > FULL_LEVERAGE), kind, "row")
-            scale = scores / (1 - hat) ** power if power else scores
-            meat, ways = whitened_cross_product(x, solution, scale), []
+                full = np.flatnonzero((hat := leverages(x, solution)) > FULL_LEVERAGE)
+                scores = scores if len(full) else scores / (1 - hat) ** power
+            matrix = whitened_cross_product(x, solution, scores)
         else:
-            # Inclusion and exclusion of the one-way sums (Cameron, Gelbach and Miller 2011).
-            ways = groupings(model.design, cluster)
-            meats = (
-                (-1.0) ** (count + 1) * _meat(model, solution, scores, chosen, kind)
-                for count in range(1, len(ways) + 1)
-                for chosen in combinations(ways, count)
+            codes = np.zeros(len(x), np.intp)
+            codes[used] = crossed([way[used] for way in ways])
+            count = int(codes.max()) + 1
+            if is_multiway and len(ways) == 1:
+                basis = whitened(x, solution, slice(None)) * roots[:, None]
+                alone = [without_own_pull(basis.__getitem__, pearson, codes, -1).directions]
+            if power:  # As in vcovCL, the hat matrix is A A' W, which is not the symmetric one.
+                freed, full = _freed(x, solution, used, (roots * scores)[used], codes[used], -power)
+                scores[used] = freed / roots[used]
+            matrix = cross_product(cluster_sums(x, scores, codes) @ solution.inverse_factor)
+        return cls(matrix, count, *sums, [model.design.index[row] for row in full[:1]], alone)
+
+
+def sandwich_of(
+    meats: Sequence[Meat],
+    n_ways: int,
+    solution: IrlsSolution,
+    kind: str,
+    effective: Callable[[], Floats] | None,
+    labelled: str = "labelled",
+) -> Covariance:
+    """Return the covariance, from a meat for each of the ``crossings``."""
+    root, power, terms = solution.inverse_factor, LEVERAGE_POWERS[kind], []
+    for each, chosen in zip(meats, crossings(range(n_ways)), strict=True):
+        if each.clusters == 1:
+            raise DataError(
+                "All the rows are in one cluster, and a clustered covariance needs many."
             )
-            meat = reduce(add, meats)
-        floor, blind = blind_spots(meat, float(pearson @ pearson / n), scores @ x @ root)
-        if len(ways) > 1:  # The other groupings hide a direction that one cluster alone decides.
-            basis = whitened(x, solution, slice(None)) * roots[:, None]
-            alone = [without_own_pull(basis.__getitem__, pearson, way, -1)[2] for way in ways]
-            blind = span_of(np.vstack(alone).T)
+        if each.full:
+            raise DataError(
+                f"{kind} is not defined: the {'cluster of the ' * bool(n_ways)}row {labelled} "
+                f"{each.full[0]} alone decides a coefficient, so its leverage is 1. Use HC0 or "
+                "HC1, or drop the term that singles it out."
+            )
+        # Inclusion and exclusion of the one-way sums (Cameron, Gelbach and Miller 2011).
+        sign = -1.0 if chosen and len(chosen) % 2 == 0 else 1.0
+        share = each.clusters / (each.clusters - 1) if chosen and not power else 1.0
+        terms.append(each.matrix * (sign * share))
+    first, meat = meats[0], reduce(add, terms)
+    with serial_blas():
+        floor, blind = blind_spots(meat, first.squares / first.rows, first.score @ root)
+        if n_ways > 1:
+            blind = span_of(np.vstack([rows for each in meats for rows in each.alone]).T)
     if kind == "HC1":
-        meat *= (n if cluster is None else n - 1) / (n - solution.rank)
-    name = "clustered " * (cluster is not None) + kind
-    clusters = int(np.count_nonzero(np.bincount(ways[0], roots > 0))) if len(ways) == 1 else np.inf
-    is_plain = len(ways) == 1 and not power
-    effective = partial(_effective_clusters, x, solution, ways[0]) if is_plain else None
-    covariance = Covariance(
-        name, root, meat, floor=floor, blind=blind, clusters=clusters, effective=effective
-    )
-    if len(ways) > 1 and np.isnan(covariance.errors(root)).any():
+        meat *= (first.rows - bool(n_ways)) / (first.rows - solution.rank)
+    found = Covariance("clustered " * bool(n_ways) + kind, root, meat, floor=floor, blind=blind)
+    if n_ways == 1:
+        return replace(found, clusters=first.clusters, effective=None if power else effective)
+    if n_ways and np.isnan(found.errors(root)).any():
         warn(
             "This clustered covariance has a negative variance, as happens when one of several "
             "groupings has few clusters. Cluster by that grouping alone."
         )
-    return covariance
+    return found
 
 
 def _effective_clusters(x: Floats, solution: IrlsSolution, codes: Indices) -> Floats:
@@ -97,67 +169,72 @@ def _effective_clusters(x: Floats, solution: IrlsSolution, codes: Indices) -> Fl
 
 def bias_reduced(model: Model, solution: IrlsSolution, cluster: Any) -> Covariance:
     """Return CR2. Without ``cluster``, each row is one."""
-    used, link = model.used, model.family.link
-    codes, *others = (
-        [np.arange(len(model.x))] if cluster is None else groupings(model.design, cluster)
-    )
-    if others:
-        raise DataError("CR2 takes one grouping. To cluster in several ways, use 'HC0' to 'HC3'.")
-    if not (codes := _crossed([codes[used]])).any() or model.df_residual < 1:
-        raise DataError("CR2 needs several clusters, and more rows than coefficients.")
-    mu, root = solution.mu[used], np.asarray(solution.inverse_factor)
-    sd = np.sqrt(model.family.variance(mu) / model.weights[used])
-    x, slope = np.asarray(model.x[used]), link.mu_eta(solution.eta[used]) / sd
+    ways = [] if cluster is None else groupings(model.design, cluster)
+    require_one_way(len(ways))
+    used = model.used
+    codes = crossed([(ways[0] if ways else np.arange(len(model.x)))[used]])
+    require_clusters(int(codes.max(initial=0)) + 1, model)
+    whole = np.zeros(len(model.x))
+    columns, sd = cr2_columns(model, solution.eta, solution.mu, None)
+    whole[used] = columns.scale
     with serial_blas():
-        # As in clubSandwich, the bread has the last step's weights, and the rest the final ones.
-        whole = np.zeros(len(model.x))
-        whole[used] = slope
-        triangle = np.linalg.cholesky(whitened_cross_product(model.x, solution, whole)).T
-        columns = Columns(
-            x, root @ np.linalg.inv(triangle), slope, (model.outcome.y[used] - mu) / sd
-        )
-        name = "CR2, by rows" if cluster is None else "clustered CR2"
-        return cr2(root @ triangle.T, columns, sd, codes, name=name)
+        bread, root = cr2_roots(solution, whitened_cross_product(model.x, solution, whole))
+        return cr2(bread, columns._replace(root=root), sd, codes, name=cr2_name(bool(ways)))
+
+
+def require_one_way(n_ways: int) -> None:
+    if n_ways > 1:
+        raise DataError("CR2 takes one grouping. To cluster in several ways, use 'HC0' to 'HC3'.")
+
+
+def require_clusters(count: int, model: Model) -> None:
+    if count < 2 or model.df_residual < 1:
+        raise DataError("CR2 needs several clusters, and more rows than coefficients.")
+
+
+def cr2_name(is_clustered: bool) -> str:
+    return "clustered CR2" if is_clustered else "CR2, by rows"
+
+
+def cr2_columns(
+    model: Model, eta: Floats, mu: Floats, root: Floats | None
+) -> tuple[Columns, Floats]:
+    """Return the rows of positive weight as CR2 takes them, and their standard deviations."""
+    used = model.used
+    sd = np.sqrt(model.family.variance(mu := mu[used]) / model.weights[used])
+    slope, residuals = model.family.link.mu_eta(eta[used]) / sd, model.outcome.y[used] - mu
+    return Columns(np.asarray(model.x[used]), root, slope, residuals / sd), sd
+
+
+def cr2_roots(solution: IrlsSolution, information: Floats) -> tuple[Floats, Floats]:
+    """As in clubSandwich, the bread has the last step's weights, and the basis the final ones."""
+    root, triangle = np.asarray(solution.inverse_factor), np.linalg.cholesky(information).T
+    return root @ triangle.T, root @ np.linalg.inv(triangle)
 
 
 def groupings(design: Design, cluster: Any) -> list[Indices]:
     """Number the clusters: one way, or one for each term of a formula such as ``~ firm + year``."""
+    if (ways := ways_in(cluster)) is None:
+        return [crossed([column.values for column in design.columns(cluster, "cluster")])]
+    return [crossed([design.column(text, "cluster").values for text in way]) for way in ways]
+
+
+def ways_in(cluster: Any) -> list[tuple[str, ...]] | None:
+    """Return the variables of each term of a cluster formula, or None if this is no formula."""
     if not (isinstance(cluster, str) and cluster.lstrip().startswith("~")):
-        return [_crossed([column.values for column in design.columns(cluster, "cluster")])]
+        return None
     terms = expand(cluster)
     if not 0 < len(terms.terms) <= _MOST_WAYS:
         raise DataError(f"A cluster formula needs 1 to {_MOST_WAYS} terms, as in '~ firm + year'.")
-    return [
-        _crossed([design.column(terms.variables[i].text, "cluster").values for i in term])
-        for term in terms.terms
-    ]
+    return [tuple(terms.variables[i].text for i in term) for term in terms.terms]
 
 
-def _crossed(columns: Sequence[np.ndarray]) -> Indices:
+def crossed(columns: Sequence[np.ndarray]) -> Indices:
     """Number the combinations that occur, from 0."""
     codes = pd.factorize(columns[0])[0]
     for column in columns[1:]:
         codes = pd.factorize(codes * len(codes) + pd.factorize(column)[0])[0]
     return codes
-
-
-def _meat(
-    model: Model, solution: IrlsSolution, scores: Floats, ways: Sequence[Indices], kind: str
-) -> Floats:
-    """Sum the squared scores of the clusters that these groupings form together."""
-    x, rows, power = model.x, np.flatnonzero(solution.root_weights), LEVERAGE_POWERS[kind]
-    codes, roots = np.zeros(len(x), np.intp), solution.root_weights[rows]
-    codes[rows] = _crossed([way[rows] for way in ways])
-    if not (last := codes.max()):
-        raise DataError("All the rows are in one cluster, and a clustered covariance needs many.")
-    if power:
-        # As in vcovCL, the hat matrix is A A' W, which is not the symmetric one.
-        freed, alone = _freed(x, solution, rows, roots * scores[rows], codes[rows], -power)
-        _refuse_alone(model, alone, kind, "cluster of the row")
-        scores = np.zeros(len(x))
-        scores[rows] = freed / roots
-    totals = cluster_sums(x, scores, codes)
-    return cross_product(totals @ solution.inverse_factor) * (1 if power else (last + 1) / last)
 
 
 def _freed(
@@ -177,12 +254,3 @@ def _freed(
         split.dense, split.sparse, values[order], starts, power
     )
     return freed, rows[order[starts[alone]]]
-
-
-def _refuse_alone(model: Model, rows: Indices, kind: str, unit: str) -> None:
-    if len(rows):
-        raise DataError(
-            f"{kind} is not defined: the {unit} labelled {model.design.index[rows[0]]} alone "
-            "decides a coefficient, so its leverage is 1. Use HC0 or HC1, or drop the term that "
-            "singles it out."
-        )

@@ -12,8 +12,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from pygeesel.errors import DataError
 from pygeesel.runtime.graphs import current_client
-from pygeesel.runtime.parquet import Files, check_files, files_under, without_copies
+from pygeesel.runtime.parquet import NULL_FOLDER, Files, check_files, files_under, without_copies
 from pygeesel.runtime.partitions import Folder, Partitions, Source, disk_errors, read_or_name
 
 _T = TypeVar("_T")
@@ -28,12 +29,7 @@ def is_dask_frame(data: object) -> bool:
 
 def open_frame(frame: Any, columns: Sequence[Hashable], client: Any = None) -> Partitions[Any]:
     """Return the partitions of ``frame``, as pandas frames with only these columns read."""
-    wanted = set(columns)  # In another order than the frame's, pandas would copy them.
-    chosen = [c for c in dict.fromkeys(frame.columns) if c in wanted]
-    if any(_misprojects(step) for step in frame.expr.walk()):
-        # An opaque step stops the choice of columns from being pushed down.
-        frame = frame.map_partitions(_same, meta=frame._meta)  # noqa: SLF001  Dask documents it.
-    plan = without_copies(_planned(frame[chosen]))
+    plan = without_copies(_planned(with_columns(frame, columns)))
     readers = files_under(plan)
     for files in readers:
         check_files(files, client)
@@ -48,6 +44,15 @@ def open_frame(frame: Any, columns: Sequence[Hashable], client: Any = None) -> P
     # A chain of steps becomes one task, where Dask has a public way to ask for that.
     plan = plan.fuse() if hasattr(type(plan), "fuse") else plan
     return replace(_partitions(plan, names, client), diagnose=partial(_diagnose, readers, client))
+
+
+def with_columns(frame: Any, columns: Sequence[Hashable]) -> Any:
+    """Return the Dask frame of these columns alone."""
+    wanted = set(columns)  # In another order than the frame's, pandas would copy them.
+    if any(_misprojects(step) for step in frame.expr.walk()):
+        # An opaque step stops the choice of columns from being pushed down.
+        frame = frame.map_partitions(_same, meta=frame._meta)  # noqa: SLF001  Dask documents it.
+    return frame[[c for c in dict.fromkeys(frame.columns) if c in wanted]]
 
 
 def _misprojects(step: Any) -> bool:
@@ -67,6 +72,13 @@ def _planned(frame: Any) -> Any:
 def _diagnose(readers: Sequence[Files], client: Any) -> None:
     for files in readers:
         check_files(files, client, whole=True)
+    paths = (path for files in readers for each in files.paths for path in each)
+    if (path := next((path for path in paths if NULL_FOLDER in path), None)) is not None:
+        raise DataError(
+            f"Dask cannot tell the type of a missing value in a folder's name, as in {path}. Give "
+            "read_parquet dataset={'partitioning': {'flavor': 'hive', 'schema': ...}}, with a "
+            "pyarrow.schema of the columns that name the folders."
+        )
 
 
 def _partitions(plan: Any, names: Sequence[str], client: Any) -> Partitions[Any]:

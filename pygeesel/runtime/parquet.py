@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 from pygeesel.errors import DataError
 from pygeesel.runtime.partitions import Partitions, Source, read_or_name
 
+NULL_FOLDER = "=__HIVE_DEFAULT_PARTITION__"
+
 
 class Files(NamedTuple):
     """One call of ``read_parquet``: the paths of each of its partitions, and the columns read."""

@@ -10,7 +10,7 @@ import tempfile
 import uuid
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -18,6 +18,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from pygeesel.errors import DataError, FitError, FormulaError, PygeeselError
 from pygeesel.runtime.blas import serial_blas
 from pygeesel.runtime.graphs import Graph, current_client, run_locally, submitted
+from pygeesel.runtime.shelf import Shelf, pickled_size
 from pygeesel.runtime.threads import serial_kernels
 
 _T = TypeVar("_T")
@@ -37,6 +38,14 @@ class Traffic:
     bytes_out: int = 0
     bytes_back: int = 0
     rows_moved: int = 0
+
+
+class Several(tuple[Any, ...]):
+    """Answers that add one by one. None adds nothing."""
+
+    def __add__(self, later: Any) -> Several:
+        pairs = zip(self, later, strict=True)
+        return Several(b if a is None else a if b is None else a + b for a, b in pairs)
 
 
 class UnreadableError(DataError):
@@ -90,6 +99,7 @@ class Partitions(Generic[_T]):
     steps: tuple[_Step, ...] = ()
     diagnose: Callable[[], None] | None = None
     holds: tuple[Folder, ...] = ()
+    shelf: Shelf | None = None
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -97,6 +107,15 @@ class Partitions(Generic[_T]):
     def map(self, function: Callable[..., _R], numbered: bool = False) -> Partitions[_R]:
         """Add a step to every later pass. If ``numbered``, it also gets the partition's number."""
         return replace(self, steps=(*self.steps, _Step(function, numbered)))  # type: ignore[return-value]
+
+    def shelved(self) -> Partitions[_T]:
+        """Let ``holding`` keep the values as they are after this step."""
+        shelf = Shelf(len(self.steps) + 1)
+        return replace(self.map(shelf.put, numbered=True), shelf=shelf)
+
+    def holding(self) -> AbstractContextManager[None]:
+        """For a run of passes, keep in this process the few ``shelved`` values that fit."""
+        return nullcontext() if self.shelf is None else self.shelf.open()
 
     def beside(
         self,
@@ -187,11 +206,14 @@ class Partitions(Generic[_T]):
         graph[shared] = (partial(_first, self.steps + last, holds),)
         keys: list[Hashable] = [(f"pass-{token}", i) for i in range(len(self))]
         for number, (key, source) in enumerate(zip(keys, self.sources, strict=True)):
-            inputs = source.beside if source.read else (source.key, *source.beside)
-            graph[key] = (partial(_work, number, source.name, source.read), shared, *inputs)
+            read, done = source.read, 0
+            inputs = source.beside if read else (source.key, *source.beside)
+            if self.shelf and (held := self.shelf.values.get(number)) is not None:
+                read, done, inputs = partial(_first, held, None), self.shelf.depth, ()
+            graph[key] = (partial(_work, number, source.name, read, done), shared, *inputs)
         if counted:
             self.traffic.passes += 1
-            self.traffic.bytes_out += _weighed(self.steps + last)[1]
+            self.traffic.bytes_out += pickled_size(self.steps + last)
         return graph, keys
 
     @contextmanager
@@ -210,6 +232,11 @@ def read_or_name(name: str, read: Callable[[], _T]) -> _T:
         return read()
     except (PygeeselError, MemoryError):
         raise
+    except FileNotFoundError as error:
+        raise UnreadableError(
+            f"Cannot read {name}: it is gone. Keep the files while you use a fit, and let every "
+            "worker see them."
+        ) from error
     except Exception as error:
         raise UnreadableError(
             f"Cannot read {name}: {type(error).__name__}: {str(error).strip().rstrip('.')[:500]}. "
@@ -217,12 +244,14 @@ def read_or_name(name: str, read: Callable[[], _T]) -> _T:
         ) from error
 
 
-def _work(number: int, name: str, read: Any, steps: Sequence[_Step], *inputs: Any) -> Any:
+def _work(
+    number: int, name: str, read: Any, done: int, steps: Sequence[_Step], *inputs: Any
+) -> Any:
     try:
         # Dask's threads already fill the cores.
         with serial_kernels(), serial_blas():
             value, others = (read_or_name(name, read), inputs) if read else (inputs[0], inputs[1:])
-            for function, numbered, takes_others in steps:
+            for function, numbered, takes_others in steps[done:]:
                 value = function(value, *[number] * numbered, *[others] * takes_others)
             return value
     except (DataError, FormulaError) as error:
@@ -242,11 +271,7 @@ def _listed(value: _T) -> list[_T]:
 
 
 def _weighed(value: _T) -> tuple[_T, int]:
-    import cloudpickle
-
-    buffers: list[pickle.PickleBuffer] = []
-    size = len(cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append))
-    return value, size + sum(buffer.raw().nbytes for buffer in buffers)
+    return value, pickled_size(value)
 
 
 def _merge(combine: Callable[[Any, Any], Any], *parts: tuple[Any, int]) -> tuple[Any, int]:

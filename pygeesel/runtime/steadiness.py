@@ -1,15 +1,8 @@
-"""Every pass must see the same rows in the same order. This makes that so, and checks it."""
+"""Every pass must see the same rows in the same order, which a shuffle does not give."""
 
-from collections.abc import Hashable, Mapping
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from pygeesel.runtime.dask_frames import open_frame
-
-_SAMPLED_ROWS = 512
-Marks = Mapping[Hashable, tuple[int, int]]
 
 
 def is_shuffled(frame: Any) -> bool:
@@ -24,17 +17,3 @@ def steady(frame: Any) -> Any:
         return frame.copy()  # Assigning a column changes a Dask frame in place.
     kept = open_frame(frame, list(frame.columns)).kept("shuffle")
     return kept.to_dask(frame._meta)  # noqa: SLF001  Dask documents it.
-
-
-def marks_of(frame: pd.DataFrame) -> Marks:
-    """Fingerprint each column: the sum of all its numbers' bits, and a sample of it in order."""
-    rows = np.linspace(0, len(frame) - 1, min(len(frame), _SAMPLED_ROWS)).astype(np.intp)
-    weights, found = 2 * np.arange(len(rows), dtype=np.uint64) + np.uint64(1), {}
-    for name, column in frame.items():
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-            bits = (values := column.to_numpy()).view(f"u{values.itemsize}")
-            total, sample = int(bits.sum(dtype=np.uint64)), values[rows]
-        else:
-            total, sample = int(column.count()), column.iloc[rows].astype(str).to_numpy(object)
-        found[name] = total, int(pd.util.hash_array(sample) @ weights)
-    return found

@@ -94,6 +94,14 @@ def test_the_names_of_subfolders_are_columns(run_json, epilepsy):
     assert shown == pytest.approx(run_json("glm trial.csv 'y ~ trt + age'")["coefficients"])
 
 
+def test_a_subfolder_may_stand_for_missing_values(run_json, epilepsy):
+    data = epilepsy.assign(trt=epilepsy.trt.astype(object).mask(epilepsy.subject % 7 == 0))
+    data.to_parquet("arms", partition_cols=["trt"])
+    data.to_parquet("arms.parquet")
+    ours, theirs = (run_json(f"gee {name} {GEE}") for name in ("arms", "arms.parquet"))
+    assert_same(ours["coefficients"], theirs["coefficients"])
+
+
 def test_a_factor_keeps_its_order(run_json, epilepsy):
     data = epilepsy.assign(
         arm=pd.Categorical(epilepsy.trt, ["progabide", "placebo"]),

@@ -99,7 +99,7 @@ def exact_polynomials(x, degree):
 def test_polynomials_keep_their_digits_beside_a_distant_value(x):
     data = DATA.assign(x=x)
     design = assert_same_design("y ~ poly(x, 3)", data, cut_at(data, CUTS), 1e-10)
-    assert_allclose(design.build(data).x[:, 1:], exact_polynomials(x, 3), rtol=0, atol=1e-11)
+    assert_allclose(design.build(data).design.x[:, 1:], exact_polynomials(x, 3), rtol=0, atol=1e-11)
 
 
 def test_knots_and_polynomials_of_many_rows():
@@ -154,8 +154,8 @@ def test_the_builder_is_picklable_and_takes_a_plain_partition():
     formula = "y ~ g + ns(x, k)"
     data, env = DATA.drop(columns="k"), {"k": 3, "unused": (each for each in ())}
     build = pickle.loads(pickle.dumps(build_partitioned(formula, cut_at(data, [9]), env=env).build))
-    assert_allclose(build(data.iloc[3:5]).x, build_design(formula, data, env=env).x[3:5])
-    assert build(data.iloc[:0]).x.shape == (0, 9)
+    assert_allclose(build(data.iloc[3:5]).design.x, build_design(formula, data, env=env).x[3:5])
+    assert build(data.iloc[:0]).design.x.shape == (0, 9)
 
 
 def test_every_function_is_classified_once():

@@ -136,6 +136,18 @@ def test_columns_may_come_from_the_names_of_folders(tmp_path):
     assert_same_design("y ~ x + k", frame.compute(), frame)
 
 
+def test_a_missing_value_in_the_name_of_a_folder_is_explained(tmp_path):
+    import pyarrow as pa
+
+    data = patients()[["y", "x"]].assign(k=["a", "b", None] * 20)
+    data.to_parquet(tmp_path, partition_cols=["k"])
+    with pytest.raises(pg.DataError, match="missing value in a folder's name"):
+        build_partitioned("y ~ x + k", dd.read_parquet(tmp_path))
+    advised = {"partitioning": {"flavor": "hive", "schema": pa.schema({"k": pa.string()})}}
+    ours = pg.glm("y ~ x + k", data=dd.read_parquet(tmp_path, dataset=advised))
+    assert ours.deviance == pytest.approx(pg.glm("y ~ x + k", data=data).deviance)
+
+
 @pytest.fixture
 def workers(cluster, own_temporary_folder):  # noqa: F811
     with two_workers(cluster, own_temporary_folder) as started:
@@ -172,9 +184,19 @@ def test_a_cluster_gives_the_same_although_a_worker_is_killed(cluster, workers, 
         assert (edges.parts.total(work) == before[1]).all()
         assert len(client.nthreads()) == 1
 
-        threading.Timer(0.5, _thread.interrupt_main).start()
+        def pause(_):
+            (marks / "paused").touch()
+            time.sleep(0.2)
+
+        def interrupt():
+            deadline = time.monotonic() + 60
+            while not (marks / "paused").exists() and time.monotonic() < deadline:
+                time.sleep(0.05)
+            _thread.interrupt_main()
+
+        aside.submit(interrupt)
         with pytest.raises(KeyboardInterrupt):
-            numbers(300).total(lambda _: time.sleep(0.2))
+            numbers(300).total(pause)
         assert numbers(2).gather(str) == ["0", "1"]
         states = [task.state for task in list(cluster.scheduler.tasks.values())]
         assert states.count("queued") + states.count("processing") < 5

@@ -9,7 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pygeesel as pg
-from pygeesel.runtime.steadiness import is_shuffled, marks_of
+from pygeesel.formula.conversion import to_vector
+from pygeesel.formula.partitioned.fingerprints import marks_of
+from pygeesel.runtime import shelf
+from pygeesel.runtime.steadiness import is_shuffled
 from tests.partitioned.gee_data import visits
 
 pytestmark = pytest.mark.filterwarnings("ignore::pygeesel.PygeeselWarning")
@@ -44,6 +47,16 @@ def test_a_shuffled_frame_is_computed_once(tmp_path, plan):
     assert fit.update(". ~ 1").anova(fit)["Df"].iloc[1] == 1
     with pytest.raises(pg.DataError, match="Give the name of its column"):
         fit.vcov(cluster=frame["id"])
+    with pytest.warns(pg.PygeeselWarning, match="Do not assign these values"):
+        fit.per_row()
+
+
+def test_visits_are_not_taken_from_a_shuffle_in_silence(tmp_path, recwarn):
+    frame = files(tmp_path).shuffle("id")
+    pg.geeglm("y ~ x", data=frame, id="id", waves="visit", corstr="ar1")
+    assert not any("in any order" in str(each.message) for each in recwarn)
+    with pytest.warns(pg.PygeeselWarning, match="in any order"):
+        pg.geeglm("y ~ x", data=frame, id="id", corstr="ar1")
 
 
 @pytest.mark.parametrize(
@@ -56,23 +69,91 @@ def test_rows_that_change_are_noticed_though_their_number_stays(change):
     frame = dd.from_map(lambda _: source["data"], [id(change)], meta=DATA.iloc[:0])
     fit = pg.glm("y ~ x", data=frame)
     source["data"] = change(DATA)
-    for use in (lambda: fit.vcov("HC0"), lambda: fit.vcov(cluster="id"), lambda: fit.model_frame):
+    uses = [lambda: fit.vcov("HC0"), lambda: fit.vcov(cluster="id"), lambda: fit.model_frame]
+    for use in (*uses, fit.per_row):
         with pytest.raises(pg.DataError, match="not those of an earlier pass"):
             use()
 
 
-def test_fingerprints_see_the_order_of_every_type():
-    data = DATA.astype({"id": "Int64", "visit": "category", "z": "float32"})
-    ours, reversed = marks_of(data), marks_of(data.iloc[::-1])
-    assert ours == marks_of(data.copy())
-    assert all(ours[name] != reversed[name] for name in data)
+@pytest.mark.parametrize(
+    "kind", [float, "float32", "int8", bool, "Int64", "boolean", "category", "string", object]
+)
+def test_a_fingerprint_sees_any_two_values_change_places(kind):
+    def mark(values):
+        return marks_of({"x": to_vector(pd.Series(values).astype(kind), "x")})
+
+    values = np.arange(20_000) % 2
+    assert mark(values) == mark(values.copy())
+    for row in (3, 7001, 12_345, 19_997):
+        swapped = values.copy()
+        swapped[[row, row + 1]] = values[[row + 1, row]]
+        assert mark(swapped) != mark(values)
 
 
-def test_lazy_predictions_can_be_assigned_where_labels_repeat(tmp_path):
+def test_a_fingerprint_sees_a_word_or_a_missing_value():
+    words, gaps = (
+        (["a", "b"], ["a", "c"]),
+        (pd.array([1, 0], "Int64"), pd.array([1, None], "Int64")),
+    )
+    for before, after in (words, gaps):
+        assert marks_of({"x": to_vector(before, "x")}) != marks_of({"x": to_vector(after, "x")})
+
+
+@pytest.mark.parametrize("columns", [["x", "fit"], [*DATA, "fit"]], ids=["two", "all"])
+def test_lazy_values_can_be_assigned_where_labels_repeat(tmp_path, columns):
     fit = pg.glm("y ~ x", data=(frame := files(tmp_path)))
-    both = frame.assign(fit=fit.predict_lazily(frame)).compute()
-    assert_allclose(both["x"], DATA["x"])
-    assert_allclose(both["fit"], fit.coefficients @ [np.ones(len(DATA)), DATA["x"]])
+    for values in (fit.predict_lazily(frame), fit.per_row()["fitted_values"]):
+        both = frame.assign(fit=values)[columns].compute()
+        assert_allclose(both["x"], DATA["x"])
+        assert_allclose(both["fit"], fit.coefficients @ [np.ones(len(DATA)), DATA["x"]])
+
+
+def test_a_glm_holds_only_the_partitions_that_fit_and_only_while_it_iterates(monkeypatch):
+    reads, parts = [], np.array_split(np.arange(len(DATA)), 4)
+
+    def read(number):
+        reads.append(number)
+        return DATA.iloc[parts[number]]
+
+    frame, expected = dd.from_map(read, range(4), meta=DATA), pg.glm("y > 0 ~ x", "binomial", DATA)
+    monkeypatch.setattr(shelf, "pickled_size", lambda _: 100)
+    for room, held in ((0, 0), (250, 2), (1000, 4)):
+        monkeypatch.setattr(shelf, "_MOST_BYTES", room)
+        reads.clear()
+        fit = pg.glm("y > 0 ~ x", "binomial", frame)
+        assert sorted(np.bincount(reads)) == [2] * held + [fit.traffic.passes] * (4 - held)
+        assert_allclose(fit.vcov(), expected.vcov(), rtol=1e-12)
+        reads.clear()
+        fit.vcov("HC0")
+        assert set(reads) == {0, 1, 2, 3}
+
+
+def test_a_gee_prints_once_its_files_are_gone(tmp_path):
+    ours, theirs = (pg.gee("y ~ x", "id", each) for each in (files(tmp_path), DATA))
+    for path in tmp_path.glob("*.parquet"):
+        path.unlink()
+    with pytest.warns(pg.PygeeselWarning, match="not checked whether .* it is gone"):
+        assert str(ours).partition("Coefficients")[2] == str(theirs).partition("Coefficients")[2]
+
+
+@pytest.mark.parametrize("id", ["id", "real", "kind", ["tens", "units"]], ids=str)
+def test_scattered_clusters_come_in_the_order_of_memory(id):
+    data = DATA.sample(frac=1, random_state=0).reset_index(drop=True)
+    kind = pd.Categorical("p" + data.id.astype(str), [f"p{i}" for i in range(200)][::-1])
+    data = data.assign(real=data.id * 1.0, kind=kind, tens=data.id // 10, units=data.id % 10)
+    ours, theirs = (
+        pg.geeglm("y ~ x", data=each, id=id).cooks_distance()
+        for each in (dd.from_pandas(data, 2), data)
+    )
+    assert list(ours.index) == list(theirs.index)
+    assert_allclose(ours, theirs, rtol=1e-8)
+
+
+def test_a_mistake_that_mentions_dask_does_not_collect_the_rows(monkeypatch):
+    frame = dd.from_pandas(DATA.assign(**{"Dask frame": 1}), 2)
+    monkeypatch.setattr(dd.DataFrame, "compute", lambda _: pytest.fail("collected"))
+    with pytest.raises(pg.FormulaError, match=r"Unknown column 'q'.*Dask frame"):
+        pg.glm("y ~ q", data=frame)
 
 
 @pytest.mark.parametrize(
@@ -89,3 +170,5 @@ def test_plans_that_need_other_columns_fit_and_pickle(plan):
     frame = plan(dd.from_pandas(DATA, 4))
     fit = pickle.loads(pickle.dumps(pg.glm("y ~ x", data=frame)))
     assert_allclose(fit.vcov("HC0"), pg.glm("y ~ x", data=frame.compute()).vcov("HC0"))
+    assert_allclose(fit.predict_lazily(frame).compute().dropna(), fit.fitted_values)
+    assert_allclose(fit.per_row().compute()["fitted_values"], fit.fitted_values)

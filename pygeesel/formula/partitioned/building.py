@@ -72,9 +72,9 @@ def choose_rows(frame: ModelFrame, used: list[Named], unused: list[Named]) -> li
 
 @dataclass(frozen=True, eq=False)
 class Builder:
-    """Called on a partition, it returns those rows of the whole design. It gives no warnings.
+    """Called on a partition, it returns those rows of the whole design, placed from 0.
 
-    ``response`` has no values. ``sample`` has a few rows that the model uses.
+    It gives no warnings. ``response`` has no values. ``sample`` has a few rows that the model uses.
     """
 
     spec: DesignSpec
@@ -83,30 +83,35 @@ class Builder:
     response: Response
     sample: Piece
 
-    def __call__(self, partition: pd.DataFrame) -> Design:
-        return self.part(self.schema.read(partition)).design
+    def __call__(self, partition: pd.DataFrame) -> Part:
+        return self.part(self.schema.read(partition, self.schema.stored(partition)))
 
     @property
     def recipe(self) -> FormulaRecipe:
         return cast(FormulaRecipe, self.spec.recipe)
 
-    def select(self, piece: Piece) -> tuple[ModelFrame, dict[int, Vector]]:
-        """Evaluate the variables, and choose the rows. The piece must have some."""
+    def select(self, piece: Piece, is_whole: bool = False) -> tuple[ModelFrame, dict[int, Vector]]:
+        """Evaluate the variables, and choose the rows. The piece must have some.
+
+        If it ``is_whole``, the survey has found all its rows used, and plain columns are not
+        searched for missing values again.
+        """
         terms = self.recipe.terms
         frame = self.arguments.frame(evaluator := PieceEvaluator(piece, self.recipe.memory))
         nodes, used = terms.variables, used_variables(terms)
         vectors = {i: evaluator.evaluate(n) for i, n in enumerate(nodes) if i not in terms.offsets}
         frame.offsets += offset_terms(terms, evaluator)
+        unsure = [i for i in vectors if not (is_whole and nodes[i].form == "name")]
         choose_rows(
             frame,
-            [(nodes[i].text, vector) for i, vector in vectors.items() if i in used],
-            [(nodes[i].text, vector) for i, vector in vectors.items() if i not in used],
+            [(nodes[i].text, vectors[i]) for i in unsure if i in used],
+            [(nodes[i].text, vectors[i]) for i in unsure if i not in used],
         )
         return frame, vectors
 
-    def part(self, piece: Piece) -> Part:
+    def part(self, piece: Piece, is_whole: bool = False) -> Part:
         # Not every function takes an empty column, so no rows are made from some, and dropped.
-        frame, vectors = self.select(piece if len(piece) else self.sample)
+        frame, vectors = self.select(piece if len(piece) else self.sample, is_whole)
         if not len(piece):
             frame.rows = NO_ROWS
         recipe, rows = self.recipe, frame.rows

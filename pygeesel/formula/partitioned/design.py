@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pygeesel.arrays import Indices
-from pygeesel.errors import DataError, FormulaError
+from pygeesel.errors import DataError
 from pygeesel.formula.build import require_formula, specify, terms_of
 from pygeesel.formula.design import Column, Design, DesignSpec, Response
 from pygeesel.formula.evaluate import Evaluator
@@ -22,9 +22,11 @@ from pygeesel.formula.nodes import Node
 from pygeesel.formula.parser import parse
 from pygeesel.formula.partitioned.building import Arguments, Builder, Part
 from pygeesel.formula.partitioned.cautions import Cautions
-from pygeesel.formula.partitioned.learning import CHANGED, Learning
+from pygeesel.formula.partitioned.fingerprints import CHANGED, Marks, digest, marks_of
+from pygeesel.formula.partitioned.learning import Learning
 from pygeesel.formula.partitioned.pieces import NO_ROWS, Piece, Schema
 from pygeesel.formula.partitioned.plan import Plan, Site
+from pygeesel.formula.partitioned.refusals import RefusedData, RefusedFormula
 from pygeesel.formula.partitioned.survey import SAMPLE_ROWS, Survey, Variable
 from pygeesel.formula.recipe import issue
 from pygeesel.formula.table import Table
@@ -33,7 +35,6 @@ from pygeesel.formula.vector import Vector
 from pygeesel.runtime import require_memory
 from pygeesel.runtime.dask_frames import open_frame
 from pygeesel.runtime.partitions import Partitions, Traffic
-from pygeesel.runtime.steadiness import Marks, marks_of
 
 _T = TypeVar("_T")
 _GROUPS = ("factor", "as.factor", "as.character", "interaction")
@@ -91,7 +92,7 @@ class PartitionedDesign:
 
     def parts_of(self, pieces: Partitions[Piece], kept: Sequence[int]) -> Partitions[Part]:
         """The designs of the same rows in other pieces, which use so many each."""
-        return pieces.map(partial(_part, self.build, kept), numbered=True)
+        return pieces.map(partial(_part, self.build, kept), numbered=True).shelved()
 
     def agrees_with(self, other: PartitionedDesign) -> bool:
         """Tell whether the columns that both have read were the same."""
@@ -100,6 +101,10 @@ class PartitionedDesign:
             for ours, theirs in zip(self.marks, other.marks, strict=True)
             for name in ours.keys() & theirs.keys()
         )
+
+    def require_unchanged(self) -> None:
+        """Make a pass that only compares the fingerprints."""
+        self.pieces.total(len, title="check")
 
     def index(self) -> pd.Index[Any]:
         """Make a pass, and collect the labels of the rows used."""
@@ -132,7 +137,7 @@ def build_partitioned(
     """
     require_formula(formula)
     if not isinstance(formula, str):
-        raise FormulaError(
+        raise RefusedFormula(
             "A formulaic.Formula would see one partition at a time. Write the formula as a string, "
             "or fit in memory with data.compute()."
         )
@@ -141,7 +146,7 @@ def build_partitioned(
     plan = Plan(Evaluator(meta, env))
     survey, waits, labels = _plan(plan, terms, weights, offset, subset, extras or {}, contrasts)
     if not plan.columns:
-        raise DataError("The model uses no column of the Dask frame.")
+        raise RefusedData("The model uses no column of the Dask frame.")
     schema = Schema.declared(meta, list(plan.columns), labels)
     stored = dict(zip(meta.names, data.columns, strict=True))
     frames = open_frame(data, [stored[name] for name in plan.columns], client)
@@ -152,7 +157,7 @@ def build_partitioned(
     shown = learning.settle(examples.piece)
     build, shown_extras = _specify(learning, shown, survey, dot, contrasts, env)
     sizes, each = tuple(learning.sizes), iter(counts)
-    digests = np.array([_digest(each) for each in learning.marks], np.uint64)
+    digests = np.array([digest(marks) for marks in learning.marks], np.uint32)
     pieces = frames.map(partial(_read, build.schema, np.cumsum([0, *sizes]), digests), True)
     kept = tuple(next(each) if size else 0 for size in sizes)
     example = build.part(build.sample).design
@@ -254,26 +259,20 @@ def _specify(
     return Builder(spec, learning.schema, survey.arguments, empty, sample), extras
 
 
-def _digest(marks: Marks) -> int:
-    return hash(tuple(marks.values())) % 2**64  # That of whole numbers is the same in any process.
-
-
 def _read(
-    schema: Schema, starts: Indices, digests: NDArray[np.uint64], frame: pd.DataFrame, number: int
+    schema: Schema, starts: Indices, digests: NDArray[np.uint32], frame: pd.DataFrame, number: int
 ) -> Piece:
-    if _digest(marks_of(frame)) != int(digests[number]):
+    if digest(marks_of(stored := schema.stored(frame))) != digests[number]:
         raise DataError(CHANGED)
-    piece = schema.read(frame, int(starts[number]))
-    if len(piece) != starts[number + 1] - starts[number]:
-        raise DataError(CHANGED)
-    return piece
+    return schema.read(frame, stored, int(starts[number]))
 
 
 def _part(build: Builder, kept: Sequence[int], piece: Piece, number: int) -> Part:
-    part = build.part(piece)
+    part = build.part(piece, is_whole=kept[number] == len(piece))
     if len(part.places) != kept[number]:
         raise DataError(CHANGED)
-    return part
+    # Without its columns the part takes half the memory, and nothing can learn from them alone.
+    return part._replace(design=replace(part.design, data=Piece({}, piece.places, piece.index)))
 
 
 def _labels(build: Builder, piece: Piece) -> pd.Index[Any]:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pygeesel.errors import DataError
 from pygeesel.formula.evaluate import Evaluator, Memory, is_smooth
 from pygeesel.formula.nodes import Node
 from pygeesel.formula.partitioned.pieces import Piece
+from pygeesel.formula.partitioned.refusals import RefusedData
 from pygeesel.formula.partitioned.rules import MAKES_TEXT
 from pygeesel.formula.vector import Vector
 
@@ -49,7 +49,7 @@ class PieceEvaluator(Evaluator):
         if name in MAKES_TEXT and (name != "format" or len(arguments) == 1):
             for times in (each.clock() for each in arguments if each.kind == "date"):
                 if (times > times.astype("datetime64[D]")).any():
-                    raise DataError(
+                    raise RefusedData(
                         f"{node.text} writes times as text, whose form depends on the other rows. "
                         'Give the layout, as in format(x, "%Y-%m-%d %H:%M").'
                     )

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.arrays import Indices
-from pygeesel.errors import DataError
 from pygeesel.formula.partitioned.pieces import Piece, stacked
+from pygeesel.formula.partitioned.refusals import RefusedData
 from pygeesel.formula.vector import Vector
 
 MOST_VALUES = 1_000_000
@@ -91,7 +91,7 @@ def _columns(vector: Vector) -> list[Vector]:
 
 def _require_few(name: str, count: int) -> None:
     if count > MOST_VALUES:
-        raise DataError(
+        raise RefusedData(
             f"{name} has more than {MOST_VALUES:,} distinct values, which is too many to gather "
             "from a Dask frame. Is it an id? Otherwise round it, or merge its levels."
         )

@@ -16,18 +16,15 @@ from pygeesel.formula.evaluate import Memory
 from pygeesel.formula.notes import with_notes
 from pygeesel.formula.partitioned.cautions import Cautions
 from pygeesel.formula.partitioned.evaluation import PieceEvaluator
-from pygeesel.formula.partitioned.learners import LEARNERS, Lesson
-from pygeesel.formula.partitioned.ordering import Asking, Question, Several
+from pygeesel.formula.partitioned.fingerprints import CHANGED, Marks, marks_of
+from pygeesel.formula.partitioned.learners import LEARNERS
+from pygeesel.formula.partitioned.lesson import Lesson
+from pygeesel.formula.partitioned.ordering import Asking, Question
 from pygeesel.formula.partitioned.pieces import NO_ROWS, Piece, Schema, Types
-from pygeesel.formula.partitioned.plan import WAY_OUT, Plan, Site
+from pygeesel.formula.partitioned.plan import Plan, Site
+from pygeesel.formula.partitioned.refusals import WAY_OUT, RefusedFormula
 from pygeesel.formula.vector import Vector
-from pygeesel.runtime.partitions import Partitions
-from pygeesel.runtime.steadiness import Marks, marks_of
-
-CHANGED = (
-    "The rows are not those of an earlier pass. Do not change the data while you use a fit; if the "
-    "Dask frame is made at random, write it to Parquet or persist it first."
-)
+from pygeesel.runtime.partitions import Partitions, Several
 
 
 class Learning:
@@ -98,7 +95,7 @@ class Learning:
         value = PieceEvaluator(Piece({}, NO_ROWS), self.memory).inner(part)
         if len(value) > 1:
             cause = f"{len(value):,} values cannot be paired with the rows of a Dask frame."
-            raise FormulaError(part.node.place.show(f"{cause} {WAY_OUT}"))
+            raise RefusedFormula(part.node.place.show(f"{cause} {WAY_OUT}"))
 
     def _ask(self, questions: Sequence[Question]) -> Sequence[Any] | None:
         """Make a pass. Returns None if it turns out to have read a column in the wrong type."""
@@ -147,16 +144,15 @@ def _placed(site: Site) -> Iterator[None]:
 def _answer(
     schema: Schema, memory: Memory, questions: Sequence[Question], frame: pd.DataFrame, number: int
 ) -> Several:
-    piece = schema.read(frame)
+    piece = schema.read(frame, stored := schema.stored(frame))
+    seen = [(len(piece), marks_of(stored))]
     types = None if schema.settled else Types.of(piece, number, schema)
     if not len(piece):
-        return Several([[(0, marks_of(frame))], types, None, None])
+        return Several([seen, types, None, None])
     evaluator = PieceEvaluator(piece, memory)
     with np.errstate(all="ignore"):
         answers = Several([question(evaluator) for question in questions])
-    return Several(
-        [[(len(piece), marks_of(frame))], types, Cautions.of(evaluator.cautions), answers]
-    )
+    return Several([seen, types, Cautions.of(evaluator.cautions), answers])
 
 
 def _same(answers: Several) -> Several:

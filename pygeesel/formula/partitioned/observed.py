@@ -16,11 +16,11 @@ from pygeesel.formula.notes import as_codes
 from pygeesel.formula.partitioned.building import Builder
 from pygeesel.formula.partitioned.design import PartitionedDesign
 from pygeesel.formula.partitioned.examples import MOST_VALUES, cells_of, plain_values
-from pygeesel.formula.partitioned.ordering import Several
 from pygeesel.formula.partitioned.pieces import Piece
 from pygeesel.formula.partitioned.sketches import Totals
 from pygeesel.formula.recipe import total
 from pygeesel.formula.vector import Vector, as_factor, as_printed, double, is_short, text
+from pygeesel.runtime.partitions import Several
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from pygeesel.arrays import Floats, Indices
 from pygeesel.formula.partitioned import sketches
 from pygeesel.formula.partitioned.evaluation import PieceEvaluator
 from pygeesel.formula.partitioned.sketches import Histogram, Totals
+from pygeesel.runtime.partitions import Several
 
 _T = TypeVar("_T")
 Question = Callable[[PieceEvaluator], Any]
@@ -22,14 +23,6 @@ Numbers = Callable[[PieceEvaluator], Floats]
 
 # The plotting positions of the continuous types of Hyndman and Fan (1996).
 _POSITIONS = {4: (0, 1), 5: (0.5, 0.5), 6: (0, 0), 8: (1 / 3, 1 / 3), 9: (3 / 8, 3 / 8)}
-
-
-class Several(tuple[Any, ...]):
-    """Answers that add one by one. None adds nothing."""
-
-    def __add__(self, later: Any) -> Several:
-        pairs = zip(self, later, strict=True)
-        return Several(b if a is None else a if b is None else a + b for a, b in pairs)
 
 
 class Found(NamedTuple):

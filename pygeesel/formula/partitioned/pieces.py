@@ -12,6 +12,7 @@ import pandas as pd
 from pygeesel.arrays import Indices
 from pygeesel.errors import DataError
 from pygeesel.formula.conversion import to_vector
+from pygeesel.formula.partitioned.refusals import RefusedData
 from pygeesel.formula.table import Table
 from pygeesel.formula.vector import Vector, conform, drop_unused
 from pygeesel.io.notes import notes_of
@@ -92,15 +93,20 @@ class Schema:
 
         return cls({name: typed(name) for name in names}, labels)
 
-    def read(self, frame: pd.DataFrame, start: int = 0) -> Piece:
-        """Read a partition whose first row has the place ``start``."""
+    def stored(self, frame: pd.DataFrame) -> dict[str, Vector]:
+        """Return a partition's columns, in the types that it has them in."""
         if not isinstance(frame, pd.DataFrame):
             raise DataError(f"This is a {type(frame).__name__}, not a pandas DataFrame.")
-        stored, columns = {str(label): label for label in frame.columns}, {}
+        labels, columns = {str(label): label for label in frame.columns}, {}
         for name in self.columns:
-            if name not in stored:
+            if name not in labels:
                 raise DataError(f"The column {name!r} is absent. Every partition must have it.")
-            columns[name] = self.cast(name, to_vector(frame[stored[name]], f"Column {name!r}"))
+            columns[name] = to_vector(frame[labels[name]], f"Column {name!r}")
+        return columns
+
+    def read(self, frame: pd.DataFrame, stored: Mapping[str, Vector], start: int = 0) -> Piece:
+        """Make the piece of a partition whose first row has the place ``start``."""
+        columns = {name: self.cast(name, stored[name]) for name in self.columns}
         piece = Piece(columns, np.arange(start, start + len(frame)), frame.index)
         if not self.settled:
             piece.notes = notes_of(frame)
@@ -189,7 +195,7 @@ class Types:
                 and b.levels
                 and (a.ordered or a.categories is not None)
             ):
-                raise DataError(
+                raise RefusedData(
                     f"Column {name!r} has other categories in partition {second} than in partition "
                     f"{first}, so their order is unknown. Give it one pandas.CategoricalDtype."
                 )

@@ -7,16 +7,16 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pygeesel.errors import DataError, FormulaError
+from pygeesel.errors import FormulaError
 from pygeesel.formula.arguments import evaluate_argument
 from pygeesel.formula.evaluate import Evaluator, is_smooth
 from pygeesel.formula.functions import FUNCTIONS
 from pygeesel.formula.nodes import Node, Place, name_node
 from pygeesel.formula.parser import parse
 from pygeesel.formula.partitioned.evaluation import Inner
+from pygeesel.formula.partitioned.refusals import WAY_OUT, RefusedData, RefusedFormula
 from pygeesel.formula.partitioned.rules import REFUSED, RULES
 
-WAY_OUT = "Make it a column of the Dask frame first, or fit in memory with data.compute()."
 _KEEPS_LABELS = ("factor", "ordered", "as.factor", "as.ordered", "droplevels")
 _KEEPS_GAPS = ("scale", "poly", "spline", "rcs")
 
@@ -58,7 +58,7 @@ class Plan:
     def argument(self, spec: Any, role: str) -> Node:
         """Parse ``weights``, ``id`` or the like."""
         if not isinstance(spec, str):
-            raise DataError(
+            raise RefusedData(
                 f"With a Dask frame, {role} must be a column's name or an expression, not "
                 f"{type(spec).__name__}. Add it as a column, as with data.assign()."
             )
@@ -206,4 +206,4 @@ def _refuse_function(node: Node, name: str) -> NoReturn:
 
 
 def _refuse(node: Node, cause: str) -> NoReturn:
-    raise FormulaError(node.place.show(f"{cause} {WAY_OUT}"))
+    raise RefusedFormula(node.place.show(f"{cause} {WAY_OUT}"))

@@ -9,17 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pygeesel.errors import DataError, FormulaError
 from pygeesel.formula.arguments import Named, evaluate_argument
 from pygeesel.formula.frame import ModelFrame, screen_extras
 from pygeesel.formula.partitioned.building import Arguments, choose_rows, used_variables
 from pygeesel.formula.partitioned.evaluation import Inner, PieceEvaluator
 from pygeesel.formula.partitioned.examples import Examples
-from pygeesel.formula.partitioned.ordering import Several
-from pygeesel.formula.partitioned.plan import WAY_OUT
+from pygeesel.formula.partitioned.refusals import WAY_OUT, RefusedData, RefusedFormula
 from pygeesel.formula.recipe import offset_terms
 from pygeesel.formula.terms import Terms
 from pygeesel.formula.vector import Vector, as_text, logical
+from pygeesel.runtime.partitions import Several
 
 _FEW_WORDS = 30
 SAMPLE_ROWS = 6
@@ -69,7 +68,7 @@ class Survey:
         if (subset := self.arguments.subset) is not None:
             chosen = evaluate_argument(evaluator, subset, "subset")[1]
             if chosen.kind != "logical":
-                raise DataError(
+                raise RefusedData(
                     f"With a Dask frame, subset must be logical, as in 'keep == 1', but it is "
                     f"{chosen.noun}."
                 )
@@ -80,7 +79,7 @@ class Survey:
                 whole.take(np.arange(len(half))), alone
             ):
                 message = f"The value in a row changes with the other rows. {WAY_OUT}"
-                raise FormulaError(call.node.place.show(message))
+                raise RefusedFormula(call.node.place.show(message))
 
     def _watched(
         self,

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from pygeesel.algebra.columns import times
 from pygeesel.arrays import Floats
 from pygeesel.families.family import predictor_range
+from pygeesel.formula.partitioned.ordering import ordered
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.model import Model
 from pygeesel.inference.partitioned.model import PartitionedModel
@@ -85,6 +87,25 @@ class PartitionedAnalysis(Analysis):
 
     def residuals(self, type: str) -> Floats:
         return self.model.in_order(self.by_row()[f"{type}_residuals"])
+
+    def quantiles_of(self, name: str, shares: Floats) -> Floats:
+        """Return the exact quantiles of a column of ``per_row``, without collecting it."""
+        if (key := (name, shares.tobytes())) not in self._quantiles:
+            column = self._answered(ordered(self.by_row()[name]))  # type: ignore[arg-type]
+            self._quantiles[key] = self._answered(column.quantiles(shares))
+        return self._quantiles[key]
+
+    @cached_property
+    def _quantiles(self) -> dict[tuple[str, bytes], Floats]:
+        return {}
+
+    def _answered(self, questions: Any) -> Any:
+        answer = None
+        try:
+            while True:
+                answer = self.model.total(questions.send(answer), title="quantiles")
+        except StopIteration as stop:
+            return stop.value
 
     @cached_property
     def signs(self) -> Signs:

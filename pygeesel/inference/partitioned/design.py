@@ -9,21 +9,20 @@ from typing import Any
 import pandas as pd
 
 from pygeesel.arrays import Floats
-from pygeesel.errors import DataError, FormulaError, PygeeselWarning
+from pygeesel.errors import DataError, PygeeselWarning
 from pygeesel.formula import Design, build_design
 from pygeesel.formula.collecting import LAZILY, collected, note_collected
 from pygeesel.formula.layout import Layout, for_rows
 from pygeesel.formula.partitioned import PartitionedDesign, build_partitioned
-from pygeesel.formula.partitioned.learning import CHANGED
+from pygeesel.formula.partitioned.fingerprints import CHANGED
+from pygeesel.formula.partitioned.refusals import Refusal
 from pygeesel.formula.table import Table
 from pygeesel.runtime import require_memory
 from pygeesel.runtime.dask_frames import is_dask_frame
-from pygeesel.runtime.steadiness import steady
+from pygeesel.runtime.steadiness import is_shuffled, steady
 
 _OPTIONS = ("weights", "offset", "subset", "contrasts", "env")
 _OF_ROWS = frozenset({"x", "extras", "data", "rows", "columns", "column", "expanded"})
-# The refusals that are about partitions alone say so in these words.
-_BY_PARTITIONS = ("Dask frame", ".compute()", "on the other rows", "CategoricalDtype")
 
 
 class Cache(dict[Any, Any]):
@@ -50,12 +49,14 @@ class SpreadDesign:
     """Has the members of a ``Design``. Those that hold rows are read from the ``whole``.
 
     ``frame`` is the Dask frame, and ``options`` are what ``build_design`` takes beside it.
+    If the user's frame ``was_shuffled``, this one holds its rows as they were computed once.
     """
 
     partitioned: PartitionedDesign
     formula: str
     frame: Any
     options: Mapping[str, Any]
+    was_shuffled: bool
     said: set[str] = field(default_factory=set)
     cache: Cache = field(default_factory=Cache)
 
@@ -99,7 +100,7 @@ class SpreadDesign:
         """The design in memory, which is collected with a warning, or refused."""
         data = collected(self.frame, n_rows=sum(self.partitioned.sizes))
         note_collected(self.said)
-        self.partitioned.pieces.total(len, title="check")  # Refuses rows that have changed.
+        self.partitioned.require_unchanged()
         with warnings.catch_warnings():  # The fit has given them.
             warnings.simplefilter("ignore", PygeeselWarning)
             design = build_design(self.formula, data, **self.options)
@@ -114,9 +115,7 @@ class SpreadDesign:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", PygeeselWarning)
                 found = build_partitioned(self.formula, self.frame, **options)
-        except (DataError, FormulaError) as error:
-            if not _needs_all_rows(error):
-                raise
+        except Refusal:
             return None
         if not found.agrees_with(self.partitioned):
             raise DataError(CHANGED)
@@ -140,15 +139,9 @@ def spread_design(
     options: dict[str, Any] = {name: given[name] for name in _OPTIONS} | {"extras": extras}
     try:
         built = build_partitioned(given["formula"], frame, **options)
-    except (DataError, FormulaError) as error:
-        if not _needs_all_rows(error):
-            raise
+    except Refusal as error:
         why = f"This model cannot be fitted by partitions. {error}"
     else:
-        return SpreadDesign(built, given["formula"], frame, options)
+        return SpreadDesign(built, given["formula"], frame, options, is_shuffled(given["data"]))
     given["data"] = collected(frame, why)
     return None
-
-
-def _needs_all_rows(error: Exception) -> bool:
-    return CHANGED not in str(error) and any(words in str(error) for words in _BY_PARTITIONS)

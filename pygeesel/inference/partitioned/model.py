@@ -19,13 +19,12 @@ from pygeesel.errors import FitError
 from pygeesel.families import Family
 from pygeesel.formula.collecting import LAZILY, announce_values
 from pygeesel.formula.partitioned import in_order
-from pygeesel.formula.partitioned.ordering import Several
 from pygeesel.inference.model import Model
 from pygeesel.inference.partitioned import pairs
 from pygeesel.inference.partitioned.design import SpreadDesign
 from pygeesel.inference.partitioned.rows import Census, Rows, coded, event_of, rows_of
 from pygeesel.runtime import serial_blas
-from pygeesel.runtime.partitions import Partitions
+from pygeesel.runtime.partitions import Partitions, Several
 
 _R = TypeVar("_R")
 
@@ -88,9 +87,14 @@ class PartitionedModel(Model):
         return bool(self.spread_design.layout.sparse)
 
     @property
+    def make_rows(self) -> Callable[[Any], Rows | None]:
+        """Gives the ``Rows`` of a part. It is picklable."""
+        return partial(rows_of, self.family, self.spread_design.layout, self.kept)
+
+    @property
     def rows(self) -> Partitions[Rows | None]:
         """The ``Rows`` of each partition, or None where it has none."""
-        return self.parts.map(partial(rows_of, self.family, self.spread_design.layout, self.kept))
+        return self.parts.map(self.make_rows)
 
     def total(
         self,
@@ -109,8 +113,7 @@ class PartitionedModel(Model):
 
     def in_order(self, function: Callable[[Rows], Floats], width: int = 1) -> Floats:
         """Collect ``width`` values for each row in the user's order, unless they would not fit."""
-        make = partial(rows_of, self.family, self.spread_design.layout, self.kept)
-        work, size = partial(_applied, make, function), self.n_rows * width
+        work, size = partial(_applied, self.make_rows, function), self.n_rows * width
         values = in_order(self.parts, work, size, "a value for each row", LAZILY)
         announce_values(self.spread_design.said)
         return values
@@ -147,8 +150,7 @@ class PartitionedModel(Model):
         """Return this model with the other's ``Rows`` in ``part.other``, if they share a frame."""
         if not isinstance(other, PartitionedModel):
             return None
-        make = partial(rows_of, other.family, other.spread_design.layout, other.kept)
-        parts = pairs.paired(self.spread_design, other.design, make)
+        parts = pairs.paired(self.spread_design, other.design, other.make_rows)
         return None if parts is None else self.on(parts)
 
     def differences(self, other: Model) -> tuple[bool, bool] | None:

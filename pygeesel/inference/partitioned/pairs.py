@@ -12,12 +12,11 @@ from pygeesel.algebra.spans import triangle_of
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError
 from pygeesel.formula import Design
-from pygeesel.formula.partitioned.learning import CHANGED
-from pygeesel.formula.partitioned.ordering import Several
+from pygeesel.formula.partitioned.fingerprints import CHANGED
 from pygeesel.inference.partitioned.design import SpreadDesign
 from pygeesel.inference.partitioned.rows import Rows
 from pygeesel.runtime.dask_frames import open_frame
-from pygeesel.runtime.partitions import Partitions
+from pygeesel.runtime.partitions import Partitions, Several
 
 
 class Pair(NamedTuple):
@@ -25,10 +24,6 @@ class Pair(NamedTuple):
 
     design: Design
     other: Rows | None
-
-
-class _Alone(NamedTuple):
-    design: Design
 
 
 def paired(ours: SpreadDesign, theirs: Any, make: Any) -> Partitions[Pair] | None:
@@ -47,7 +42,7 @@ def paired(ours: SpreadDesign, theirs: Any, make: Any) -> Partitions[Pair] | Non
 
 
 def _pair(first: Any, second: Any, make: Any, frame: pd.DataFrame) -> Pair:
-    return Pair(first(frame), make(_Alone(second(frame))))
+    return Pair(first(frame).design, make(second(frame)))
 
 
 def differences(rows: Rows) -> Several:

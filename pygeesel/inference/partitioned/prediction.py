@@ -9,20 +9,38 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.arrays import Floats
-from pygeesel.errors import DataError
+from pygeesel.errors import DataError, warn
+from pygeesel.formula.partitioned.building import Builder
 from pygeesel.inference.estimability import Estimability
 from pygeesel.inference.estimates import Estimates
 from pygeesel.inference.partitioned.analysis import ByRow, PartitionedAnalysis
 from pygeesel.inference.partitioned.model import PartitionedModel
 from pygeesel.inference.partitioned.rows import Rows
 from pygeesel.inference.prediction import Prediction, Predictor, predict, warn_if_not_estimable
+from pygeesel.runtime.dask_frames import with_columns
 
 
 def lazy_rows(model: PartitionedModel, columns: Mapping[str, ByRow]) -> Any:
     """Return a Dask frame with these values for each row used, under the labels of the data."""
-    design = model.spread_design
+    design, whole = model.spread_design, model.spread_design.partitioned
+    if design.was_shuffled:
+        warn(
+            "The Dask frame comes from a shuffle or a merge, and has its rows in another order "
+            "each time. Do not assign these values to it: write it to Parquet, and fit that."
+        )
+    whole.require_unchanged()
     meta = pd.DataFrame(columns=list(columns), index=_no_labels(design.frame), dtype=float)
-    return model.on(design.partitioned.parts).rows.map(partial(_frame, columns, meta)).to_dask(meta)
+    read = [label for label in design.frame.columns if str(label) in whole.build.schema.columns]
+    each = partial(_by_label, whole.build, model.make_rows, max(whole.sizes), columns, meta)
+    # Dask pairs the rows of other partitions by label, wrongly where labels repeat.
+    return with_columns(design.frame, read).map_partitions(each, meta=meta)
+
+
+def placed_rows(model: PartitionedModel, columns: Mapping[str, ByRow]) -> Any:
+    """Do what ``lazy_rows`` does, but label each row by its position in the whole data."""
+    meta = pd.DataFrame(columns=list(columns), index=np.empty(0, np.int64), dtype=float)
+    rows = model.on(model.spread_design.partitioned.parts).rows
+    return rows.map(partial(_by_place, columns, meta)).to_dask(meta)
 
 
 def predict_fitted(analysis: PartitionedAnalysis, type: str, estimates: Estimates | None) -> Any:
@@ -46,7 +64,7 @@ def predict_lazily(
     null = Estimability.of(model)
     used = model.design.spec.recipe.memory.columns  # type: ignore[attr-defined]
     columns = [c for c in newdata.columns if offset is not None or str(c) in used]
-    frames = newdata[columns or list(newdata.columns[:1])]
+    frames = with_columns(newdata, columns or list(newdata.columns[:1]))
     shape = (0, len(model.design.spec.term_labels)) if type == "terms" else (0,)
     none = np.empty(shape)
     meta = predictor.labelled(none, none, np.empty(0, np.intp), _no_labels(newdata))
@@ -69,10 +87,22 @@ def _portable(analysis: PartitionedAnalysis, type: str, estimates: Estimates | N
     return Predictor.of(analysis, type, estimates)
 
 
-def _frame(columns: Mapping[str, ByRow], meta: pd.DataFrame, rows: Rows | None) -> pd.DataFrame:
+def _by_label(
+    build: Builder, make: Any, most: int, columns: Mapping[str, ByRow], meta: Any, frame: Any
+) -> pd.DataFrame:
+    """Dask may join many files in one partition, so the design is made ``most`` rows at a time."""
+    found = []
+    for start in range(0, len(frame), most):
+        if (rows := make(build(frame.iloc[start : start + most]))) is not None:
+            values = {name: of(rows) for name, of in columns.items()}
+            found.append(pd.DataFrame(values, rows.model.design.index))
+    return pd.concat(found) if found else meta
+
+
+def _by_place(columns: Mapping[str, ByRow], meta: pd.DataFrame, rows: Rows | None) -> pd.DataFrame:
     if rows is None:
         return meta
-    return pd.DataFrame({name: f(rows) for name, f in columns.items()}, rows.model.design.index)
+    return pd.DataFrame({name: of(rows) for name, of in columns.items()}, rows.places)
 
 
 def _own(predictor: Predictor, rows: Rows) -> Floats:

@@ -11,7 +11,6 @@ import pandas as pd
 
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError
-from pygeesel.formula.partitioned.ordering import ordered
 from pygeesel.inference.model import Model
 from pygeesel.inference.partitioned import PartitionedAnalysis, PartitionedModel, Rows, Signs
 from pygeesel.marginal.analysis import BY_CLUSTER, GeeAnalysis, quasi_likelihood_of
@@ -19,7 +18,7 @@ from pygeesel.marginal.covariance import Influence
 from pygeesel.marginal.equations import Equations
 from pygeesel.marginal.partitioned.influence import PartitionedInfluence
 from pygeesel.marginal.partitioned.passes import NeedsRows, total
-from pygeesel.marginal.partitioned.problem import PartitionedProblem, collected_model
+from pygeesel.marginal.partitioned.problem import PartitionedProblem
 from pygeesel.marginal.partitioned.shard import Shard
 from pygeesel.marginal.partitioned.solution import PartitionedSolution
 from pygeesel.runtime import require_memory
@@ -67,7 +66,7 @@ class PartitionedGee(PartitionedAnalysis, GeeAnalysis):
                 return super().refit(model)
             except NeedsRows:
                 pass
-        return self.in_memory.refit(collected_model(model))
+        return self.in_memory.refit(model.in_memory())
 
     def problem_of(self, model: Any) -> tuple[Any, Any]:
         grouping = self.grouping if model.design is self.model.design else model.known["grouping"]
@@ -95,7 +94,7 @@ class PartitionedGee(PartitionedAnalysis, GeeAnalysis):
                 equations = problem.equations(beta, small.working, True, found[0])
                 if np.isclose(equations.quadratic_form, small.quadratic_form, _SAME_FIT, 0):
                     return equations
-        return self.in_memory.score_equations(collected_model(larger))
+        return self.in_memory.score_equations(larger.in_memory())
 
     @cached_property
     def _quasi_likelihood(self) -> float:
@@ -104,23 +103,8 @@ class PartitionedGee(PartitionedAnalysis, GeeAnalysis):
     def quasi_likelihood(self) -> float:
         return self._quasi_likelihood
 
-    @cached_property
-    def _known_quantiles(self) -> dict[bytes, Floats]:
-        return {}
-
     def residual_quantiles(self, shares: Floats) -> Floats:
-        if (key := shares.tobytes()) not in self._known_quantiles:
-            residuals = self._answered(ordered(self.by_row()["response_residuals"]))  # type: ignore[arg-type]
-            self._known_quantiles[key] = self._answered(residuals.quantiles(shares))
-        return self._known_quantiles[key]
-
-    def _answered(self, questions: Any) -> Any:
-        answer = None
-        try:
-            while True:
-                answer = self.model.total(questions.send(answer), title="quantiles")
-        except StopIteration as stop:
-            return stop.value
+        return self.quantiles_of("response_residuals", shares)
 
     @property
     def has_deleted_visits(self) -> bool:
@@ -133,10 +117,27 @@ class PartitionedGee(PartitionedAnalysis, GeeAnalysis):
         tables, places = zip(*total(self.solution.problem.shards, work, name), strict=True)
         found = pd.concat(tables)[name].rename(None)
         found = found.iloc[np.argsort(np.concatenate(places))]
-        # In memory, scattered clusters are sorted by their id if that is a compact integer.
-        if groups.runs == groups.count or not pd.api.types.is_integer_dtype(ids := found.index):
+        keys = None if groups.runs == groups.count else self._sorting_keys(found.index)
+        if keys is None or int(keys.max()) - int(keys.min()) >= 2 * census.n_rows:
             return found
-        return found.sort_index() if int(ids.max()) - int(ids.min()) < 2 * census.n_rows else found
+        return found.iloc[np.argsort(keys)]
+
+    def _sorting_keys(self, labels: Any) -> Any:
+        """In memory, scattered clusters are sorted by these whole numbers, if they are compact."""
+        design = self.model.spread_design
+        first, *others = design.partitioned.shown_extras["id"]
+        if others:
+            keys = labels.get_level_values(0)
+            for level in range(1, labels.nlevels):
+                inner, distinct = pd.factorize(labels.get_level_values(level))
+                keys = pd.factorize(keys)[0] * len(distinct) + inner
+            return keys
+        if first.levels is None:
+            return labels.to_numpy() if first.values.dtype == np.int64 else None
+        if first.name in design.outline and design.outline.stored(first.name).dtype == "category":
+            codes = pd.Index(design.outline.vector(first.name).levels).get_indexer(labels)
+            return np.argsort(np.argsort(codes)) if codes.min() >= 0 else None
+        return None
 
     def per_cluster(self) -> Any:
         ids, table = (

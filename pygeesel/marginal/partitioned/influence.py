@@ -9,11 +9,10 @@ import numpy as np
 
 from pygeesel.algebra.bias_reduction import Adjustment
 from pygeesel.arrays import Floats
+from pygeesel.errors import DataError, warn
 from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.partitioned.satterthwaite import spread_cr2
-from pygeesel.inference.satterthwaite import (
-    adjustment_of,
-)
+from pygeesel.inference.satterthwaite import adjustment_of
 from pygeesel.marginal.covariance import Influence, cr2_rows, summed_equation
 from pygeesel.marginal.partitioned.passes import total
 from pygeesel.marginal.partitioned.shard import Shard
@@ -54,6 +53,18 @@ class PartitionedInfluence(Influence):
     def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
         work = partial(_applied, self.on, function, arguments)
         return total(self.solution.problem.shards, work, "covariance")
+
+    def effective_clusters(self) -> Floats:
+        """Only a printout's hint needs these, and it is no reason to withhold the estimates."""
+        try:
+            return self._effective
+        except DataError as error:
+            warn(f"It was not checked whether a few clusters carry the estimates. {error}")
+            return np.full(self.solution.beta.shape, np.inf)
+
+    @computed_once
+    def _effective(self) -> Floats:
+        return super().effective_clusters()
 
     def cr2(self) -> Covariance:
         root, make = np.asarray(self.equation.root), partial(_adjustment, self.solution.on)

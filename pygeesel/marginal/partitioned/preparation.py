@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from pygeesel.arguments import starting_values
-from pygeesel.errors import PygeeselWarning
+from pygeesel.errors import PygeeselWarning, warn
 from pygeesel.inference.partitioned import PartitionedModel, SpreadDesign, collected, spread_design
 from pygeesel.marginal.analysis import GeeAnalysis
 from pygeesel.marginal.partition_grouping import group_partitions
@@ -35,6 +35,13 @@ class SpreadPrepared(Prepared):
         return self.grouping.has_waves
 
     def analysis(self, solution: Any, limit: str) -> GeeAnalysis:
+        design, is_ordered = self.grouping.design, solution.structure.uses_visits
+        if design.was_shuffled and is_ordered and not self.has_waves and "order" not in design.said:
+            design.said.add("order")
+            warn(
+                "The Dask frame comes from a shuffle or a merge, which may have put a cluster's "
+                "rows in any order. Without waves, that is taken as the order of the visits."
+            )
         return PartitionedGee(self.model, self.grouping, solution, self.separation, limit)  # type: ignore[arg-type]
 
 

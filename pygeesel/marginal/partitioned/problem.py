@@ -1,6 +1,5 @@
 """The problem of a GEE in partitions, and the passes that one iteration makes over them."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,10 +14,8 @@ from pygeesel.algebra.columns import times
 from pygeesel.algebra.conditioning import Change
 from pygeesel.algebra.normal import NormalEquations
 from pygeesel.arrays import Floats
-from pygeesel.errors import DataError, FitError, PygeeselWarning
-from pygeesel.formula.partitioned.learning import CHANGED
-from pygeesel.inference.model import Model
-from pygeesel.inference.outcome import prepare_outcome
+from pygeesel.errors import DataError, FitError
+from pygeesel.formula.partitioned.fingerprints import CHANGED
 from pygeesel.inference.partitioned import PartitionedModel, Signs
 from pygeesel.marginal.compiled import Rules
 from pygeesel.marginal.correlation import Correlation
@@ -161,7 +158,7 @@ class PartitionedProblem:
     @computed_once
     def whole(self) -> Shard:
         """All the rows, which are collected with a warning, or refused."""
-        model = collected_model(self.model)
+        model = self.model.in_memory()
         return Shard(model, self.grouping.whole, model.design.rows)
 
     @property
@@ -223,16 +220,6 @@ class PartitionedProblem:
         middle = self.total(beta, partial(_rotated_meat, working, root)) if meat else None
         size = float(np.linalg.norm(effects))
         return Equations(root, root @ effects, squares[:-1], squares[-1], middle, None, size)
-
-
-def collected_model(model: Model) -> Model:
-    """Return a model with all its rows in memory."""
-    if not isinstance(model, PartitionedModel):
-        return model
-    design = model.spread_design.whole
-    with warnings.catch_warnings():  # The fit has given them.
-        warnings.simplefilter("ignore", PygeeselWarning)
-        return Model(design, prepare_outcome(design, model.family), model.family, model.kept)
 
 
 def _at(beta: Floats, sums: Sequence[_Sum], with_signs: bool, shard: Shard) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from pygeesel.errors import DataError
-from pygeesel.formula.partitioned.learning import CHANGED
+from pygeesel.formula.partitioned.fingerprints import CHANGED
 from pygeesel.marginal.partitioned.census import whitening_of
 from pygeesel.marginal.partitioned.passes import total
 from pygeesel.marginal.partitioned.shard import Shard

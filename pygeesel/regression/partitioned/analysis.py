@@ -11,7 +11,6 @@ import numpy as np
 from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.errors import FitError, warn
 from pygeesel.families import gaussian
-from pygeesel.formula.partitioned.ordering import Several, ordered
 from pygeesel.inference.analysis import Caution
 from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.model import Model
@@ -38,6 +37,7 @@ from pygeesel.regression.partitioned.separation import spread_separation
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.solver import IrlsSolution
 from pygeesel.runtime import serial_blas
+from pygeesel.runtime.partitions import Several
 
 
 class _Solution:
@@ -78,7 +78,8 @@ class PartitionedGlm(PartitionedAnalysis, GlmAnalysis):
         """Fit a ``PartitionedModel``. The ``options`` are ``cure``, and those of the solver."""
         cure, kept = options.pop("cure", ""), model.kept.copy()
         spread = replace(SpreadProblem.of(model, *controls), closing=partial(Closer.of, model))
-        found = spread.solve(start, by_trials=True, **options)
+        with model.parts.holding():
+            found = spread.solve(start, by_trials=True, **options)
         kept[model.kept] = ~found.aliased
         names = list(compress(model.design.names, model.kept))
         glm = cls(replace(model, kept=kept), spread, found, names, cure)
@@ -207,17 +208,7 @@ class PartitionedGlm(PartitionedAnalysis, GlmAnalysis):
             return self.closed.loglik(self.model, self.found.deviance)
 
     def residual_quantiles(self, shares: Floats) -> Floats:
-        def asking() -> Any:
-            column = yield from ordered(self.by_row()["deviance_residuals"])  # type: ignore[arg-type]
-            return (yield from column.quantiles(shares))
-
-        questions, answer = asking(), None
-        while True:
-            try:
-                question = questions.send(answer)
-            except StopIteration as stop:
-                return stop.value
-            answer = self.model.total(question, title="quantiles")
+        return self.quantiles_of("deviance_residuals", shares)
 
     def pearson_squares(self) -> float:
         work = partial(_squared, self.by_row()["pearson_residuals"])
@@ -268,7 +259,7 @@ class PartitionedGlm(PartitionedAnalysis, GlmAnalysis):
             parts = replace(self.spread, model=model), self.found, column, scale, self.names[column]
             return SpreadProfile(eta_range, *parts).interval(level, df, separated)
 
-        return in_convoy(self.spread.model, [partial(interval, j) for j in columns], "profiles")
+        return in_convoy(self.spread.model, [partial(interval, j) for j in columns])
 
 
 def _vector(point: Point, name: str, rows: Rows) -> Floats:

@@ -10,7 +10,6 @@ import numpy as np
 from pygeesel.algebra.columns import mean_squares
 from pygeesel.algebra.compressed import Compressed
 from pygeesel.arrays import Floats, Indices, Mask
-from pygeesel.formula.partitioned.ordering import Several
 from pygeesel.regression.partitioned.problem import SpreadProblem
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.separation import (
@@ -25,6 +24,7 @@ from pygeesel.regression.separation import (
     unit_pulls,
 )
 from pygeesel.regression.solver import IrlsSolution
+from pygeesel.runtime.partitions import Several
 
 _ROWS_SENT = 1000  # Of the worst, and as many again of an even spread.
 _Pulls = Callable[[GlmProblem], Any]

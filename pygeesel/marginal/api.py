@@ -83,7 +83,8 @@ def gee(
         The iteration stops when no coefficient changes by more than the share ``tol``. The
         pseudo-likelihood also waits for alpha, and takes the default ``maxiter`` as 100.
     scale_fix, scale_value : bool, float
-        Report this scale, and use it in the naive variance. The estimates do not change.
+        Report this scale, and use it in the naive variance. The estimates change only with
+        ``method="firth"``.
     subset, weights, offset : str or array, optional
         As in :func:`glm`. A row's variance is divided by its weight.
     waves : str or array, optional
@@ -186,6 +187,7 @@ def geeglm(
         columns. For ``"fixed"``, it holds the correlations themselves.
     scale_fix, scale_value : bool, float
         Hold the scale at ``scale_value`` or, by default and as in R, at the starting glm's.
+        With ``method="firth"``, the default is 1.
     std_err : str
         The fit's default covariance: ``"san.se"``, ``"jack"``, ``"j1s"`` or ``"fij"``, with R's
         chi-squared tests; or another type that :class:`GeeFit` lists.
@@ -268,7 +270,7 @@ def analyse(
     if is_firth(given.get("method")):
         from pygeesel.marginal import firth
 
-        return firth.analyse(prepared, chosen, limit, start, **controls)
+        return firth.analyse(prepared, chosen, limit, **controls)
     if start is None:
         start, controls["starts_at_root"] = prepared.start, prepared.starts_at_root
     try:

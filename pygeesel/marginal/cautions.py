@@ -1,10 +1,9 @@
 """The cautions that only a GEE has."""
 
 from pygeesel.inference.analysis import Caution
+from pygeesel.inference.cautions import is_overfitted
 from pygeesel.marginal.indefinite import Indefinite
 from pygeesel.marginal.solver import GeeSolution
-
-_CLUSTERS_A_PARAMETER = 6
 
 
 def own_cautions(solution: GeeSolution, type: str | None) -> list[Caution]:
@@ -22,7 +21,7 @@ def overfitted(solution: GeeSolution) -> Caution | None:
     if solution.estimator != "pseudolikelihood":
         return None
     count, clusters = solution.n_correlation_parameters, solution.problem.clusters.count
-    if count <= max(2, clusters / _CLUSTERS_A_PARAMETER):
+    if not is_overfitted(count, clusters):
         return None
     fact = f"{count} correlations were estimated from only {clusters} clusters"
     return Caution(

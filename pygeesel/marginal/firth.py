@@ -34,9 +34,9 @@ _FEW_EVENTS, _RARE = 30, 0.2  # A count of rows, and a share of them.
 
 
 def analyse(
-    prepared: Prepared, chosen: Structure, limit: str, start: Floats | None, **controls: Any
+    prepared: Prepared, chosen: Structure, limit: str, **controls: Any
 ) -> "FirthGeeAnalysis":
-    """Solve with the ``controls`` of the plain solver, from Firth's glm, which took ``start``."""
+    """Solve with the ``controls`` of the plain solver, from Firth's glm."""
     if controls["estimator"] == "pseudolikelihood" or controls.pop("keep"):
         raise DataError(
             "method='firth' needs moment estimates of a positive definite correlation. Leave out "

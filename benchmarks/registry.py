@@ -68,10 +68,10 @@ def _glm_beside_peers(data: pd.DataFrame, formula: str) -> Iterator[Row]:
 
 def _beside_plain(work: str, fit: partial, plain: float, most: float | None) -> Row:
     seconds, peak = best_time(fit, 5 if most else 1)[0], peak_memory(fit)
-    target = f"takes {seconds / plain:.1f} times the plain fit"
+    target = f"under 2 GB (takes {seconds / plain:.1f} times the plain fit)"
     if most:
         target = f"at most {most:g} times the plain fit (takes {seconds / plain:.1f}); under 2 GB"
-    met = seconds <= most * plain and peak < 2e9 if most else None
+    met = peak < 2e9 and (most is None or seconds <= most * plain)
     return Row(work, seconds, peak=peak, target=target, met=met)
 
 

@@ -118,18 +118,23 @@ class Adjustment:
 
     def whole(self) -> tuple[Floats, Floats, Indices]:
         """Return the whitened design, the adjusted one, and each row's cluster."""
-        basis, adjusted = np.empty((2, self.n_rows, self.p))
-        clusters, firsts = np.empty(self.n_rows, np.intp), np.cumsum([0, *map(len, self._batches)])
+        (white, adjusted), clusters, first = self.rows(), np.empty(self.n_rows, np.intp), 0
+        for rows in self._batches:
+            clusters[rows] = np.arange(first, first := first + len(rows))[:, None]
+        return white[:, :-1], adjusted, clusters
+
+    def rows(self) -> tuple[Floats, Floats]:
+        """Return the whitened design with the residuals after it, and the adjusted design."""
+        white, adjusted = np.empty((self.n_rows, self.p + 1)), np.empty((self.n_rows, self.p))
 
         def fill(batch: int) -> None:
             rows, kept = self._batches[batch], self._kept.get(batch)
             blocks = kept if kept and len(kept.rows) == len(rows) else self._blocks(rows)
-            basis[rows], adjusted[rows] = blocks.white[..., :-1], blocks.adjusted
-            clusters[rows] = np.arange(*firsts[batch : batch + 2])[:, None]
+            white[rows], adjusted[rows] = blocks.white, blocks.adjusted
 
         with serial_blas():
             run_chunks(fill, len(self._batches))
-        return basis, adjusted, clusters
+        return white, adjusted
 
     def _add(self, batch: int, units: Floats, totals: Floats, grams: Floats) -> None:
         rows = self._batches[batch]

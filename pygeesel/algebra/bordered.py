@@ -151,8 +151,12 @@ class Bordered(Expandable):
 
     def forms(self, rows: Any) -> Floats:
         """Return the diagonal of ``rows @ self @ rows.T``."""
+        return forms_by_blocks(rows, self)
+
+    def known_forms(self, rows: Any) -> Floats | None:
+        """Return the ``forms`` of rows that are compressed as this matrix is."""
         if not isinstance(rows, Compressed) or not np.array_equal(rows.dense_places, self.places):
-            return forms_by_blocks(rows, self)
+            return None
         border = np.empty((len(self) + 1, len(self.places)))
         border[self.members] = self.border
         places, sparse = rows.sparse_places, rows.sparse
@@ -175,6 +179,8 @@ def row_squares(rows: Any) -> Floats:
 
 def forms_by_blocks(rows: Any, matrix: Any) -> Floats:
     """Return the diagonal of ``rows @ matrix @ rows.T``, a few rows at a time."""
+    if hasattr(matrix, "known_forms") and (known := matrix.known_forms(rows)) is not None:
+        return np.asarray(known)
     out, step = np.empty(len(rows)), max(1, _CELLS_AT_ONCE // max(rows.shape[1], 1))
 
     def fill(chunk: int) -> None:

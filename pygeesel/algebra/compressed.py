@@ -199,8 +199,8 @@ class Compressed(Expandable):
             if ufunc is np.matmul:
                 return self._times(other) if inputs[0] is self else self._after(np.asarray(other))
             if ufunc in (np.absolute, np.square, np.negative):
-                return self._with(ufunc(self.dense), ufunc(self.sparse.data))
-            if ufunc is np.subtract and self._is_like(other):
+                return self.holding(ufunc(self.dense), ufunc(self.sparse.data))
+            if ufunc is np.subtract and self.is_like(other) and len(other) == len(self):
                 parts = inputs[0].dense - inputs[1].dense, inputs[0].sparse - inputs[1].sparse
                 return Compressed(*parts, self.order, np.full_like(self.levels, NO_LEVEL))
             scales = ufunc is np.multiply or (ufunc is np.true_divide and inputs[0] is self)
@@ -208,12 +208,14 @@ class Compressed(Expandable):
                 return found
         return super().__array_ufunc__(ufunc, method, *inputs, **options)
 
-    def _is_like(self, other: Any) -> bool:
-        if not isinstance(other, Compressed) or other.dense.shape != self.dense.shape:
+    def is_like(self, other: Any) -> bool:
+        """Tell whether another matrix stores its columns as this one does."""
+        if not isinstance(other, Compressed) or other.dense.shape[1] != self.dense.shape[1]:
             return False
         return np.array_equal(other.order, self.order)
 
-    def _with(self, dense: Floats, values: Floats) -> "Compressed":
+    def holding(self, dense: Floats, values: Floats) -> "Compressed":
+        """Return a matrix with other dense columns, and other values at the same entries."""
         old = self.sparse
         sparse = type(old)((values, old.indices, old.indptr), old.shape)
         return replace(self, dense=dense, sparse=sparse)
@@ -231,7 +233,7 @@ class Compressed(Expandable):
             dense = each = by
         else:
             return None
-        return self._with(ufunc(self.dense, dense, order="F"), ufunc(sparse.data, each))
+        return self.holding(ufunc(self.dense, dense, order="F"), ufunc(sparse.data, each))
 
     def _times(self, other: Any) -> Any:
         if len(other) != self.shape[1]:
@@ -246,7 +248,11 @@ class Compressed(Expandable):
         else:
             require_memory(8 * len(self) * other.shape[1], "a product", "Use fewer terms or rows.")
             product = self.dense @ other[self.dense_places]
-        product += self.sparse @ other[self.sparse_places]
+        if other.ndim == 2 and self.sparse.nnz < len(other):  # Few rows need few of the other's.
+            met = np.unique(self.sparse.indices)
+            product += self.sparse[:, met] @ other[self.sparse_places[met]]
+        else:
+            product += self.sparse @ other[self.sparse_places]
         return product
 
     def _times_sparse(self, other: Any) -> "csr_array":

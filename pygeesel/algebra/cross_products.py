@@ -12,6 +12,7 @@ from pygeesel._ext.gee import INDEPENDENT
 from pygeesel.algebra.bordered import Bordered, Packing
 from pygeesel.algebra.compressed import Compressed
 from pygeesel.algebra.conditioning import Change
+from pygeesel.algebra.leverage import cluster_sums
 from pygeesel.algebra.normal import NormalEquations, Solved
 from pygeesel.arrays import Floats, Integers, Mask
 from pygeesel.errors import FitError
@@ -88,11 +89,11 @@ class Products:
     def _multiplied_edges(self) -> list[int]:
         return self._edges(16 * self.x.shape[1])
 
-    def scores(self) -> Compressed:
+    def scores(self) -> Any:
         """Return D'V^-1 times the residuals, with a row for each cluster."""
         rows, count = np.empty(len(self.x)), len(self.starts) - 1
         self._kernel.multiply(0, count, None, None, rows)
-        return (self.x * rows[:, None]).summed(np.repeat(np.arange(count), np.diff(self.starts)))
+        return cluster_sums(self.x, rows, np.repeat(np.arange(count), np.diff(self.starts)))
 
 
 def cross_product(rows: Any) -> Any:

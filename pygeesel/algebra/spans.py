@@ -29,8 +29,8 @@ def whiten(x: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def through_root(root: Any, changes: Floats, transposed: bool = False) -> Floats:
-    """Solve ``root @ found = changes``. A root that is an array is upper triangular."""
-    if isinstance(root, np.ndarray):
+    """Solve ``root @ found = changes``."""
+    if isinstance(root, np.ndarray) and not np.tril(root, -1).any():
         return lapack.dtrtrs(root, changes, trans=transposed)[0] if len(root) else changes
     if not isinstance(root, Compressed):
         return np.linalg.solve(root.T if transposed else root, changes)

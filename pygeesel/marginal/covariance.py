@@ -13,6 +13,7 @@ from pygeesel.algebra.leverage import effective_clusters
 from pygeesel.algebra.spans import through_root
 from pygeesel.errors import DataError, FitError
 from pygeesel.inference.covariance import Covariance
+from pygeesel.inference.cr2_by_levels import cr2_by_levels
 from pygeesel.inference.satterthwaite import cr2
 from pygeesel.marginal.nested_cr2 import NestedCorrelation
 from pygeesel.marginal.sandwiches import (
@@ -27,6 +28,8 @@ from pygeesel.marginal.whitening import INDEPENDENT
 
 __all__ = ["JACKKNIVES", "LARGE_SAMPLE", "Influence", "covariance", "covariance_name"]
 
+_Cr2Rows = tuple[Columns, np.ndarray, np.ndarray, Correlation]
+
 
 def _whitened(solution: GeeSolution) -> tuple[np.ndarray, np.ndarray]:
     whitened = solution.problem.whitened(solution.evaluated, solution.whitening)
@@ -39,7 +42,7 @@ def summed_equation(solution: GeeSolution, n_rows: int | None) -> Equation:
     root, size = resolved(equations.root), equations.score_size
     return Equation(
         root,
-        resolved(equations.rotated_meat),
+        equations.rotated_meat,
         np.zeros(1, np.intp),
         float(solution.calibrated.scale),
         partial(_whitened, solution),
@@ -56,7 +59,7 @@ def with_rows(equation: Equation, solution: GeeSolution) -> Equation:
     """Give an equation the rows of a solution, which may be those of one partition."""
     problem, root, split = solution.problem, equation.root, None
     if isinstance(root, Compressed):
-        split = partial(problem.split_basis, solution.evaluated, solution.whitening, root)
+        split = partial(problem.split_basis, solution.evaluated, solution.whitening)
     whitened = partial(_whitened, solution)
     return replace(equation, starts=problem.clusters.starts, whitened=whitened, split=split)
 
@@ -82,7 +85,9 @@ class Influence(Sandwiches):
         return self
 
     def cr2(self) -> Covariance:
-        return cr2(np.asarray(self.equation.root), *cr2_rows(self.solution))
+        if isinstance(self.equation.root, Compressed):
+            return cr2_by_levels(*_unexpanded_cr2_rows(self.solution))
+        return cr2(self.equation.root, *cr2_rows(self.solution))
 
     def effective_clusters(self) -> np.ndarray:
         solution, root = self.solution, self.equation.root
@@ -93,15 +98,16 @@ class Influence(Sandwiches):
 
     def leftover(self) -> np.ndarray:
         """Return the rotated score that the iteration left."""
-        self.shifts(-1.0)  # Refuses a cluster that a coefficient cannot do without.
-        basis, residuals = self.rotated
-        return residuals @ basis
+        basis, residuals = self.basis()
+        return np.asarray(residuals @ basis)
 
     def one_step_squares(self, leftover: np.ndarray) -> np.ndarray:
         """Sum the squares of the scoring steps without each cluster, which hold the leftover."""
-        basis, residuals = self.rotated
+        (basis, residuals), count = self.basis(), len(self.equation.starts) - 1
         # For the whole score s, (I - G)^-1 (s - Q_i'u_i) = s - (I - G)^-1 Q_i'(u_i - Q_i s).
-        return self.crossed(leftover - self.scores(-1.0, residuals - basis @ leftover))
+        squares, total = self.own_squares(-1.0, residuals - basis @ leftover)
+        sides = np.array([leftover, count / 2 * leftover - total])
+        return np.asarray(np.asarray(squares) + sides.T @ sides[::-1])
 
     @cached_property
     def one_step_refits(self) -> np.ndarray:
@@ -113,7 +119,7 @@ class Influence(Sandwiches):
 
     def _refit_shifts(self, maxiter: int) -> Iterator[np.ndarray]:
         """Yield how beta, the scale and alpha change without each cluster."""
-        self.shifts(-1.0)  # Refuses a cluster that a coefficient cannot do without.
+        self.squared(-1.0)  # Refuses a cluster that a coefficient cannot do without.
         full, clusters = self.solution, self.solution.problem.clusters
         for k in range(clusters.count):
             try:
@@ -175,13 +181,15 @@ def _matrices(solution: GeeSolution, rows: np.ndarray) -> np.ndarray:
     return solution.structure.matrices(solution.alpha, clusters, rows[:1] if is_shared else rows)
 
 
-def cr2_rows(solution: GeeSolution) -> tuple[Columns, np.ndarray, np.ndarray, Correlation]:
+def cr2_rows(solution: GeeSolution) -> _Cr2Rows:
     """Return what ``cr2`` takes after the root."""
-    problem, root, (mu, slope, pearson) = (
-        solution.problem,
-        np.asarray(solution.equations.root),
-        solution.evaluated,
-    )
+    columns, sd, owners, correlation = _unexpanded_cr2_rows(solution)
+    columns = columns._replace(x=np.asarray(columns.x), root=np.asarray(columns.root))
+    return columns, sd, owners, correlation
+
+
+def _unexpanded_cr2_rows(solution: GeeSolution) -> _Cr2Rows:
+    problem, (mu, slope, pearson) = solution.problem, solution.evaluated
     weights = np.ones(len(mu)) if problem.weights is None else problem.weights
     if not weights.all():
         raise DataError(
@@ -193,7 +201,7 @@ def cr2_rows(solution: GeeSolution) -> tuple[Columns, np.ndarray, np.ndarray, Co
         correlation = NestedCorrelation(solution.alpha, problem.clusters)
     elif solution.whitening.kind not in (kernels.INDEPENDENT, kernels.EXCHANGEABLE):
         correlation = partial(_matrices, solution)
-    columns = Columns(np.asarray(problem.x), root, slope, pearson)
+    columns = Columns(problem.x, solution.equations.root, slope, pearson)
     sd = np.sqrt(problem.family.variance(mu) / weights)
     return (columns, sd, problem.clusters.owners, correlation)
 

@@ -6,7 +6,7 @@ A model describes its solution in an ``Equation``, and keeps one ``Sandwiches`` 
     sandwiches = Sandwiches(equation, grouping.name)
 
 Its ``Analysis.covariance`` then returns ``sandwiches.covariance(sandwich_name(type))``, and its
-diagnostics are ``leverage``, ``cooks_distance`` and ``dfbeta``.
+diagnostics are ``leverage`` and ``cooks_distance``.
 
 With the whitened design rotated to the orthonormal Q, cluster i has the information G = Q_i'Q_i
 and the score Q_i'u_i. Each correction multiplies that score by a function of I - G. A shift of the
@@ -20,9 +20,10 @@ from typing import Any
 
 import numpy as np
 
-from pygeesel.algebra.bordered import row_squares
+from pygeesel.algebra.bordered import forms_by_blocks, row_squares
 from pygeesel.algebra.compressed import Compressed
 from pygeesel.algebra.cross_products import cross_product
+from pygeesel.algebra.levels import identity_as, times_product
 from pygeesel.algebra.leverage import (
     Series,
     by_eigenvalues,
@@ -34,6 +35,7 @@ from pygeesel.algebra.sparse_leverage import corrected_residuals
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import DataError, FitError, choose, warn
 from pygeesel.inference.covariance import Covariance, blind_spots
+from pygeesel.marginal.crossed import RotatedMeat
 from pygeesel.runtime import serial_blas
 
 _FAY_GRAUBARD_BOUND = 0.75
@@ -70,9 +72,8 @@ class Equation:
     inflation
         The sum of the variance inflations, if the meat was summed before it was rotated.
     split
-        For a large factor: returns Q = L^-1 D T compressed, and L^-1 r. Only Fay and Graubard's
-        covariance, ``scores``, ``dfbeta``, ``effective_clusters`` and an ``adjustment`` then call
-        ``whitened``.
+        For a large factor: returns L^-1 D times a compressed root in that form, and L^-1 r. Only
+        ``effective_clusters`` then calls ``whitened``.
     gram
         Q'Q over all the clusters, where the rows here are only some of them.
     """
@@ -89,7 +90,7 @@ class Equation:
     naive: Floats | float | None = None
     spread: float | None = None
     inflation: float = 1.0
-    split: Callable[[], tuple[Compressed, Floats]] | None = None
+    split: Callable[[Any], tuple[Compressed, Floats]] | None = None
     gram: Floats | None = None
 
 
@@ -120,7 +121,7 @@ class Sandwiches:
         if name != "naive":
             spread = equation.scale if equation.spread is None else equation.spread
             score = np.zeros(0) if equation.score is None else equation.score
-            floor, blind = blind_spots(self.meat, spread, score, equation.inflation)
+            floor, blind = _blind_spots(self.meat, spread, score, equation.inflation)
         effective = self.effective_clusters if name == "robust" else None
         with serial_blas():
             return Covariance(
@@ -136,7 +137,7 @@ class Sandwiches:
         """Return the trace of each cluster's block of the hat matrix."""
         if self.equation.split is None:
             return self._series(0.0, None).leverage
-        return self._sums(row_squares(self.equation.split()[0]))
+        return self._sums(row_squares(self.basis()[0]))
 
     def effective_clusters(self) -> Floats:
         """Return each coefficient's effective number of clusters."""
@@ -161,32 +162,29 @@ class Sandwiches:
             sizes[alone] = np.nan
         return np.asarray(sizes / (self.equation.root.shape[1] * scale))
 
-    def dfbeta(self) -> Floats:
-        """Return the coefficients less their one-step values without each cluster, or NaN."""
-        with serial_blas():
-            return self.scores(-1.0) @ self.equation.root.T
-
-    def shifts(self, power: float) -> Floats:
+    def shifts(self, power: float, residuals: Floats | None = None) -> Floats:
         """Return ``scores``, and refuse a cluster that a coefficient cannot do without."""
-        scores = self.scores(power)
+        scores = self.scores(power, residuals)
         self._refuse(np.flatnonzero(np.isnan(scores[:, :1])))
         return scores
 
     def squared(self, power: float) -> tuple[Any, Floats]:
         """Return the sum of squares of the adjusted ``shifts``, and their sum."""
-        return self.total(Sandwiches._squared, power)
+        return self.total(Sandwiches.own_squares, power)
 
-    def _squared(self, power: float) -> tuple[Any, Floats]:
-        if self.equation.split is None or self.equation.adjustment is not None:
-            shifts = self._adjusted(self.shifts(power))
-            return shifts.T @ shifts, shifts.sum(axis=0)
-        sparse, alone = self._sparse_scores(power)
-        self._refuse(alone)
-        return cross_product(sparse), sparse.sum(axis=0)
+    def own_squares(self, power: float, residuals: Floats | None = None) -> tuple[Any, Floats]:
+        """Return ``squared`` for the clusters that are here, and of other residuals if given."""
+        if self.equation.split is None:
+            shifts = self.shifts(power, residuals)
+        else:
+            shifts, alone = self._sparse_scores(power, residuals)
+            self._refuse(alone)
+        shifts = self._adjusted(shifts)
+        return cross_product(shifts), shifts.sum(axis=0)
 
-    def _sparse_scores(self, power: float) -> tuple[Compressed, Indices]:
-        assert self.equation.split is not None
-        (basis, residuals), starts = self.equation.split(), self.equation.starts
+    def _sparse_scores(self, power: float, residuals: Floats | None = None) -> tuple[Any, Indices]:
+        (basis, own), starts = self.basis(), self.equation.starts
+        residuals = own if residuals is None else residuals
         freed, alone = corrected_residuals(basis.dense, basis.sparse, residuals, starts, power)
         return cluster_sums(basis, freed, self._owners), alone
 
@@ -200,9 +198,13 @@ class Sandwiches:
 
     def scores(self, power: float, residuals: Floats | None = None) -> Floats:
         """Return each cluster's score times (I - G)^power, or NaN where that does not exist."""
+        if self.equation.split is not None:
+            sparse, alone = self._sparse_scores(power, residuals)
+            (scores := np.asarray(sparse))[alone] = np.nan
+            return scores
         starts, light = self.equation.starts, self._series(power, residuals)
         if len(light.heavy):
-            basis = self.rotated[0]
+            basis = self._dense_basis[0]
             batches = list(lines_of(starts, light.heavy, basis.shape[1]))
             with serial_blas():
                 freed = by_eigenvalues(basis.__getitem__, light.residuals, batches, power)
@@ -217,9 +219,13 @@ class Sandwiches:
         residuals = own if residuals is None else residuals
         return by_series(lambda rows: design[rows] @ root, residuals, self.equation.starts, power)
 
+    def basis(self) -> tuple[Any, Floats]:
+        """Return Q and the whitened residuals."""
+        split = self.equation.split
+        return self._dense_basis if split is None else split(self.equation.root)
+
     @cached_property
-    def rotated(self) -> tuple[Floats, Floats]:
-        """Q and the whitened residuals."""
+    def _dense_basis(self) -> tuple[Floats, Floats]:
         design, residuals = self.equation.whitened()
         with serial_blas():
             basis = design @ self.equation.root
@@ -228,22 +234,29 @@ class Sandwiches:
             basis = basis @ (1.5 * np.eye(len(gram)) - gram / 2)
         return basis, residuals.copy()
 
-    def crossed(self, shifts: Floats) -> Floats:
+    def crossed(self, shifts: Any) -> Any:
         """Return the sum of squares of corrected scores, after the equation's adjustment."""
-        shifts = self._adjusted(shifts)
-        return shifts.T @ shifts
+        return cross_product(self._adjusted(shifts))
 
-    def _fay_graubard_sums(self) -> tuple[Floats, ...]:
-        root, sums, basis = self.equation.root, self._sums, self.rotated[0]
-        design, residuals = self.equation.whitened()
-        shares = np.minimum(sums(design * (basis @ root.T)), _FAY_GRAUBARD_BOUND)
-        shifts = sums(design * residuals[:, None]) / np.sqrt(1 - shares) @ root
+    def _fay_graubard_sums(self) -> tuple[Any, ...]:
+        root, split, basis = self.equation.root, self.equation.split, self.basis()[0]
+        design, residuals = self.equation.whitened() if split is None else split(identity_as(root))
+
+        def inflated(columns: Any, shares: Any) -> Any:
+            scores = cluster_sums(columns, residuals, self._owners)
+            shares = cluster_sums(shares, np.ones(len(shares)), self._owners)
+            if not isinstance(scores, Compressed):
+                return _inflated(scores, shares)
+            sparse = _inflated(scores.sparse.data, shares.sparse.data)
+            return scores.holding(np.asfortranarray(_inflated(scores.dense, shares.dense)), sparse)
+
+        shifts = inflated(design, times_product(design, basis, root)) @ root
         # The method scales each column's score, so it depends on where the columns' zeros lie.
-        plain = self.scores(0.0) / np.sqrt(1 - np.minimum(sums(basis**2), _FAY_GRAUBARD_BOUND))
-        ours, theirs = (np.square(each @ root.T).sum(axis=0) for each in (shifts, plain))
+        plain = inflated(basis, np.square(basis))
+        ours, theirs = (forms_by_blocks(root, cross_product(each)) for each in (shifts, plain))
         return self.crossed(shifts), ours, theirs
 
-    def fay_graubard_core(self) -> Floats:
+    def fay_graubard_core(self) -> Any:
         core, ours, theirs = self.total(Sandwiches._fay_graubard_sums)
         if (ratio := np.max(np.maximum(ours / theirs, theirs / ours)) ** 0.5) > _MOST_DISTORTION:
             warn(
@@ -251,7 +264,7 @@ class Sandwiches:
                 f"here change a standard error by a factor of {ratio:.3g}. Centre them, or use "
                 "'kauermann-carroll'."
             )
-        return np.asarray(core)
+        return core
 
     def morel_core(self) -> Floats:
         """Return that of Morel, Bokossa and Neerchal (2003), which adds some of the naive one."""
@@ -271,10 +284,11 @@ class Sandwiches:
             )
         return count - p
 
-    def _adjusted(self, scores: Floats) -> Floats:
+    def _adjusted(self, scores: Any) -> Any:
         adjustment = self.equation.adjustment
         if adjustment is None:
             return scores
+        scores = np.asarray(scores)
         return adjustment(scores) if callable(adjustment) else scores - adjustment
 
     @property
@@ -284,6 +298,19 @@ class Sandwiches:
 
     def _sums(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.equation.starts[:-1], axis=0)
+
+
+def _inflated(scores: Floats, shares: Floats) -> Floats:
+    return np.asarray(scores / np.sqrt(1 - np.minimum(shares, _FAY_GRAUBARD_BOUND)))
+
+
+def _blind_spots(meat: Any, spread: float, score: Floats, inflation: float) -> tuple[float, Any]:
+    if not isinstance(meat, RotatedMeat):
+        return blind_spots(meat, spread, score, inflation)
+    with serial_blas():
+        typical = max(meat.typical(), spread)
+        floor = blind_spots(np.array([[typical]]), spread, score, inflation)[0]
+        return floor, meat.weak_directions(floor, typical) if floor else None
 
 
 def _naive(sandwiches: Sandwiches) -> Floats | float:

@@ -12,6 +12,7 @@ from pygeesel.algebra.bordered import Bordered, row_squares
 from pygeesel.algebra.compressed import NO_LEVEL, Compressed
 from pygeesel.algebra.cross_products import Products, cross_product, relations
 from pygeesel.algebra.normal import NormalEquations
+from pygeesel.algebra.panels import Inverse, invert_factor
 from pygeesel.algebra.spans import through_root
 
 seeds = st.integers(0, 10**6)
@@ -116,6 +117,23 @@ def test_weak_directions_span_the_null_space(seed):
     null, found = vectors[:, values < 1e-12], meat.weak_directions(1e-12)
     found = np.zeros((x.shape[1], 0)) if found is None else np.asarray(found)
     assert_allclose(found @ found.T, null @ null.T, atol=1e-5)
+
+
+@pytest.mark.parametrize(("size", "density"), [(1, 1), (256, 0.5), (600, 0.5), (600, 0.01)])
+def test_panels_invert_a_matrix_in_place(size, density):
+    rng = np.random.default_rng(size)
+    lower = np.tril(rng.normal(size=(size, size)) * (rng.random((size, size)) < density), -1)
+    lower += np.diag(np.abs(lower + lower.T).sum(axis=1) / 2 + 3)
+    whole, wanted = lower + np.tril(lower, -1).T, np.arange(0, size, 7)
+    assert not invert_factor(-lower)
+    assert invert_factor(lower)
+    assert_allclose(lower, np.linalg.inv(np.linalg.cholesky(whole)), atol=1e-12)
+    assert_allclose(Inverse(lower).columns(wanted), np.linalg.inv(whole)[:, wanted], atol=1e-12)
+
+
+def test_a_root_need_not_be_triangular():
+    root = np.array([[0.0, 2.0], [1.0, 3.0]])
+    assert_allclose(through_root(root, np.array([4.0, 7.0])), [1, 2])
 
 
 def test_expanding_is_refused_where_memory_is_short(monkeypatch):

@@ -130,7 +130,7 @@ def test_a_split_equation_has_the_covariances_and_diagnostics_of_the_whole_one()
     basis, starts = np.c_[dense, factor.toarray()], np.arange(0, 201, 4)
     whole = Equation(np.eye(19), None, starts, 2.0, lambda: (basis, residuals))
     compressed = Compressed(np.asfortranarray(dense), factor, np.arange(19), np.full(17, -1))
-    split = replace(whole, whitened=None, split=lambda: (compressed, residuals))
+    split = replace(whole, whitened=None, split=lambda root: (compressed, residuals))
     ours, theirs = Sandwiches(split), Sandwiches(whole)
     for name in ("robust", "mancl-derouen", "kauermann-carroll", "morel"):
         assert_allclose(ours.covariance(name).matrix, theirs.covariance(name).matrix, atol=1e-12)

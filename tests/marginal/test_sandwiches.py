@@ -57,12 +57,12 @@ def test_adjustments_enter_after_the_correction(name):
         assert found.df == (np.inf if name == "robust" else len(SIZES) - 3)
 
 
-def test_dfbeta_and_cooks_distance_are_those_of_deleting_a_cluster():
+def test_shifts_and_cooks_distance_are_those_of_deleting_a_cluster():
     design, y = random_rows(SIZES)
     owner, beta = np.repeat(np.arange(len(SIZES)), SIZES), linalg.lstsq(design, y)[0]
     changes = [beta - linalg.lstsq(design[owner != k], y[owner != k])[0] for k in set(owner)]
     sandwiches = Sandwiches(equation_of(design, y - design @ beta, SIZES, scale=2.0))
-    assert_allclose(sandwiches.dfbeta(), changes, rtol=1e-9)
+    assert_allclose(sandwiches.shifts(-1.0) @ sandwiches.equation.root.T, changes, rtol=1e-9)
     assert_allclose(sandwiches.cooks_distance(), np.square(changes @ design.T).sum(axis=1) / 6)
     hat = np.diag(design @ np.linalg.pinv(design))
     assert_allclose(sandwiches.leverage(), np.bincount(owner, hat))

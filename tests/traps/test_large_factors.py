@@ -63,6 +63,17 @@ def assert_same(work, tolerance=1e-8, few_levels=0):
         assert_allclose(ours, theirs, rtol=tolerance, atol=floor)
 
 
+def forbid_expanding(monkeypatch, rows=0):
+    """Fail if a compressed matrix of at least so many rows, and several columns, is expanded."""
+    expand = Compressed.__array__
+
+    def few_columns(self, *arguments, **options):
+        assert min(self.shape) < 5 or len(self) < rows
+        return expand(self)
+
+    monkeypatch.setattr(Compressed, "__array__", few_columns)
+
+
 def table(fit, **options):
     return fit.tidy(**options)[["estimate", "std.error"]]
 
@@ -121,6 +132,87 @@ def test_gees_and_all_that_follows_them(terms, corstr):
         return [*(table(fit, vcov=kind) for kind in kinds), *nuisance, fit.cooks_distance()]
 
     assert_same(work, 1e-6 if "year" in terms else 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("terms", "corstr"),
+    [
+        ("x + home", "exchangeable"),
+        ("0 + home", "independence"),
+        ("home * x + arm", "ar1"),
+        ("home + region + year + I(year^2)", "unstructured"),
+        ("x + home * year", "exchangeable"),
+    ],
+)
+def test_small_sample_covariances_never_expand_the_design(terms, corstr, monkeypatch):
+    data = registry(clusters=120).sample(frac=0.9, random_state=0).sort_values(["id", "visit"])
+    forbid_expanding(monkeypatch, rows=len(data))
+
+    def work():
+        fit = pg.geeglm(f"z ~ {terms}", data=data, id="id", waves="visit", corstr=corstr)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Fay and Graubard")  # Its check depends on the root.
+            found = [table(fit, vcov=kind) for kind in ("fay-graubard", "jack", "j1s")]
+        tests = (
+            fit.wald_test(each, vcov="CR2") for each in ("home2 = home3", ["home1", "home4 = 1"])
+        )
+        return [
+            *found,
+            fit.tidy(vcov="CR2").select_dtypes("number"),
+            *([each.statistic, each.p_value] for each in tests),
+        ]
+
+    assert_same(work, 1e-6 if "year" in terms else 1e-8)
+
+
+@pytest.mark.parametrize("kind", ["jack", "j1s", "fij"])
+def test_a_jackknife_as_the_default(kind):
+    data = registry(clusters=24, levels=8)
+
+    def work():
+        fit = pg.geeglm("z ~ x + home", data=data, id="id", corstr="exchangeable", std_err=kind)
+        return [table(fit), fit.summary().corr]
+
+    assert_same(work, 1e-7)
+
+
+def test_cr2_with_levels_that_one_or_two_clusters_decide():
+    data = registry(clusters=60).astype({"home": int})
+    data.loc[data.id == 3, "home"], data.loc[data.id.isin([4, 5]), "home"] = 98, 99
+    data.loc[data.id == 5, "w"] *= 1e-4
+
+    def work():
+        fit = pg.geeglm("z ~ x + factor(home)", data=data, id="id", weights="w")
+        return [fit.tidy(vcov="CR2").select_dtypes("number")]
+
+    assert_same(work, 1e-6)
+
+
+@pytest.mark.parametrize("terms", ["x + factor(any)", "factor(any) + year + I(year^2)"])
+@pytest.mark.parametrize("lonely", [False, True])
+def test_standard_errors_where_patients_move_between_hundreds_of_levels(terms, lonely):
+    data = registry(clusters=1500, size=3, levels=300).astype({"any": int})
+    if lonely:  # One cluster decides a level, and another the sum of two.
+        data.loc[data.id == 3, "any"], data.loc[data.id == 4, "any"] = 997, [998, 998, 999]
+    with compressing(), warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        fit = pg.geeglm(f"z ~ {terms}", data=data, id="id", corstr="exchangeable")
+        errors, whole = fit.tidy()["std.error"], fit.vcov()
+    # The plain sandwich, in centred columns that turn into the model's.
+    x, names, alpha = np.array(fit.model_matrix()), fit.coefficients.index, fit.alpha.item()
+    back = np.eye(len(names))
+    if "year" in terms:
+        back[0, -2:], back[-2, -1] = [-2012, 2012**2], -2 * 2012
+    x, inverse = (x @ back).reshape(1500, 3, -1), np.linalg.inv(alpha + (1 - alpha) * np.eye(3))
+    solved = inverse @ x
+    bread = np.linalg.inv(np.vstack(x).T @ np.vstack(solved))
+    residuals = (data.z - fit.predict()).to_numpy().reshape(1500, 3)
+    pulls = np.einsum("kt,ktj->kj", residuals, solved) @ bread @ back.T
+    expected = np.linalg.norm(pulls, axis=0)
+    assert_allclose(errors, expected, rtol=1e-7)
+    assert_allclose(whole / np.outer(expected, expected), np.corrcoef(pulls.T), atol=1e-6)
+    told = {"997" in str(each.message) and "999" in str(each.message) for each in said}
+    assert told == ({True} if lonely else set())
 
 
 @settings(max_examples=25)
@@ -214,13 +306,7 @@ def test_summaries_and_averages_by_groups_never_expand_the_design(monkeypatch):
             gee.summary().corr,
         ]
 
-    expand = Compressed.__array__
-
-    def few_columns(self, *arguments, **options):
-        assert min(self.shape) < 5
-        return expand(self)
-
-    monkeypatch.setattr(Compressed, "__array__", few_columns)
+    forbid_expanding(monkeypatch)
     assert_same(work)
 
 

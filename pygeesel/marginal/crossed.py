@@ -23,7 +23,7 @@ from pygeesel.runtime import require_memory, run_chunks, serial_blas, vector_lev
 
 _MOST_ROUNDS = 300
 # A step may err by this much of a standard error, or of its own length: the next step mends that.
-_ACCURACY, _RELATIVE_ACCURACY = 1e-10, 1e-8
+_ACCURACY, _RELATIVE_ACCURACY = 1e-9, 1e-6
 _FEW_COLUMNS = 32
 _SUSPECT = 0.01  # A pivot of the scaled meat below this may hide a blind spot.
 

@@ -22,6 +22,7 @@ from pygeesel.habits import missing_member
 from pygeesel.inference import wald
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.call import Call
+from pygeesel.inference.categories.model import row_model
 from pygeesel.inference.cautions import announce, cautions
 from pygeesel.inference.combinations import Combinations
 from pygeesel.inference.contrasts import Contrasts, read_contrasts
@@ -154,7 +155,7 @@ class Fit(Printout, TableProtocol, Generic[_A]):
 
         An incomplete row of ``newdata`` is NaN.
         """
-        design = self._model.design
+        design = row_model(self._model).design
         if newdata is None:
             return pd.DataFrame(
                 np.asarray(design.x), design.index.view(), list(design.names), copy=True

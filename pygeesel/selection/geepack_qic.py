@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from pygeesel.errors import DataError, warn
+from pygeesel.errors import DataError, listed, warn
+from pygeesel.inference.categories.model import row_model
 from pygeesel.marginal import GeeFit
 from pygeesel.marginal.multinomial import MultinomialFit
 from pygeesel.report import tables
@@ -81,6 +82,11 @@ def QIC(*fits: GeeFit | MultinomialFit, names: Sequence[str] | None = None) -> A
         )
     if len({isinstance(fit, MultinomialFit) for fit in fits}) > 1:
         warn("Only some of the fits are of categories, so their criteria cannot be compared.")
+    elif len(responses := {row_model(m).design.response.name for m in (first, *others)}) > 1:
+        warn(
+            f"The fits have different responses, {listed(sorted(responses))}. Their criteria can "
+            "be compared only if those hold the same values."
+        )
     if names is None:
         frame = inspect.currentframe()
         names = _variables(fits, frame.f_back.f_locals if frame and frame.f_back else {})

@@ -9,14 +9,14 @@ from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.formula.counterfactual import Remade
 from pygeesel.inference.analysis import Analysis
 from pygeesel.inference.averages.population import Population
-from pygeesel.inference.averages.sums import Job, Means, open_directions, require_room
+from pygeesel.inference.averages.sums import Job, Means, require_room
 from pygeesel.inference.categories.model import CategoryModel
+from pygeesel.inference.estimability import Estimability
 from pygeesel.inference.model import Model
 from pygeesel.runtime import serial_blas
 
 _BLOCK_CELLS = 500_000
 _STEP = 1e-5  # Of a linear predictor, in the central difference of the Jacobian.
-_ESTIMABLE = 1e-6
 
 
 def group_labels(model: Model, type: str) -> list[str]:
@@ -32,14 +32,14 @@ def average_groups(
     """Return the means of each job, for each of the ``group_labels``."""
     model = cast(CategoryModel, analysis.model)
     count, width, n_groups = len(group_labels(model, type)), len(model.kept), len(rows.bounds) - 1
-    null = open_directions(model.base)
+    relations = Estimability.of(model.base)
     require_room(count * n_groups * sum(job.size for job in jobs), 3 + width)
     tables = [np.zeros((count, job.size, n_groups, 3 + width)) for job in jobs]
     size, n_rows = max(_BLOCK_CELLS // (count * width), 256), rows.bounds[-1]
     with serial_blas():
         for first in range(0, n_rows, size):
             places = np.arange(first, min(first + size, n_rows))
-            block = _Block(model, analysis.beta, type, null, rows, places)
+            block = _Block(model, analysis.beta, type, relations, rows, places)
             owners, edges = np.unique(rows.bounds.searchsorted(places, "right") - 1, True)
             weights = 1.0 if rows.weights is None else rows.weights[places, None]
             for job, table in zip(jobs, tables, strict=True):
@@ -58,11 +58,11 @@ class _Block:
         model: CategoryModel,
         beta: Floats,
         type: str,
-        null: Floats,
+        relations: Estimability,
         rows: Population,
         places: Indices,
     ) -> None:
-        self.model, self.beta, self.type, self.null = model, beta, type, null
+        self.model, self.beta, self.type, self.relations = model, beta, type, relations
         self.at = places if rows.order is None else rows.order[places]
         self.x, offset = np.asarray(rows.inputs.x[self.at]), rows.inputs.offset
         self.offset = np.zeros(len(places)) if offset is None else offset[self.at]
@@ -79,7 +79,7 @@ class _Block:
             x += remade.dense(*x.shape)
             offset = self.offset + _added(remade)
             values, slopes = self._curves(self.model.predictors(self.beta, x, offset))
-            yield values, self._gradients(x, slopes), self._is_doubtful(x)
+            yield values, self._gradients(x, slopes), self.relations.is_doubtful(x)
 
     def _slope(self, job: Job, remade: Remade) -> tuple[Floats, Floats, Mask]:
         moved, eta = (
@@ -101,7 +101,11 @@ class _Block:
             (name,) = job.change.names
             scale = job.change.observed(name, self.at).numbers()
             values, gradients = values * scale, gradients * scale[:, None]
-        return values, gradients, self._is_doubtful(self.x) | self._is_doubtful(moved)
+        return (
+            values,
+            gradients,
+            self.relations.is_doubtful(self.x) | self.relations.is_doubtful(moved),
+        )
 
     def _curves(self, eta: Floats) -> tuple[Floats, Floats]:
         if self.type == "link":
@@ -110,10 +114,6 @@ class _Block:
 
     def _gradients(self, x: Floats, slopes: Floats) -> Floats:
         return np.array([self.model.layout.gradient(x, own) for own in slopes])
-
-    def _is_doubtful(self, x: Floats) -> Mask:
-        sizes = np.abs(x) @ np.abs(self.null)
-        return np.asarray((np.abs(x @ self.null) > _ESTIMABLE * sizes).any(axis=1))
 
 
 def _added(remade: Remade) -> Floats:

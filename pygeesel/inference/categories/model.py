@@ -9,12 +9,11 @@ import numpy as np
 
 from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.errors import DataError
+from pygeesel.formula.functions.factors import MAKES_FACTOR
 from pygeesel.formula.nodes import Node
 from pygeesel.formula.recipe import FormulaRecipe
 from pygeesel.inference.categories.links import CategoryFamily
 from pygeesel.inference.model import Model
-
-_FACTORS = ("factor", "as.factor", "ordered", "as.ordered", "relevel", "droplevels")
 
 
 def no_single_mean() -> NoReturn:
@@ -27,7 +26,7 @@ def no_single_mean() -> NoReturn:
 
 def factor_layers(node: Node) -> list[Node]:
     """Return an expression, and what is inside each call of it that only makes a factor."""
-    if node.form != "call" or node.value not in _FACTORS:
+    if node.function not in {*MAKES_FACTOR, "droplevels"}:
         return [node]
     place = node.labels.index("x" if "x" in node.labels else "")
     return [node, *factor_layers(node.children[place])]

@@ -12,6 +12,7 @@ from pygeesel.errors import DataError, FitError, listed
 from pygeesel.inference.analysis import Analysis, Caution, Iteration
 from pygeesel.inference.categories.links import SMALLEST
 from pygeesel.inference.categories.model import CategoryModel, no_single_mean
+from pygeesel.inference.cautions import is_overfitted
 from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.model import Model
 from pygeesel.marginal.grouping import Grouping
@@ -29,7 +30,6 @@ from pygeesel.marginal.multinomial.solver import Point, Solution, maximum_likeli
 from pygeesel.marginal.sandwiches import SANDWICHES, Equation, Sandwiches, sandwich_name
 from pygeesel.runtime import serial_blas
 
-_CLUSTERS_A_PARAMETER = 6
 _NOT_OFFERED = ("CR2", "jack", "j1s", "fij")
 
 
@@ -234,7 +234,7 @@ class MultinomialAnalysis(Analysis):
                     f"standard errors do not rely on them. {THIN_TABLES}"
                 )
             )
-        if association.size > max(4, count / _CLUSTERS_A_PARAMETER):
+        if is_overfitted(association.size, count, 4):
             found.append(
                 Caution(
                     f"{association.size} parameters of association were estimated from only "

@@ -13,7 +13,7 @@ from pygeesel.errors import choose, listed, warn
 from pygeesel.inference.building.scope import Scope, Term
 from pygeesel.inference.categories.model import CategoryModel
 from pygeesel.inference.covariance import CovarianceChoice
-from pygeesel.inference.fit import Fit, any_analysis
+from pygeesel.inference.fit import any_analysis
 from pygeesel.inference.term_tests import TermTable
 from pygeesel.marginal.clustered_fit import ClusteredFit
 from pygeesel.marginal.multinomial import plots, printing
@@ -98,10 +98,6 @@ class MultinomialFit(ClusteredFit[MultinomialAnalysis]):
     def loglik(self) -> float:
         """The sum of the logs of the observed categories' probabilities: the Q of QIC."""
         return self._analysis.solution.point.sums.loglik
-
-    def model_matrix(self, newdata: Any = None) -> pd.DataFrame:
-        """Return the columns that every equation shares, for the rows used or for new ones."""
-        return Fit.model_matrix(_Columns(self._model), newdata)  # type: ignore[arg-type]
 
     def summary(self, *, vcov: CovarianceChoice = None) -> printing.MultinomialSummary:
         """Return multgee's summary or, with ``vcov``, one with that covariance and its tests."""
@@ -253,10 +249,3 @@ class MultinomialFit(ClusteredFit[MultinomialAnalysis]):
         dtype = pd.CategoricalDtype(self.categories, self._model.family.is_ordinal)
         values = pd.Categorical.from_codes(codes, dtype=dtype)
         return pd.Series(values, self._model.design.index.view())
-
-
-class _Columns:
-    """What ``Fit.model_matrix`` reads, with the design of the columns."""
-
-    def __init__(self, model: CategoryModel) -> None:
-        self._model = model.base

@@ -160,6 +160,8 @@ def test_qic_labels_its_rows_and_names_a_bad_comparison(counts):
     with pytest.warns(pg.PygeeselWarning, match="same number of rows"):
         table = pg.QIC(fit, fit.update(subset="id > 1"), names=["all", "most"])
     assert list(table.index) == ["all", "most"]
+    with pytest.warns(pg.PygeeselWarning, match="different responses"):
+        pg.QIC(fit, fit.update("I(2 * y) ~ ."))
     with pytest.raises(pg.DataError, match=r"QIC\(\*fits\)"):
         pg.QIC([fit, fit])
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from pygeesel.marginal.firth_start import starting_glm
 from pygeesel.marginal.grouping import Grouping, group_rows
 from pygeesel.marginal.problem import GeeProblem
 from pygeesel.marginal.solver import GeeSolution
+from pygeesel.regression.analysis import GlmAnalysis
 from pygeesel.regression.divergence import way_out
 
 
@@ -29,6 +30,12 @@ class Prepared:
     start: Floats
     separation: str | None
     starts_at_root: bool = False
+
+    @classmethod
+    def after(cls, glm: GlmAnalysis, model: Model, grouping: Any, problem: Any) -> Self:
+        """Take the start from the glm."""
+        at_root = glm.solution.is_at_root(model.family, problem.clusters.n_rows)
+        return cls(model, grouping, problem, glm.iteration.beta, glm.separation, at_root)
 
     @property
     def n_weightless_rows(self) -> int:
@@ -59,9 +66,11 @@ def prepare(
     design = design_of(given, {"id": given["id"], "waves": given["waves"], **(extras or {})})
     model, grouping = Model.of(design, family), group_rows(design, id_runs, spacing, as_given)
     start = starting_values(given[start_name], design.names, start_name)
-    model, beta, separation, at_root = starting_fit(given, model, start, start_name, len(design.x))
-    check_clusters(problem := GeeProblem.of(model, grouping))
-    return Prepared(model, grouping, problem, beta, separation, at_root)
+    glm = starting_fit(given, model, start, start_name, len(design.x))
+    check_clusters(problem := GeeProblem.of(glm.model, grouping))
+    if glm.solution.conditioned is not None:
+        problem.condition_as(glm.solution.conditioned)
+    return Prepared.after(glm, glm.model, grouping, problem)
 
 
 def read_settings(given: Mapping[str, Any], spacing: str | None = None) -> tuple[Family, bool, str]:
@@ -77,14 +86,14 @@ def read_settings(given: Mapping[str, Any], spacing: str | None = None) -> tuple
 
 def starting_fit(
     given: Mapping[str, Any], model: Model, start: Floats | None, start_name: str, n_rows: int
-) -> tuple[Model, Floats, str | None, bool]:
-    """Fit the glm. Return its model, and the last three fields of ``Prepared``."""
+) -> GlmAnalysis:
+    """Fit the glm, and refuse one that a GEE cannot start from."""
     try:
         glm = starting_glm(given, model, start)
     except FitError as error:
         advice = str(error).replace("start=", f"{start_name}=")
         raise FitError(f"The glm that the GEE starts from failed. {advice}") from None
-    model, beta, separation = glm.model, glm.iteration.beta, glm.separation
+    model, separation = glm.model, glm.separation
     if glm.lost or glm.ran_off:
         loss = ", and lost a column that is not aliased" if glm.lost else ""
         advice = separation or way_out(model.family)
@@ -93,7 +102,7 @@ def starting_fit(
         raise DataError("The model has no coefficient to estimate. Add an intercept or a term.")
     if n_rows <= model.rank:
         raise DataError(f"There are {n_rows} rows for {model.rank} coefficients. Use fewer terms.")
-    return model, beta, separation, glm.solution.is_at_root(model.family, n_rows)
+    return glm
 
 
 def check_clusters(problem: Any) -> None:

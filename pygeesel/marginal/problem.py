@@ -14,19 +14,20 @@ from pygeesel.algebra.aliasing import MOST_INFLATION
 from pygeesel.algebra.bordered import Bordered
 from pygeesel.algebra.columns import compress, sorted_columns, take_rows
 from pygeesel.algebra.compressed import Compressed
-from pygeesel.algebra.conditioning import Change, Swaps
+from pygeesel.algebra.conditioning import Change
 from pygeesel.algebra.normal import NormalEquations, Solved, first_change, is_in_range
 from pygeesel.families import Family
 from pygeesel.families.family import kernel_codes
 from pygeesel.inference.model import Model
 from pygeesel.marginal.clusters import Clusters
 from pygeesel.marginal.compressed import CompressedRows
+from pygeesel.marginal.dense import DenseRows, mirrored, row_edges
 from pygeesel.marginal.equations import Equations, singular, solved_equations
 from pygeesel.marginal.grouping import Grouping
 from pygeesel.marginal.whitening import Whitening
-from pygeesel.runtime import chunk_bounds, map_chunks, require_memory, run_chunks, vector_level
+from pygeesel.regression.sweeps import Conditioned
+from pygeesel.runtime import map_chunks, vector_level
 
-_CELLS_PER_CHUNK = 300_000
 # A design this small is one dense chunk, on which managing chunks costs more than the sums.
 _FEW_CELLS, _FEW_COLUMNS = 20_000, 16
 
@@ -92,7 +93,7 @@ class GeeProblem:
             offset = rest if offset is None else rest + offset
         model = (vector_level(), kernel_codes(self.family), x, self.y, offset, self.weights, beta)
         return not any(
-            map_chunks(lambda a, b: kernels.evaluate(*model, a, b, out), self._row_edges)
+            map_chunks(lambda a, b: kernels.evaluate(*model, a, b, out), row_edges(*x.shape))
         )
 
     def equations(
@@ -105,7 +106,7 @@ class GeeProblem:
         if not is_plain and (found := self._conditioned(evaluated, whitening, meat)):
             return found
         if self.is_small:
-            gram, scores = self._small_sums(evaluated, whitening, meat)
+            gram, scores = self._dense.small_sums(evaluated, whitening, meat)
         else:
             gram, middle = self.accumulate(evaluated, whitening, meat=meat)
         root, step = np.zeros((p, p), order="F"), np.empty(p)
@@ -166,16 +167,7 @@ class GeeProblem:
 
         Each has a last column for the residuals. If ``whole``, they have no blocks of levels.
         """
-        if self._compressed is not None:
-            return self._compressed.sums(evaluated, whitening, change, meat, whole)
-        memory, swaps = self._memory, None
-        if change is not None:
-            if memory.swaps is None or memory.swaps[0] is not change:
-                memory.swaps = change, change.swaps(self.x)
-            swaps = memory.swaps[1]
-        gram, middle = self._accumulated(evaluated, whitening, meat, swaps)
-        parts = [gram] if middle is None else [gram, np.pad(middle, (0, 1))]
-        return [Bordered.whole(mirrored(part)) for part in parts]
+        return (self._compressed or self._dense).sums(evaluated, whitening, change, meat, whole)
 
     def orthogonalised(
         self, evaluated: np.ndarray, whitening: Whitening
@@ -193,11 +185,7 @@ class GeeProblem:
 
     def whitened(self, evaluated: np.ndarray, whitening: Whitening) -> np.ndarray:
         """Return L^-1 A^-1/2 [D, y - mu]."""
-        n, p = self.x.shape
-        require_memory(8 * n * (p + 1), "a whitened copy of the design", "Use fewer terms.")
-        out = np.zeros((n, p + 1), order="F")
-        self._run(evaluated, whitening, whitened=out)
-        return out
+        return self._dense.whitened(evaluated, whitening)
 
     def split_basis(
         self, evaluated: np.ndarray, whitening: Whitening, root: Compressed
@@ -206,8 +194,9 @@ class GeeProblem:
         residuals = np.empty(len(self.y))
 
         def whiten(columns: np.ndarray) -> np.ndarray:
-            plain = GeeProblem(columns, self.y, None, None, self.family, self.clusters)
-            whitened = plain.whitened(evaluated, whitening)
+            whitened = DenseRows(np.asfortranarray(columns), self.clusters).whitened(
+                evaluated, whitening
+            )
             residuals[:] = whitened[:, -1]
             return whitened[:, :-1]
 
@@ -218,9 +207,7 @@ class GeeProblem:
         """Return D'V^-1 (y - mu) without the scale, with a row for each cluster."""
         if self._compressed is not None:
             return np.asarray(self.compressed_scores(evaluated, whitening))
-        out = np.zeros((self.clusters.count, self.x.shape[1]), order="F")
-        self._run(evaluated, whitening, scores=out)
-        return out
+        return self._dense.scores(evaluated, whitening)
 
     def compressed_scores(self, evaluated: np.ndarray, whitening: Whitening) -> Compressed:
         """Return the ``scores`` of a compressed design in that form."""
@@ -232,31 +219,19 @@ class GeeProblem:
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the lower triangles of the Gram matrix of ``whitened``, and of the meat."""
         if self._compressed is None:
-            return self._accumulated(evaluated, whitening, meat, None)
+            return self._dense.lower_sums(evaluated, whitening, meat)
         gram, *meats = self.sums(evaluated, whitening, None, meat, whole=True)
         return np.tril(gram.corner), np.tril(meats[0].corner[:-1, :-1]) if meat else None
 
-    def _accumulated(
-        self, evaluated: np.ndarray, whitening: Whitening, meat: bool, swaps: Swaps | None
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        p, chunks = self.x.shape[1], len(self._cluster_edges) - 1
-        grams = np.zeros((chunks, p + 1, p + 1))
-        meats = np.zeros((chunks, p, p)) if meat else None
-        self._run(evaluated, whitening, grams, meats, swaps=swaps)
-        return _total(grams), None if meats is None else _total(meats)
+    def condition_as(self, found: Conditioned) -> None:
+        """Take over the conditioning that another fit of these columns found."""
+        vars(self)["_memory"] = _Memory(found.change)
+        if found.x is self.x and found.swaps is not None:
+            self._dense.changed = found.change, found.swaps
 
-    def _small_sums(
-        self, evaluated: np.ndarray, whitening: Whitening, with_scores: bool
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the Gram matrix of ``accumulate`` and the ``scores``, from one kernel call."""
-        clusters, p = self.clusters, self.x.shape[1]
-        gram = np.zeros((p + 1, p + 1))
-        scores = np.zeros((clusters.count, p), order="F") if with_scores else None
-        work = np.zeros(kernels.work_size(whitening.kind, p, clusters.largest))
-        rows = (self.x, None, None, evaluated, clusters.starts, clusters.largest, 0, clusters.count)
-        arguments: tuple[Any, ...] = (*whitening, *rows, work, gram, None, scores, None)
-        kernels.accumulate(vector_level(), *arguments)
-        return gram, scores
+    @cached_property
+    def _dense(self) -> DenseRows:
+        return DenseRows(self.x, self.clusters)
 
     @cached_property
     def _compressed(self) -> CompressedRows | None:
@@ -267,63 +242,9 @@ class GeeProblem:
     def _memory(self) -> "_Memory":
         return _Memory(first_change(self.x) if self.x.size > _FEW_CELLS else None)
 
-    @cached_property
-    def _row_edges(self) -> list[int]:
-        """Chunks are long enough that their sums take little memory, and little time to add."""
-        n, p = (self.x if self._compressed is None else self._compressed.x.dense).shape
-        return chunk_bounds(n, max(_CELLS_PER_CHUNK // (p + 1), 16 * p))
-
-    @cached_property
-    def _cluster_edges(self) -> list[int]:
-        if len(self._row_edges) == 2:
-            return [0, self.clusters.count]
-        return np.unique(self.clusters.starts.searchsorted(self._row_edges)).tolist()
-
-    def _run(
-        self,
-        evaluated: np.ndarray,
-        whitening: Whitening,
-        grams: np.ndarray | None = None,
-        meats: np.ndarray | None = None,
-        scores: np.ndarray | None = None,
-        whitened: np.ndarray | None = None,
-        swaps: Swaps | None = None,
-    ) -> None:
-        clusters, edges = self.clusters, self._cluster_edges
-        size = kernels.work_size(whitening.kind, self.x.shape[1], clusters.largest)
-        design = (np.asarray(self.x), *(swaps or (None, None)))
-        rows = (*design, evaluated, clusters.starts, clusters.largest)
-        level = vector_level()
-
-        def task(i: int) -> None:
-            gram, meat = None if grams is None else grams[i], None if meats is None else meats[i]
-            outputs = (gram, meat, scores, whitened)
-            chunk: tuple[Any, ...] = (
-                *whitening,
-                *rows,
-                *edges[i : i + 2],
-                np.zeros(size),
-                *outputs,
-            )
-            kernels.accumulate(level, *chunk)
-
-        run_chunks(task, len(edges) - 1)
-
 
 @dataclass
 class _Memory:
-    """The conditioning that the last pass needed, and the dense columns that it gives."""
+    """The conditioning that the last pass needed."""
 
     change: Change | None
-    swaps: tuple[Change, Swaps] | None = None
-
-
-def _total(parts: np.ndarray) -> np.ndarray:
-    return parts[0] if len(parts) == 1 else parts.sum(axis=0)
-
-
-def mirrored(lower: np.ndarray) -> np.ndarray:
-    """Complete a symmetric matrix whose upper triangle is zero."""
-    full = lower + lower.T
-    full.flat[:: len(full) + 1] = lower.diagonal()
-    return full

@@ -13,10 +13,11 @@ from pygeesel.families.family import off_the_edge, predictor_range
 from pygeesel.marginal.compiled import Rules, Stop, iterate_compiled
 from pygeesel.marginal.correlation import Correlation
 from pygeesel.marginal.damping import Damping
+from pygeesel.marginal.dense import mirrored
 from pygeesel.marginal.gaussian_terms import Unbounded
 from pygeesel.marginal.indefinite import Indefinite
 from pygeesel.marginal.moments import GeeMoments, GeepackMoments, Moments, Totals
-from pygeesel.marginal.problem import Equations, GeeProblem, mirrored
+from pygeesel.marginal.problem import Equations, GeeProblem
 from pygeesel.marginal.pseudolikelihood import Maximiser
 from pygeesel.marginal.secants import Secants
 from pygeesel.marginal.structures import Structure

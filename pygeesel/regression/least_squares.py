@@ -15,7 +15,7 @@ from pygeesel.algebra.conditioning import Change
 from pygeesel.algebra.normal import NormalEquations, first_change, is_in_range
 from pygeesel.arrays import Floats, Indices
 from pygeesel.errors import FitError
-from pygeesel.regression.sweeps import Sweeps, Totals
+from pygeesel.regression.sweeps import Conditioned, Sweeps, Totals
 
 _FEW_CELLS = 20_000  # Up to this size, a QR on every pass costs less than conditioning.
 _UNEVEN = 1e-4
@@ -130,6 +130,11 @@ class WorkingProblem:
             self._rows.expand()
         self._require(Reduction.TRIANGLE)
         return self._solve_by_triangle()
+
+    def conditioned(self) -> Conditioned | None:
+        """Return the conditioning that served for all the columns, or None if none did."""
+        is_sound = len(self._kept) == self._width and not self._ill_conditioned
+        return self._rows.conditioned() if is_sound and self._may_condition else None
 
     def null_space(self) -> Any:
         """Return a column for each direction that the last problem solved left undetermined."""

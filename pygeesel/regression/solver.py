@@ -22,7 +22,7 @@ from pygeesel.families.family import (
 )
 from pygeesel.families.links import UNIT_INTERVAL_LINKS
 from pygeesel.regression.least_squares import Step, WorkingProblem
-from pygeesel.regression.sweeps import STILL
+from pygeesel.regression.sweeps import STILL, Conditioned
 from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas, vector_level
 
 _START_ROWS = 50_000
@@ -59,6 +59,8 @@ class IrlsSolution:
         Whether R's iteration ran away from the maximum, so that this one is a descent instead.
     last_fall
         The fall in the deviance that the last step promised.
+    conditioned
+        For a fit that is the start of another, how its columns were conditioned.
     """
 
     beta: Floats
@@ -75,6 +77,7 @@ class IrlsSolution:
     moving_rows: int | None
     restarted: bool = False
     last_fall: float = np.inf
+    conditioned: Conditioned | None = None
 
     @property
     def rank(self) -> int:
@@ -154,6 +157,7 @@ class Scoring(ABC):
 
     family: Family
     epsilon: float
+    as_start = False
 
     @abstractmethod
     def working(self, eta: Any) -> WorkingProblem:
@@ -278,6 +282,7 @@ class Scoring(ABC):
             last_change=beta if previous is None else beta - previous,
             moving_rows=totals.moving_rows if previous is not None and beta is step.beta else None,
             last_fall=step.expected_fall,
+            conditioned=problem.conditioned() if self.as_start else None,
         )
         return solution, least
 

@@ -7,7 +7,7 @@ import numpy as np
 from pygeesel._ext.irls import TOTALS, Reduction, Sweep
 from pygeesel.algebra.bordered import Bordered, Packing
 from pygeesel.algebra.columns import compress
-from pygeesel.algebra.conditioning import Change
+from pygeesel.algebra.conditioning import Change, Swaps
 from pygeesel.algebra.cross_products import compressed_bounds
 from pygeesel.arrays import Floats, Indices
 from pygeesel.runtime import chunk_bounds, run_chunks, vector_level
@@ -24,6 +24,14 @@ class Totals(NamedTuple):
     moving_rows: int
 
 
+class Conditioned(NamedTuple):
+    """The change that a design ``x`` needed, if any, and the new columns if it is dense."""
+
+    x: Any
+    change: Change | None
+    swaps: Swaps | None
+
+
 class _Plan(NamedTuple):
     """A kernel, the edges of its chunks, and the coefficient that each of its columns takes."""
 
@@ -33,6 +41,7 @@ class _Plan(NamedTuple):
     cells: int
     order: Indices | None = None
     packing: Packing | None = None
+    swaps: Swaps | None = None
 
 
 class Sweeps:
@@ -60,7 +69,7 @@ class Sweeps:
         if self._plan is None or self._plan.change is not change:
             self._plan = None  # Frees its columns first.
             self._plan = self._planned(change)
-        _, sweep, bounds, cells, order, _ = self._plan
+        _, sweep, bounds, cells, order = self._plan[:5]
         if beta is not None and order is not None:
             beta = np.append(beta if change is None else change.new(beta), 0.0)[order]
         if self._sums.shape != (len(bounds) - 1, TOTALS + cells):
@@ -72,6 +81,11 @@ class Sweeps:
         totals = sums[0, :TOTALS] if len(sums) == 1 else sums[:, :TOTALS].sum(axis=0)
         deviance, invalid, moving = totals.tolist()
         return Totals(deviance, invalid == 0 and abs(deviance) < np.inf, int(moving))
+
+    def conditioned(self) -> Conditioned:
+        """Return what the last pass used."""
+        assert self._plan is not None
+        return Conditioned(self.x, self._plan.change, self._plan.swaps)
 
     def expand(self) -> None:
         """Go on with the dense design, which alone has a QR."""
@@ -86,14 +100,14 @@ class Sweeps:
             sweep = Sweep(*leading, x.dense, sparse, None, *self._vectors)
             bounds = compressed_bounds(n, packing.cells)
             return _Plan(change, sweep, bounds, packing.cells, x.order, packing)
-        swaps = order = None
+        swapped = swaps = order = None
         if change is not None:
             swapped = change.swaps(self.x)
             swaps = swapped.columns, swapped.sources
             order = np.append(np.where(swapped.sources < 0, np.arange(p), p), change.columns)
         sweep = Sweep(*leading, self.x, None, swaps, *self._vectors)
         bounds = chunk_bounds(n, max(_CELLS_IN_CHUNK // (p + 1), 16 * p))
-        return _Plan(change, sweep, bounds, (p + 1) ** 2, order)
+        return _Plan(change, sweep, bounds, (p + 1) ** 2, order, None, swapped)
 
     def lower_gram(self) -> Floats:
         """Return the last pass's cross products of a dense design, with the residual last."""

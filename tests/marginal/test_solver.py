@@ -115,7 +115,7 @@ def test_whitening_is_exact_for_any_width_and_pattern_of_visits(seed, p, visits,
 @pytest.mark.parametrize("corstr", ["exchangeable", "ar1", "unstructured"])
 def test_results_are_identical_for_any_number_of_threads(corstr):
     problem, results = random_problem(4, 12_000, 5, missed=0.1, p=18), []
-    assert len(problem._cluster_edges) > 3
+    assert len(problem._dense.edges) > 3
     try:
         for threads in (1, 3):
             pg.set_threads(threads)

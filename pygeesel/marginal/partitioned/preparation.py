@@ -52,9 +52,10 @@ def prepare_partitions(
     family, id_runs, spacing = read_settings(given)
     groups = group_partitions(design.partitioned, id_runs, spacing)
     start = starting_values(given[start_name], design.names, start_name)
-    model, beta, separation, at_root = starting_fit(
+    glm = starting_fit(
         given, PartitionedModel.over(design, family, groups.parts), start, start_name, design.n_rows
     )
+    model = glm.model
     assert isinstance(model, PartitionedModel)
     census = Census(groups, model.rows.map(shard_of))
     if tie := census.tie:
@@ -63,7 +64,7 @@ def prepare_partitions(
         census.tie = tie
     grouping = model.known["grouping"] = SpreadGrouping(design, groups, census, id_runs, spacing)
     check_clusters(problem := PartitionedProblem(model, grouping))
-    return SpreadPrepared(model, grouping, problem, beta, separation, at_root)
+    return SpreadPrepared.after(glm, model, grouping, problem)
 
 
 def fit_partitions(

@@ -20,6 +20,13 @@ def panels_of(size: int) -> list[slice]:
     return [slice(at, min(at + _PANEL, size)) for at in range(0, size, _PANEL)]
 
 
+def _half(panels: list[slice]) -> list[Floats]:
+    """Make room for each panel up to the diagonal, in one block that the system will get back."""
+    ends = np.cumsum([(own.stop - own.start) * own.stop for own in panels])
+    parts = np.split(np.empty(ends[-1]), ends[:-1])
+    return [part.reshape(-1, own.stop) for part, own in zip(parts, panels, strict=True)]
+
+
 def invert_factor(lower: Floats) -> bool:
     """Replace the lower triangle of L L' by the inverse of L; tell whether it is definite.
 
@@ -29,7 +36,7 @@ def invert_factor(lower: Floats) -> bool:
 
     panels = panels_of(len(lower))
     is_sparse = np.count_nonzero(lower) < _MOST_DENSITY * lower.size / 2
-    transposed: list[Floats] = []
+    transposed = [part.reshape(part.shape[::-1]) for part in _half(panels)] if is_sparse else []
 
     def project(rows: Any, effects: Floats, k: int) -> None:
         own = panels[k]
@@ -52,7 +59,7 @@ def invert_factor(lower: Floats) -> bool:
         if done:
             run_chunks(partial(extend, new, -inverse @ effects), done)
         if is_sparse:
-            transposed.append(lower[new, : new.stop].T.copy())
+            transposed[done][:] = lower[new, : new.stop].T
     return True
 
 
@@ -61,7 +68,7 @@ class Inverse:
 
     def __init__(self, lower: Floats) -> None:
         self._panels = panels = panels_of(len(lower))
-        self._parts = [np.empty((own.stop - own.start, own.stop)) for own in panels]
+        self._parts = _half(panels)
 
         def fill(k: int) -> None:
             own = panels[k]

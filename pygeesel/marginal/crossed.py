@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 
 from pygeesel._ext.compressed import SQUARED_AT_ONCE, squares_of_product
 from pygeesel.algebra.bordered import Packing
+from pygeesel.algebra.columns import column_squares
 from pygeesel.algebra.compressed import NO_LEVEL, Compressed, Deferred, Expandable
 from pygeesel.algebra.cross_products import Products
 from pygeesel.algebra.normal import Solved
@@ -166,8 +167,15 @@ class RotatedMeat(Expandable):
 
     def weak_directions(self, floor: float, typical: float) -> Floats | None:
         """Return orthonormal columns for the eigenvalues below ``floor``, if there are any."""
-        sums = self._sums
-        if self._is_clear_of(100 * floor) or not (suspects := self._suspects(typical)).size:
+        sums, products = self._sums, self._sums.products
+        squares = Products.by_rows(products.x, products.slope).gram().diagonal()[:-1]
+        # Most often they are only the levels that one cluster has to itself, which have no score.
+        is_idle = column_squares(sums.scores) <= floor * squares
+        if self._is_clear_of(100 * floor, typical * squares * is_idle):
+            suspects = np.equal.outer(np.arange(len(self)), np.flatnonzero(is_idle)) * 1.0
+        else:
+            suspects = self._suspects(typical * squares)
+        if not suspects.size:
             return None
         axes = np.column_stack([sums.information_times(each) for each in suspects.T])
         axes = np.linalg.qr(sums.new_times(axes, transposed=True))[0]
@@ -179,10 +187,10 @@ class RotatedMeat(Expandable):
         scores = self._sums.scores
         return np.asarray((scores @ columns).T @ scores).T
 
-    def _is_clear_of(self, level: float) -> bool:
-        """Tell that no eigenvalue is so small, where conjugate gradients can show it.
+    def _is_clear_of(self, level: float, added: Floats) -> bool:
+        """Tell that no eigenvalue is so small once a diagonal is added, if iterating shows it.
 
-        An arbitrary target has a part along every eigenvector, which they would have left behind.
+        An arbitrary target has a part along every eigenvector, and the small ones are solved last.
         """
         from scipy.sparse import diags_array
 
@@ -191,18 +199,19 @@ class RotatedMeat(Expandable):
 
         def times(vector: Floats) -> Floats:
             # The last entry has that eigenvalue. It is too small to steer, and shows what is left.
-            moved = self._meat_times(root @ vector[:-1]) @ root
+            turned = root @ vector[:-1]
+            moved = (self._meat_times(turned) + added * turned) @ root
             return np.append(moved, level * vector[-1])
 
         plain = diags_array(np.ones(len(self) + 1))
         found = conjugate_gradients(times, np.append(target, 1e-30), plain, 1e-12, 80)
         return found is not None and 0 <= level * found[-1] < 0.5e-30
 
-    def _suspects(self, typical: float) -> Floats:
-        """Return directions that hold all those without meat, from a pivoted factor of it."""
+    def _suspects(self, usual: Floats) -> Floats:
+        """Return directions that hold all those without meat, given each column's usual amount."""
         scores, p = self._sums.scores, len(self)
-        squares = Products.by_rows(self._sums.products.x, self._sums.products.slope).gram()
-        units = (typical * squares.diagonal()[scores.order]) ** -0.5
+        units = usual[scores.order] ** -0.5
+        require_memory(8 * p * p, "the sandwich's blind spots", "Merge small levels.")
         lower = lower_products(Products.by_rows(scores))
         lower *= units
         lower *= units[:, None]

@@ -1,6 +1,7 @@
 """A compressed design gives what the dense one gives, which the other tests hold to R."""
 
 import pickle
+import re
 import tracemalloc
 import warnings
 from contextlib import contextmanager
@@ -189,11 +190,11 @@ def test_cr2_with_levels_that_one_or_two_clusters_decide():
 
 
 @pytest.mark.parametrize("terms", ["x + factor(any)", "factor(any) + year + I(year^2)"])
-@pytest.mark.parametrize("lonely", [False, True])
+@pytest.mark.parametrize("lonely", [[], [997], [997, 998, 999]])
 def test_standard_errors_where_patients_move_between_hundreds_of_levels(terms, lonely):
     data = registry(clusters=1500, size=3, levels=300).astype({"any": int})
-    if lonely:  # One cluster decides a level, and another the sum of two.
-        data.loc[data.id == 3, "any"], data.loc[data.id == 4, "any"] = 997, [998, 998, 999]
+    for cluster, levels in enumerate(filter(None, [lonely[:1], lonely[1:]])):
+        data.loc[data.id == cluster, "any"] = np.resize(levels, 3)  # One level, and then two.
     with compressing(), warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         fit = pg.geeglm(f"z ~ {terms}", data=data, id="id", corstr="exchangeable")
@@ -211,8 +212,8 @@ def test_standard_errors_where_patients_move_between_hundreds_of_levels(terms, l
     expected = np.linalg.norm(pulls, axis=0)
     assert_allclose(errors, expected, rtol=1e-7)
     assert_allclose(whole / np.outer(expected, expected), np.corrcoef(pulls.T), atol=1e-6)
-    told = {"997" in str(each.message) and "999" in str(each.message) for each in said}
-    assert told == ({True} if lonely else set())
+    told = {tuple(map(int, re.findall(r"\)(\d+)'", str(each.message)))) for each in said}
+    assert told == ({tuple(lonely)} if lonely else set())
 
 
 @settings(max_examples=25)

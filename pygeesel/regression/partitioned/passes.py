@@ -86,7 +86,9 @@ def _sweep(
     point: Point, before: Point, reduction: Reduction, closing: Closing | None, rows: Rows
 ) -> Sums:
     problem, used = point.arrays(rows), None
-    if closing is None:
+    if closing is None and point.beta is not None and before.beta is None:
+        sweeps = _sweeps(problem, np.zeros(len(problem.y)))  # The first step's moves do not count.
+    elif closing is None:
         sweeps = _sweeps(
             problem, (point if point.beta is None else before).predictor(rows, problem)
         )

@@ -295,8 +295,8 @@ class Fit(Printout, TableProtocol, Generic[_A]):
     def per_row(self, *columns: str) -> Any:
         """Return values for each row used, as a frame. For a Dask frame, it is a lazy Dask frame.
 
-        It has the labels of the data. Dask cannot assign it to data whose labels repeat, as those
-        of Parquet files often do, and may then mismatch the rows: use :meth:`predict_lazily`.
+        It has the labels of the data, and can be assigned to them unless they come from a shuffle.
+        Where rows were left out and labels repeat, use :meth:`predict_lazily`.
 
         Parameters
         ----------

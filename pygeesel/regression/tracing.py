@@ -17,7 +17,7 @@ from pygeesel.regression.solver import IrlsSolution
 from pygeesel.runtime import serial_blas
 
 _MOST_PASSES = 8
-_SETTLED = 1e-6  # Of the dispersion. The last step's fall is then taken on trust.
+SETTLED = 1e-6  # Of the dispersion. The last step's fall is then taken on trust.
 
 
 class Lost(Exception):
@@ -51,7 +51,7 @@ class Tracer:
             # By distance from the estimate: the slope of the chord to the best coefficients there.
             self._chords = {0.0: self._tangent(solution.inverse_factor)[0]}
         self._heights: dict[float, Height] = {}
-        self._settled = _SETTLED * dispersion
+        self._settled = SETTLED * dispersion
 
     def at(self, value: float) -> Height:
         """Return the profile where the coefficient has that value."""

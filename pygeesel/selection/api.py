@@ -11,10 +11,10 @@ from pygeesel.families import FamilyLike
 from pygeesel.habits import explained
 from pygeesel.inference.call import Call
 from pygeesel.inference.cautions import on_edge
+from pygeesel.inference.partitioned.convoy import together
 from pygeesel.marginal import GeeFit
 from pygeesel.marginal.api import analyse, fitted, gee
 from pygeesel.marginal.cautions import overfitted
-from pygeesel.marginal.partitioned.passes import together
 from pygeesel.marginal.preparation import Prepared
 from pygeesel.marginal.solver import ESTIMATORS, GeeProblem, GeeSolution
 from pygeesel.marginal.structures import Structure, structure

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from pygeesel.errors import choose
-from pygeesel.marginal.partitioned.passes import together
+from pygeesel.inference.partitioned.convoy import together
 from pygeesel.selection.categories import CategoryEvidence
 from pygeesel.selection.evidence import Evidence, Undefined
 from pygeesel.selection.quantities import Quantities, Stack, Value

@@ -10,7 +10,8 @@ import distributed
 import pytest
 
 import pygeesel as pg
-from pygeesel.marginal.partitioned.passes import together, total
+from pygeesel.inference.partitioned.convoy import together
+from pygeesel.marginal.partitioned.passes import total
 from tests.partitioned.gee_data import assert_close, visits
 from tests.partitioned.test_passes import cluster, numbers, workers  # noqa: F401
 

@@ -3,11 +3,9 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from pygeesel.inference.partitioned.convoy import shared_total, together
+from pygeesel.inference.partitioned.convoy import shared_total
 from pygeesel.marginal.totals import added
 from pygeesel.runtime.partitions import Partitions
-
-__all__ = ["NeedsRows", "together", "total"]
 
 _T = TypeVar("_T")
 

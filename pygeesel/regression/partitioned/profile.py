@@ -9,7 +9,7 @@ import numpy as np
 from pygeesel.arrays import Mask
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.profile import Profile
-from pygeesel.regression.tracing import _SETTLED, Tracer
+from pygeesel.regression.tracing import SETTLED, Tracer
 
 
 class _SpreadTracer(Tracer):
@@ -18,7 +18,7 @@ class _SpreadTracer(Tracer):
         self._best, self._kept = solution.beta, np.flatnonzero(~solution.aliased)
         self._column, self._place = column, int(self._kept.searchsorted(column))
         self._chords = {0.0: self._tangent(solution.inverse_factor)[0]}
-        self._heights, self._settled = {}, _SETTLED * dispersion
+        self._heights, self._settled = {}, SETTLED * dispersion
 
 
 class SpreadProfile(Profile):

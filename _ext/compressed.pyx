@@ -10,7 +10,10 @@ from libc.stdint cimport int64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
-from sparse_rows cimport Sums, sums_at
+from sparse_rows cimport (
+    Sums, pg_add_border, pg_add_pairs, pg_add_squares, pg_add_weighted, pg_fetch_rows,
+    pg_fetch_sums, pg_has_one_each, pg_rows, pg_rows_times, rows_of, sparse_part, sums_at,
+)
 from vector cimport PG_BLOCK, pg_fetch
 from whitening cimport (
     KIND_EXCHANGEABLE, KIND_INDEPENDENT, KIND_NESTED, STRIDE, Step, Working, first_subcluster,
@@ -25,28 +28,6 @@ cdef extern from "irls.h" nogil:
     void pg_block_gram(int level, Py_ssize_t n, Py_ssize_t width, const double* block,
                        Py_ssize_t ld, const double* coming, Py_ssize_t ldx, double* out,
                        Py_ssize_t ldo)
-
-cdef extern from "sparse_rows.h" nogil:
-    ctypedef struct pg_rows:
-        const int64_t* starts
-        const int* columns
-        const double* values
-    bint pg_has_one_each(const int64_t* starts, Py_ssize_t n)
-    void pg_fetch_rows(const pg_rows* x, Py_ssize_t first, Py_ssize_t n)
-    void pg_rows_times(const pg_rows* x, Py_ssize_t first, Py_ssize_t n, const double* vector,
-                       double* out)
-    void pg_add_weighted(Py_ssize_t n, const double* weights, Py_ssize_t count, const double* dense,
-                         Py_ssize_t ld, double* out)
-    void pg_fetch_sums(const double* sums, Py_ssize_t count)
-    void pg_add_border(const pg_rows* x, Py_ssize_t first, Py_ssize_t n, const double* scale,
-                       Py_ssize_t count, const double* dense, Py_ssize_t ld, double* out,
-                       Py_ssize_t ldo)
-    void pg_add_pairs(Py_ssize_t count, const int* columns, const double* values, double weight,
-                      Py_ssize_t corner, double* out, Py_ssize_t ldo, Py_ssize_t band,
-                      double* diagonals)
-    void pg_add_squares(const pg_rows* x, Py_ssize_t first, Py_ssize_t n, const double* scale,
-                        Py_ssize_t corner, double* out, Py_ssize_t ldo, Py_ssize_t band,
-                        double* diagonals)
 
 cdef extern from * nogil:
     """
@@ -111,10 +92,6 @@ cdef inline void gather(Job* job, Py_ssize_t row, double scale) noexcept nogil:
             made.slots[column], made.columns[made.count] = made.count, column
             made.values[made.count] = scale * job.sparse.values[e]
             made.count += 1
-
-
-cdef inline double* sparse_part(const Sums* sums) noexcept nogil:
-    return sums.matrix + sums.leading * sums.width
 
 
 cdef inline void add_entries(Job* job, const Sums* sums, double weight) noexcept nogil:
@@ -394,13 +371,6 @@ cdef void multiply_blocks "multiply_blocks"(void* data) noexcept nogil:
             for t in range(n):
                 job.out[base + t] = job.solved[t] * job.slope[base + t]
         first = last
-
-
-cdef pg_rows rows_of(tuple sparse):
-    cdef const int64_t[::1] starts = sparse[0]
-    cdef const int[::1] columns = sparse[1]
-    cdef const double[::1] values = sparse[2]
-    return pg_rows(&starts[0], &columns[0], &values[0])
 
 
 cdef class Clustered:

@@ -11,12 +11,14 @@ from libc.string cimport memset
 from scipy.linalg.cython_lapack cimport dpotrf, dtpqrt, dtrtri
 
 from family cimport address, pg_count_invalid, pg_family, pg_mean_ahead, pg_weigh, unpack_family
-from sparse_rows cimport Sums, add_row, sums_at
+from sparse_rows cimport (
+    Sums, pg_add_border, pg_add_squares, pg_fetch_rows, pg_rows, pg_rows_times, rows_of,
+    sparse_part, sums_at,
+)
 from vector cimport PG_BLOCK, pg_fetch, pg_predict
 
 cdef extern from "irls.h" nogil:
     enum: PG_LANES, PG_SPARE_COLUMNS
-    void keep_scalar "PG_KEEP_SCALAR"()
     void pg_predict_closely(Py_ssize_t n, Py_ssize_t p, const double* x, Py_ssize_t ldx,
                             const double* beta, const double* offset, double* eta)
     void pg_block_gram(int level, Py_ssize_t n, Py_ssize_t width, const double* block,
@@ -53,9 +55,7 @@ cdef struct Job:
     const double* x
     const double* swapped
     const Py_ssize_t* sources
-    const int64_t* row_starts
-    const int* columns
-    const double* values
+    pg_rows rows
     const double* y
     const double* prior
     const double* offset
@@ -85,11 +85,8 @@ cdef inline int64_t predict(const Job* job, Py_ssize_t at, Py_ssize_t m,
         swapped, factor = job.swapped + e * job.n + at, job.beta[job.dense + e]
         for i in range(m):
             eta[i] += factor * swapped[i]
-    if job.row_starts:
-        for i in range(m):
-            for e in range(job.row_starts[at + i], job.row_starts[at + i + 1]):
-                eta[i] += job.values[e] * job.beta[job.dense + job.columns[e]]
-                keep_scalar()
+    if job.rows.starts:
+        pg_rows_times(&job.rows, at, m, job.beta + job.dense, eta)
     for i in range(m):
         moving += fabs(eta[i] - before[i]) > still
         before[i] = eta[i]
@@ -98,7 +95,7 @@ cdef inline int64_t predict(const Job* job, Py_ssize_t at, Py_ssize_t m,
 
 cdef inline void reduce_block(const Job* job, Py_ssize_t at, Py_ssize_t m,
                               const double* root) noexcept nogil:
-    cdef Py_ssize_t i, j, e
+    cdef Py_ssize_t i, j
     cdef const double* column
     cdef double* weighted
     cdef double* matrix = job.sums + TOTALS
@@ -119,11 +116,12 @@ cdef inline void reduce_block(const Job* job, Py_ssize_t at, Py_ssize_t m,
         for j in range(width):
             memset(job.block + j * STRIDE + m, 0, PG_LANES * sizeof(double))
     pg_block_gram(job.level, m, width, job.block, STRIDE, job.x + at + m, job.n, matrix, size)
-    if job.row_starts:
-        for i in range(m):
-            e = job.row_starts[at + i]
-            add_row(&job.matrix, 1.0, job.block + i, STRIDE, job.row_starts[at + i + 1] - e,
-                    job.columns + e, job.values + e, root[i])
+    if job.rows.starts:
+        pg_fetch_rows(&job.rows, at + m, m)
+        matrix = sparse_part(&job.matrix)
+        pg_add_border(&job.rows, at, m, root, width, job.block, STRIDE, matrix, size)
+        pg_add_squares(&job.rows, at, m, root, job.corner, matrix + width, size, job.band,
+                       job.matrix.diagonals)
 
 
 cdef void sweep_rows "sweep_rows"(void* data) noexcept nogil:
@@ -171,9 +169,6 @@ cdef class Sweep:
     def __init__(self, int level, tuple kernel, const double[::1, :] x, tuple sparse, tuple swaps,
                  const double[::1] y, const double[::1] prior, const double[::1] offset,
                  double[::1] eta, double[::1] mu, double still):
-        cdef const int64_t[::1] row_starts = None
-        cdef const int[::1] columns = None
-        cdef const double[::1] values = None
         cdef const double[::1, :] swapped = None
         cdef const Py_ssize_t[::1] sources = None
         cdef Py_ssize_t n = x.shape[0]
@@ -182,10 +177,8 @@ cdef class Sweep:
                 or (offset is not None and offset.shape[0] != n)):
             raise ValueError("Every vector needs one value for each row of x.")
         if sparse is not None:
-            row_starts, columns, values = sparse[:3]
+            self.job.rows = rows_of(sparse)
             self.job.sparse, self.job.corner, self.job.band = sparse[3:]
-            self.job.row_starts, self.job.columns = &row_starts[0], &columns[0]
-            self.job.values = &values[0]
         if swaps is not None:
             swapped, sources = swaps
             self.job.swapped, self.job.sources = &swapped[0, 0], &sources[0]

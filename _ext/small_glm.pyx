@@ -1,6 +1,6 @@
 """The whole iteration of a small GLM, where Python's calls would cost more than the sums.
 
-It follows regression/solver.py step for step. Where a step must be halved, or the columns are
+It follows regression/scoring.py step for step. Where a step must be halved, or the columns are
 nearly collinear, it gives up, and the loop in Python starts from the beginning.
 """
 

@@ -4,6 +4,30 @@
 # columns. It has the lower triangle of the first `width` of those, and the others' rows in full.
 # The others are a factor's, and meet only within a level: `band` diagonals of theirs follow.
 
+from libc.stdint cimport int64_t
+
+cdef extern from "sparse_rows.h" nogil:
+    ctypedef struct pg_rows:
+        const int64_t* starts
+        const int* columns
+        const double* values
+    bint pg_has_one_each(const int64_t* starts, Py_ssize_t n)
+    void pg_fetch_rows(const pg_rows* x, Py_ssize_t first, Py_ssize_t n)
+    void pg_rows_times(const pg_rows* x, Py_ssize_t first, Py_ssize_t n, const double* vector,
+                       double* out)
+    void pg_add_weighted(Py_ssize_t n, const double* weights, Py_ssize_t count, const double* dense,
+                         Py_ssize_t ld, double* out)
+    void pg_fetch_sums(const double* sums, Py_ssize_t count)
+    void pg_add_border(const pg_rows* x, Py_ssize_t first, Py_ssize_t n, const double* scale,
+                       Py_ssize_t count, const double* dense, Py_ssize_t ld, double* out,
+                       Py_ssize_t ldo)
+    void pg_add_pairs(Py_ssize_t count, const int* columns, const double* values, double weight,
+                      Py_ssize_t corner, double* out, Py_ssize_t ldo, Py_ssize_t band,
+                      double* diagonals)
+    void pg_add_squares(const pg_rows* x, Py_ssize_t first, Py_ssize_t n, const double* scale,
+                        Py_ssize_t corner, double* out, Py_ssize_t ldo, Py_ssize_t band,
+                        double* diagonals)
+
 cdef struct Sums:
     double* matrix
     double* diagonals
@@ -16,22 +40,12 @@ cdef inline Sums sums_at(double* start, Py_ssize_t leading, Py_ssize_t sparse, P
                 band)
 
 
-cdef inline void add_row(const Sums* sums, double weight, const double* dense, Py_ssize_t ld,
-                         Py_ssize_t count, const int* columns, const double* values,
-                         double scale) noexcept nogil:
-    """Add what a row's sparse entries, each times ``scale``, bring to its weighted square."""
-    cdef Py_ssize_t e, k, high, low, leading = sums.leading, corner = sums.width - sums.leading
-    cdef double value
-    cdef double* row
-    for e in range(count):
-        value = values[e] * scale * weight
-        row = sums.matrix + (leading + columns[e]) * sums.width
-        for k in range(leading):
-            row[k] += value * dense[k * ld]
-        value *= scale
-        for k in range(e + 1):
-            high, low = max(columns[e], columns[k]), min(columns[e], columns[k])
-            if low < corner:
-                sums.matrix[(leading + high) * sums.width + leading + low] += value * values[k]
-            elif sums.band:
-                sums.diagonals[(high - corner) * sums.band + high - low] += value * values[k]
+cdef inline double* sparse_part(const Sums* sums) noexcept nogil:
+    return sums.matrix + sums.leading * sums.width
+
+
+cdef inline pg_rows rows_of(tuple sparse):
+    cdef const int64_t[::1] starts = sparse[0]
+    cdef const int[::1] columns = sparse[1]
+    cdef const double[::1] values = sparse[2]
+    return pg_rows(&starts[0], &columns[0], &values[0])

@@ -63,7 +63,15 @@ class Change:
 
     def old_squares(self, squares: Floats) -> Floats:
         """Estimate the old columns' sums of squares, from those of the nearly orthogonal new."""
-        return np.asarray(squares + self.inverse_excess.power(2).T @ squares)
+        return np.asarray(squares + self._squared[1] @ squares)
+
+    def cancelled(self, old_squares: Floats) -> Floats:
+        """Return the sums of squares of the terms that are taken from each column."""
+        return np.asarray(self._squared[0] @ old_squares)
+
+    @cached_property
+    def _squared(self) -> list[Any]:
+        return [each.power(2).T for each in (self.excess, self.inverse_excess)]
 
     def swaps(self, x: Floats) -> Swaps:
         """Compute the new columns of a dense design."""

@@ -70,7 +70,7 @@ class NormalEquations:
             squares = cancelled = gram.diagonal()
             if self.change is not None:
                 squares = self.change.old_squares(squares)
-                cancelled = self.change.excess.power(2).T @ squares
+                cancelled = self.change.cancelled(squares)
             least = np.maximum(self.tolerance**2 * squares, cancelled / MOST_CANCELLATION**2)
             found = eliminate(gram, self.kept, least)
             if isinstance(found, Root):

@@ -17,12 +17,16 @@ from pygeesel.algebra.cross_products import cross_product
 from pygeesel.algebra.levels import Folded
 from pygeesel.algebra.leverage import cluster_sums
 from pygeesel.arrays import Floats, Indices
-from pygeesel.errors import FitError
 from pygeesel.inference.covariance import Covariance, blind_spots
-from pygeesel.inference.satterthwaite import adjustment_of
+from pygeesel.inference.satterthwaite import (
+    HEAVY,
+    adjustment_of,
+    all_pairs,
+    hotelling_degrees,
+    pair_spread,
+)
 from pygeesel.runtime import require_memory, serial_blas
 
-_HEAVY = 100.0
 _FEW_DENSE = 40  # The sums that serve all coefficients have the fourth power of this many cells.
 
 
@@ -71,13 +75,7 @@ class LevelDegrees:
         return found
 
     def joint(self, rows: Floats) -> float:
-        """Return the residual degrees of freedom of Hotelling's test (HTZ)."""
-        if not (df := self._wishart(rows) - len(rows) + 1) > 0:
-            raise FitError(
-                f"The clusters are too few, or too unequal, to test {len(rows)} restrictions at "
-                "once with CR2. Test fewer."
-            )
-        return df
+        return hotelling_degrees(self._wishart(rows), len(rows))
 
     @cached_property
     def _by_level(self) -> list[Indices]:
@@ -134,7 +132,7 @@ class LevelDegrees:
         mean, spread, lost = sums[:, :3].T
         degrees = np.where(mean > 1e-12, mean**2 / (spread + row_squares(sums[:, 3:])), np.nan)
         # A cluster of nearly full leverage swamps those sums, and needs a term of its own.
-        is_other = (lost > (_HEAVY * mean) ** 2) & (mean > 1e-12)
+        is_other = (lost > (HEAVY * mean) ** 2) & (mean > 1e-12)
         is_other |= row_squares(folded.unfolded(folded.columns) - units) > 0
         return np.where(is_other, np.inf, degrees)
 
@@ -170,15 +168,15 @@ class LevelDegrees:
             standard = (vectors / np.sqrt(values)).T
             own, shared = standard @ own @ standard.T, standard @ shared
             lost = shared @ shared.mT
-            is_heavy = lost.trace(0, 1, 2) > _HEAVY
+            is_heavy = lost.trace(0, 1, 2) > HEAVY
             light = np.where(is_heavy[:, None, None], 0.0, shared)
-            total = _spread(own - lost).sum() - _spread(lost[~is_heavy]).sum()
+            total = pair_spread(own - lost).sum() - pair_spread(lost[~is_heavy]).sum()
             total += _all_pairs(light[..., :k])
             for chosen in self._by_level:
                 total += _all_pairs(light[chosen]) - _all_pairs(light[chosen, :, :k])
             for one in np.flatnonzero(is_heavy):
                 meets = (levels == levels[one])[:, None, None] | (np.arange(width) < k)
-                terms = _spread(shared[one] @ (shared * meets).mT) * (2 - is_heavy)
+                terms = pair_spread(shared[one] @ (shared * meets).mT) * (2 - is_heavy)
                 total += np.delete(terms, one).sum()
         return float(q * (q + 1) / total)
 
@@ -189,13 +187,8 @@ def _grouped(levels: Indices, count: int) -> list[Indices]:
     return np.split(np.argsort(codes, kind="stable"), np.bincount(codes, None, count).cumsum()[:-1])
 
 
-def _spread(blocks: Floats) -> Floats:
-    return np.asarray((blocks * blocks.mT).sum(axis=(1, 2)) + blocks.trace(0, 1, 2) ** 2)
-
-
 def _all_pairs(shared: Floats) -> float:
-    """Return the sum of ``_spread`` over the products of all pairs of these clusters."""
+    """Return the sum of ``pair_spread`` over the products of all pairs of these clusters."""
     count, q, width = shared.shape
     flat = shared.reshape(count, q * width)
-    gram = (flat.T @ flat).reshape(q, width, q, width)
-    return float(np.vdot(gram, gram) + np.vdot(gram, gram.transpose(0, 3, 2, 1)))
+    return all_pairs((flat.T @ flat).reshape(q, width, q, width))

@@ -19,7 +19,7 @@ from pygeesel.inference.covariance import Covariance, blind_spots
 from pygeesel.runtime import require_memory, serial_blas
 from pygeesel.runtime.partitions import Several
 
-_HEAVY = 100.0
+HEAVY = 100.0
 _CELLS_IN_A_PASS = 2048  # Contrasts times coefficients.
 _LARGEST_DENSE = 2000  # The time grows as the cube, and is some seconds a cluster here.
 
@@ -46,19 +46,13 @@ class Satterthwaite:
             with np.errstate(divide="ignore", invalid="ignore"):
                 degrees = sums.mean**2 / (sums.spread + np.square(sums.grams).sum(axis=(1, 2)))
             # A cluster of nearly full leverage swamps those sums, and needs a term of its own.
-            for row in np.flatnonzero(sums.lost > (_HEAVY * sums.mean) ** 2):
+            for row in np.flatnonzero(sums.lost > (HEAVY * sums.mean) ** 2):
                 degrees[row] = self._wishart(units[row, None])
             found.append(np.where(sums.mean > 1e-12, degrees, np.nan))
         return np.concatenate(found)
 
     def joint(self, rows: Floats) -> float:
-        """Return the residual degrees of freedom of Hotelling's test (HTZ)."""
-        if not (df := self._wishart(_units(rows)) - len(rows) + 1) > 0:
-            raise FitError(
-                f"The clusters are too few, or too unequal, to test {len(rows)} restrictions at "
-                "once with CR2. Test fewer."
-            )
-        return df
+        return hotelling_degrees(self._wishart(_units(rows)), len(rows))
 
     @cached_property
     def _whole(self) -> tuple[Floats, Floats, Indices]:
@@ -69,6 +63,16 @@ class Satterthwaite:
         with serial_blas():
             columns = adjusted @ units.T
         return wishart_degrees(basis, columns, clusters)
+
+
+def hotelling_degrees(wishart: float, count: int) -> float:
+    """Return the residual degrees of freedom of Hotelling's test (HTZ) of so many restrictions."""
+    if not (df := wishart - count + 1) > 0:
+        raise FitError(
+            f"The clusters are too few, or too unequal, to test {count} restrictions at once with "
+            "CR2. Test fewer."
+        )
+    return df
 
 
 def _at_once(rows: Floats) -> int:
@@ -117,10 +121,12 @@ def degrees_from(total: Callable[[Callable[[Shares], Several]], Several]) -> flo
         return np.nan
     standard, q = (vectors / np.sqrt(values)).T, len(values)
     gram, variance, heavy = total(partial(_light, standard))
-    variance += np.vdot(gram, gram) + np.vdot(gram, gram.transpose(0, 3, 2, 1))
+    variance += all_pairs(gram)
     if heavy:
         variance += 2 * total(partial(_across, standard, stack := np.array(heavy)))[0]
-        variance += sum(np.delete(_spread(one @ stack.mT), i).sum() for i, one in enumerate(stack))
+        variance += sum(
+            np.delete(pair_spread(one @ stack.mT), i).sum() for i, one in enumerate(stack)
+        )
     return float(q * (q + 1) / variance)
 
 
@@ -130,24 +136,29 @@ def _mean(shares: Shares) -> Several:
 
 def _is_heavy(shared: Floats) -> Mask:
     """A cluster of nearly full leverage would swamp the sum over all pairs that gram stands for."""
-    return np.asarray(np.einsum("cij,cij->c", shared, shared) > _HEAVY)
+    return np.asarray(np.einsum("cij,cij->c", shared, shared) > HEAVY)
 
 
 def _light(standard: Floats, shares: Shares) -> Several:
     own, shared = standard @ shares.own @ standard.T, standard @ shares.shared
     lost, is_heavy, (_, q, p) = shared @ shared.mT, _is_heavy(shared), shared.shape
     flat = shared[~is_heavy].reshape(-1, q * p)
-    variance = _spread(own - lost).sum() - _spread(lost[~is_heavy]).sum()
+    variance = pair_spread(own - lost).sum() - pair_spread(lost[~is_heavy]).sum()
     return Several([(flat.T @ flat).reshape(q, p, q, p), variance, list(shared[is_heavy])])
 
 
 def _across(standard: Floats, heavy: Floats, shares: Shares) -> Several:
     shared = standard @ shares.shared
     light = shared[~_is_heavy(shared)]
-    return Several([sum(_spread(cluster @ light.mT).sum() for cluster in heavy)])
+    return Several([sum(pair_spread(cluster @ light.mT).sum() for cluster in heavy)])
 
 
-def _spread(blocks: Floats) -> Floats:
+def all_pairs(gram: Floats) -> float:
+    """Return the sum of ``pair_spread`` over all pairs of clusters, from their cross products."""
+    return float(np.vdot(gram, gram) + np.vdot(gram, gram.transpose(0, 3, 2, 1)))
+
+
+def pair_spread(blocks: Floats) -> Floats:
     """Return what each covariance of two clusters' scores adds to the sandwich's variance."""
     return np.asarray((blocks * blocks.mT).sum(axis=(1, 2)) + blocks.trace(0, 1, 2) ** 2)
 

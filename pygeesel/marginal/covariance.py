@@ -17,7 +17,6 @@ from pygeesel.inference.cr2_by_levels import cr2_by_levels
 from pygeesel.inference.satterthwaite import cr2
 from pygeesel.marginal.nested_cr2 import NestedCorrelation
 from pygeesel.marginal.sandwiches import (
-    LARGE_SAMPLE,
     SANDWICHES,
     Equation,
     Sandwiches,
@@ -25,8 +24,6 @@ from pygeesel.marginal.sandwiches import (
 )
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.marginal.whitening import INDEPENDENT
-
-__all__ = ["JACKKNIVES", "LARGE_SAMPLE", "Influence", "covariance", "covariance_name"]
 
 _Cr2Rows = tuple[Columns, np.ndarray, np.ndarray, Correlation]
 

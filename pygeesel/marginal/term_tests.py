@@ -18,8 +18,9 @@ from pygeesel.inference.model import Model
 from pygeesel.inference.term_tests import Step, TermTable, between, deletions, sequential
 from pygeesel.inference.wald import upper_tail
 from pygeesel.marginal.analysis import GeeAnalysis
-from pygeesel.marginal.covariance import JACKKNIVES, LARGE_SAMPLE, covariance_name
+from pygeesel.marginal.covariance import JACKKNIVES, covariance_name
 from pygeesel.marginal.printing import GeepackAnova
+from pygeesel.marginal.sandwiches import LARGE_SAMPLE
 
 _TESTS = {"Wald": "Wald", "wald": "Wald", "Chisq": "Wald", "score": "Score", "Rao": "Score"}
 _SCORE_COVARIANCES = "The score test takes no small-sample covariance or matrix. Use test='Wald'."

@@ -22,8 +22,9 @@ from pygeesel.regression.divergence import lost_columns, rests_on_held_rows, way
 from pygeesel.regression.influence import leverages
 from pygeesel.regression.problem import GlmProblem
 from pygeesel.regression.profile import Profile
+from pygeesel.regression.scoring import IrlsSolution
 from pygeesel.regression.separation import Separation, find_separation
-from pygeesel.regression.solver import IrlsSolution, fit_irls
+from pygeesel.regression.solver import fit_irls
 
 _COVARIANCES = ("model", *LEVERAGE_POWERS, "CR2")
 _SYNONYMS = {"naive": "model", "robust": "HC0", "cr2": "CR2"}  # As a GEE fit takes them.

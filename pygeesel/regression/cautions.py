@@ -9,7 +9,7 @@ from pygeesel.algebra.bordered import row_squares
 from pygeesel.errors import FitError
 from pygeesel.inference.analysis import Caution
 from pygeesel.regression.problem import GlmProblem
-from pygeesel.regression.solver import IrlsSolution
+from pygeesel.regression.scoring import IrlsSolution
 
 _SMALL_DEVIANCE = 1e-2
 _NOISE = 1e-7

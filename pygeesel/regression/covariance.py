@@ -32,7 +32,7 @@ from pygeesel.inference.covariance import Covariance, blind_spots
 from pygeesel.inference.model import Model
 from pygeesel.inference.satterthwaite import cr2
 from pygeesel.regression.influence import leverages, whitened, whitened_cross_product
-from pygeesel.regression.solver import IrlsSolution
+from pygeesel.regression.scoring import IrlsSolution
 from pygeesel.runtime import serial_blas
 
 # The power of 1 - leverage that divides each residual.

@@ -11,7 +11,7 @@ from pygeesel.families import Family
 from pygeesel.families.links import UNIT_INTERVAL_LINKS
 from pygeesel.regression.least_squares import may_hide_columns
 from pygeesel.regression.problem import GlmProblem
-from pygeesel.regression.solver import IrlsSolution
+from pygeesel.regression.scoring import IrlsSolution
 from pygeesel.runtime import serial_blas
 
 _FAINT = 1e-3  # Of the way from a response to the bound.

@@ -15,7 +15,7 @@ from pygeesel.algebra.compressed import Compressed
 from pygeesel.algebra.cross_products import cross_product
 from pygeesel.algebra.leverage import FULL_LEVERAGE
 from pygeesel.arrays import Floats, Indices
-from pygeesel.regression.solver import IrlsSolution
+from pygeesel.regression.scoring import IrlsSolution
 from pygeesel.runtime import chunk_bounds, run_chunks, serial_blas
 
 _BLOCK_ROWS = 2048

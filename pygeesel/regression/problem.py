@@ -6,7 +6,8 @@ from typing import Any
 from pygeesel.algebra.columns import take_columns
 from pygeesel.arrays import Floats, Mask
 from pygeesel.families import Family
-from pygeesel.regression.solver import IrlsSolution, fit_irls
+from pygeesel.regression.scoring import IrlsSolution
+from pygeesel.regression.solver import fit_irls
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,8 +21,8 @@ from pygeesel.algebra.roots import find_limit
 from pygeesel.arrays import Floats
 from pygeesel.errors import FitError, warn
 from pygeesel.regression.problem import GlmProblem
+from pygeesel.regression.scoring import IrlsSolution
 from pygeesel.regression.separation import Separation
-from pygeesel.regression.solver import IrlsSolution
 from pygeesel.regression.tracing import Lost, Tracer
 
 _GRID_STEPS = 9

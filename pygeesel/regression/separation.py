@@ -15,7 +15,7 @@ from pygeesel.families import Family, as_family
 from pygeesel.families.family import kernel_codes
 from pygeesel.families.links import UNIT_INTERVAL_LINKS
 from pygeesel.regression.least_squares import WorkingProblem
-from pygeesel.regression.solver import IrlsSolution
+from pygeesel.regression.scoring import IrlsSolution
 from pygeesel.regression.sweeps import STILL
 from pygeesel.runtime import serial_blas
 

@@ -13,7 +13,7 @@ from pygeesel.errors import FitError
 from pygeesel.families.family import kernel_codes
 from pygeesel.regression.least_squares import WorkingProblem
 from pygeesel.regression.problem import GlmProblem
-from pygeesel.regression.solver import IrlsSolution
+from pygeesel.regression.scoring import IrlsSolution
 from pygeesel.runtime import serial_blas
 
 _MOST_PASSES = 8

@@ -9,8 +9,9 @@ import numpy as np
 from pygeesel.arrays import Floats, Integers, Mask
 from pygeesel.errors import FitError
 from pygeesel.families import as_family
+from pygeesel.regression.scoring import IrlsSolution
 from pygeesel.regression.separation import Separation, find_separation
-from pygeesel.regression.solver import IrlsSolution, fit_irls
+from pygeesel.regression.solver import fit_irls
 from pygeesel.runtime import serial_blas
 from pygeesel.spatial.choice import Choice, choose_dependence
 from pygeesel.spatial.empirical import no_pairs, one_step_lorelogram

@@ -17,8 +17,8 @@ from pygeesel.regression.firth.method import has_objective, require_family
 from pygeesel.regression.firth.problem import FirthProblem, is_scant
 from pygeesel.regression.firth.profile import PenalisedProfile
 from pygeesel.regression.problem import GlmProblem
+from pygeesel.regression.scoring import IrlsSolution
 from pygeesel.regression.separation import Separation
-from pygeesel.regression.solver import IrlsSolution
 
 USUAL_ITERATIONS, AMPLE_ITERATIONS = 25, 100  # R's limit was set for steps that close in faster.
 

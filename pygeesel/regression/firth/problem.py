@@ -21,7 +21,8 @@ from pygeesel.regression.firth.steps import Mixing, within_reach
 from pygeesel.regression.influence import leverages
 from pygeesel.regression.least_squares import WorkingProblem
 from pygeesel.regression.problem import GlmProblem
-from pygeesel.regression.solver import IrlsSolution, fit_irls
+from pygeesel.regression.scoring import IrlsSolution
+from pygeesel.regression.solver import fit_irls
 from pygeesel.runtime import serial_blas
 
 _MOST_HALVINGS = 30

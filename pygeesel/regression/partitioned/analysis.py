@@ -35,7 +35,7 @@ from pygeesel.regression.partitioned.problem import SpreadProblem
 from pygeesel.regression.partitioned.profile import SpreadProfile
 from pygeesel.regression.partitioned.separation import spread_separation
 from pygeesel.regression.problem import GlmProblem
-from pygeesel.regression.solver import IrlsSolution
+from pygeesel.regression.scoring import IrlsSolution
 from pygeesel.runtime import serial_blas
 from pygeesel.runtime.partitions import Several
 

@@ -30,7 +30,7 @@ from pygeesel.regression.covariance import (
     ways_in,
 )
 from pygeesel.regression.influence import whitened, whitened_cross_product
-from pygeesel.regression.solver import IrlsSolution
+from pygeesel.regression.scoring import IrlsSolution
 from pygeesel.runtime import serial_blas
 from pygeesel.runtime.partitions import Several
 

@@ -15,7 +15,7 @@ from pygeesel.families.family import starting_means
 from pygeesel.inference.partitioned import PartitionedModel, Rows
 from pygeesel.regression.partitioned.passes import Arrays, Closing, Point, SpreadWorking
 from pygeesel.regression.problem import GlmProblem
-from pygeesel.regression.solver import IrlsSolution, Scoring, moves_far
+from pygeesel.regression.scoring import IrlsSolution, Scoring, moves_far
 
 _WITNESS_CELLS = 100_000
 _MOST_ROUNDS = 50

@@ -12,6 +12,7 @@ from pygeesel.algebra.compressed import Compressed
 from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.regression.partitioned.problem import SpreadProblem
 from pygeesel.regression.problem import GlmProblem
+from pygeesel.regression.scoring import IrlsSolution
 from pygeesel.regression.separation import (
     NEGLIGIBLE,
     Separation,
@@ -23,7 +24,6 @@ from pygeesel.regression.separation import (
     scaled_basis,
     unit_pulls,
 )
-from pygeesel.regression.solver import IrlsSolution
 from pygeesel.runtime.partitions import Several
 
 _ROWS_SENT = 1000  # Of the worst, and as many again of an even spread.

@@ -261,3 +261,40 @@ def test_pooling_a_penalised_gee_with_a_plain_one_warns(trial):
     fit = pg.geeglm("I(y > 4) ~ lbase", "binomial", trial, id="subject")
     with pytest.warns(pg.PygeeselWarning, match="differ in method"):
         pg.pool([fit, fit.update(method="firth")])
+
+
+@pytest.mark.parametrize("fitter", [pg.lm, pg.glm])
+def test_that_cubic_is_guarded_beside_a_large_factor(fitter):
+    data = _years(3, 2000).assign(site=np.random.default_rng(0).integers(0, 200, 6000))
+    fit = fitter("y ~ year + I(year^2) + I(year^3) + factor(site)", data=data)
+    assert fit._model.design.x.is_compressed
+    plain, seen = pg.lm("y ~ factor(year) + factor(site)", data), {"year": [2018, 2020]}
+    np.testing.assert_allclose(fit.predict(data), plain.predict(data), atol=1e-6)
+    np.testing.assert_allclose(
+        *(pg.avg_predictions(each, seen).tidy()["estimate"] for each in (fit, plain)), atol=1e-6
+    )
+    with pytest.warns(pg.PygeeselWarning, match="6000 prediction.* cannot be estimated"):
+        fit.predict(data.assign(year=2021))
+    for average in (
+        lambda: pg.avg_predictions(fit, {"year": [2021]}),
+        lambda: pg.avg_predictions(fit, newdata=data.assign(year=2021)),
+        lambda: pg.avg_slopes(fit, "year"),
+    ):
+        with pytest.warns(pg.PygeeselWarning, match="aliased"):
+            assert average().tidy()["estimate"].isna().all()
+    means = pg.emmeans(fit, "year", at={"year": [2019, 2021]}).tidy()["estimate"]
+    assert means.isna().tolist() == [False, True]
+
+
+def test_a_rounded_copy_of_a_column_leaves_the_averages_of_other_variables(trial):
+    data = trial.assign(copy=(2.2 * trial["lage"]).astype(np.float32))
+    fit, plain = pg.lm("y ~ lbase + lage + copy", data), pg.lm("y ~ lbase + lage", data)
+    assert fit.coefficients.isna().sum() == 1
+    for average in (pg.avg_slopes, pg.avg_comparisons, pg.avg_predictions):
+        for newdata in (None, data):
+            found, wanted = (
+                average(each, "lbase", newdata=newdata).tidy()["estimate"] for each in (fit, plain)
+            )
+            np.testing.assert_allclose(found, wanted, rtol=1e-9, equal_nan=False)
+    with pytest.warns(pg.PygeeselWarning, match="aliased"):
+        assert pg.avg_slopes(fit, "lage").tidy()["estimate"].isna().all()

@@ -201,12 +201,16 @@ class _Block:
             before = self.x[:, own] * (not remade.is_added)
             moved = remade.dense(*self.x.shape)[:, own] - before
             size = (np.abs(moved) + 1e-6 * np.abs(before)) @ np.abs(self.null[own])
-            gap = self._own_gap + moved @ self.null[own]
-            self._note_gaps(gap, np.abs(self._own_gap) + size, sums)
-            if isinstance(self.x, np.ndarray):
-                rows = self.x.copy()
-                rows[:, own] += moved
-                sums.doubtful[:] += self._total(1.0 * self.relations.is_doubtful(rows))
+            gap, size = self._own_gap + moved @ self.null[own], np.abs(self._own_gap) + size
+            self._note_gaps(gap, size, sums)
+            is_doubtful = (np.abs(gap) > _ESTIMABLE * size).any(axis=1)
+            if self.null[own].any():
+                rows = np.zeros(self.x.shape)
+                rows[:, own] = moved
+                if is_doubtful.any():  # A move is judged alone too, since its row could dwarf it.
+                    is_doubtful &= self.relations.is_doubtful(rows)
+                is_doubtful |= self.relations.is_doubtful(rows + np.asarray(self.x))
+            sums.doubtful[:] = self._total(1.0 * is_doubtful)
 
     def _reserve(self, sums: Means, replaced: Indices) -> Floats:
         """Return room for weights of the design's rows, whose sums will join that gradient.
@@ -249,7 +253,7 @@ class _Block:
             slopes = remade.dense(*self.x.shape) * np.reshape(scale, (-1, 1))
             self._note_gaps(slopes @ self.null, np.abs(slopes) @ np.abs(self.null), sums)
             is_doubtful = self._own_gap.any(axis=1) | self.relations.is_doubtful(slopes)
-            sums.doubtful[:] += self._total(1.0 * is_doubtful)
+            sums.doubtful[:] = self._total(1.0 * is_doubtful)
 
     @cached_property
     def _derivatives(self) -> tuple[Floats, Floats, Floats]:
@@ -266,9 +270,7 @@ class _Block:
         """How far the rows, as they are, lie outside what the fit can estimate."""
         if not self.is_new:
             return np.zeros((len(self.x), self.null.shape[1]))
-        gap = self.x @ self.null
-        is_plain = np.abs(gap) > 1e-8 * (np.abs(self.x) @ np.abs(self.null))
-        return np.where(is_plain | self.relations.is_doubtful(self.x)[:, None], gap, 0)
+        return np.where(self.relations.is_doubtful(self.x)[:, None], self.x @ self.null, 0)
 
     def _predictor(self, remade: Remade) -> Floats:
         """Return the pieces' share of the linear predictor: one number if all rows have it."""
@@ -308,7 +310,6 @@ class _Block:
 
     def _note_gaps(self, gap: Floats, size: Floats, sums: Means) -> None:
         ones = self._weighted(np.ones(len(gap)))
-        sums.doubtful[:] = self._total(1.0 * (np.abs(gap) > _ESTIMABLE * size).any(axis=1))
         sums.gap[:], sums.slack[:] = (
             self._cross(ones, gap),
             1e-3 * _ESTIMABLE * self._cross(ones, size),

@@ -167,9 +167,10 @@ cdef bint update_correlation(Job* job) noexcept nogil:
 cdef bint settled_as_gee(const Job* job) noexcept nogil:
     cdef Py_ssize_t j
     cdef double size, change, error
+    cdef double scale = min(estimated_scale(job), job.gram[job.p * (job.p + 2)] / job.n)
     for j in range(job.p):
         size, change = fabs(job.beta[j]), fabs(job.step[j])
-        error = job.root[j * (job.p + 1)] * sqrt(estimated_scale(job))
+        error = job.root[j * (job.p + 1)] * sqrt(scale)
         if not (change <= job.tol * size or size + change <= job.limits.negligible * error):
             return False
     return True

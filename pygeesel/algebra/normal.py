@@ -58,6 +58,14 @@ class NormalEquations:
 
         Returns None if they are not finite, or cannot be conditioned.
         """
+        is_inherited = self.change is not None
+        if (solved := self._solve(sums)) is None and is_inherited:
+            # A change made for other weights can fill in a column that these leave empty.
+            self.change = None
+            return self._solve(sums)
+        return solved
+
+    def _solve(self, sums: Callable[[Change | None], Bordered]) -> Solved | None:
         plain, changes = None, 0
         while changes <= _MOST_CHANGES:
             if self.change is None:

@@ -23,6 +23,7 @@ Nuisance = tuple[float, np.ndarray]  # The scale and alpha.
 
 ROUNDING = 1e-13
 NEGLIGIBLE = 1e-10
+_MOST_INFLATION = 1e14
 _ROWS_PER_CHUNK = 60_000
 
 
@@ -186,12 +187,18 @@ class GeeMoments(Moments):
     ) -> bool:
         for j, change in enumerate(last.step.tolist()):
             size = abs(beta.item(j))
-            if not abs(change) <= tol * size:
-                # R's relative change never settles for a coefficient that is zero but for rounding.
-                error = abs(last.root.item(j, j)) * self.estimated_scale() ** 0.5
-                if not size + abs(change) <= NEGLIGIBLE * error:
-                    return False
+            if abs(change) <= tol * size:
+                continue
+            # R's relative change never settles for a coefficient that is zero but for rounding.
+            if not size + abs(change) <= NEGLIGIBLE * self._error(last, j):
+                return False
         return True
+
+    def _error(self, last: Equations, j: int) -> float:
+        """Return a coefficient's rough error, without what a diverging iteration adds to it."""
+        scale = min(self.estimated_scale(), abs(last.quadratic_form) / self.clusters.n_rows)
+        most = (_MOST_INFLATION / abs(last.squares[j])) ** 0.5
+        return float(min(abs(last.root.item(j, j)), most) * scale**0.5)
 
 
 def _lag_sums(rows: Residuals, most: int) -> np.ndarray:

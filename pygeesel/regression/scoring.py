@@ -130,16 +130,14 @@ class Scoring(ABC):
         self, beta: Floats | None, eta: Any, maxit: int, descend: bool, is_given: bool
     ) -> IrlsSolution:
         """Iterate, and start again from inside if that fails. The start ``is_given`` or is R's."""
+        is_linear = (self.family.link.name, self.family.variance.name) == ("identity", "constant")
         with serial_blas():
             try:
                 solution, ran_away = self.run(beta, eta, maxit, descend and self.can_descend())
             except FitError:
-                if is_given or not (found := self.from_inside()):
+                if is_given or is_linear or not (found := self.from_inside()):
                     raise
                 return found
-            is_linear = (
-                self.family.link.name == "identity" and self.family.variance.name == "constant"
-            )
             gave_up = solution.converged or maxit >= DEFAULT_MAXIT  # Not cut short by the caller.
             if not (ran_away or solution.boundary) or not gave_up or descend or is_linear:
                 return solution

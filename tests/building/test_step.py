@@ -4,7 +4,7 @@ import pytest
 
 import pygeesel as pg
 from tests.building.generated import same_search, traced
-from tests.traps.fitters import fitters, said, study
+from tests.traps.fitters import despite_few_clusters, fitters, said, study
 
 WIDE = "lbase + lage + V4 + trt + p"
 LONG = "I(lbase^2) + I(lage^2) + sqrt(base) + log(age + 1) + factor(period) + lbase + trt"
@@ -131,6 +131,7 @@ def test_qicu_of_a_normal_model_is_mallowss_cp_at_the_largest_models_scale(r, tr
 
 
 @fitters()
+@despite_few_clusters
 def test_p_values_leave_only_terms_that_pass(fitter):
     fit = fitter.call("y ~ g + arm", study(clusters=40), "binomial")
     found, trace = traced(fit, "~ . + x", criterion="p", threshold=(0.05, 0.1), **fitter.sandwich)

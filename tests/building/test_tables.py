@@ -6,7 +6,7 @@ import pytest
 
 import pygeesel as pg
 from tests.building.generated import same_printout, same_table
-from tests.traps.fitters import fitters, said, study
+from tests.traps.fitters import despite_few_clusters, fitters, said, study
 
 pytestmark = pytest.mark.filterwarnings("ignore:The contrasts of")
 MODEL = "y ~ lbase * trt + p"
@@ -82,6 +82,7 @@ def test_type_3_warns_of_contrasts_that_do_not_sum_to_zero(trial, formula, contr
 
 
 @fitters(lambda fitter: "LRT" not in fitter.tests and "F" not in fitter.tests)
+@despite_few_clusters
 def test_each_test_of_a_term_is_that_between_two_fits(fitter):
     data = study(clusters=40)
     small, large = (fitter.call(f, data, "binomial") for f in ("y ~ arm", "y ~ arm + x"))
@@ -96,6 +97,7 @@ def test_each_test_of_a_term_is_that_between_two_fits(fitter):
 
 
 @fitters()
+@despite_few_clusters
 def test_vif_is_the_ratio_of_determinants_for_every_fit(fitter):
     fit = fitter.call("y ~ x + g + arm", study(clusters=40), "binomial")
     letters = fit.coefficients.index.str[0]

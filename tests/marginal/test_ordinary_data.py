@@ -1,6 +1,8 @@
 """Data as people have them, and arguments as they mistype them."""
 
+import contextlib
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -320,6 +322,17 @@ def test_the_columns_of_zcor_name_the_correlations():
     fit = counts(trial(), pg.geeglm, corstr="userdefined", zcor=zcor)
     shared = counts(trial(), pg.geeglm, corstr="exchangeable").alpha["alpha"]
     assert fit.alpha.to_dict() == {"shared": pytest.approx(shared)}
+
+
+@pytest.mark.parametrize("clusters", [200, 3000])
+@pytest.mark.parametrize("seed", range(6))
+def test_an_iteration_that_diverges_is_not_called_converged(seed, clusters):
+    rng, id = np.random.default_rng(seed), np.arange(clusters).repeat(4)
+    rare = np.arange(len(id)) % (len(id) // 5) == 0
+    y = rng.poisson(np.exp(np.where(rare, 0, 8) + rng.normal(size=clusters)[id] / 2))
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(pg.FitError):
+        fit = pg.gee("y ~ rare", "id", {"y": y, "rare": rare, "id": id}, "poisson", "exchangeable")
+        assert not fit.converged or fit.fitted_values.max() < y.max()
 
 
 def test_a_coefficient_of_zero_does_not_hold_up_convergence():

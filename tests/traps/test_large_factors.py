@@ -371,3 +371,14 @@ def test_r_agrees_on_a_factor_of_real_size(r):
     assert isinstance(fit._analysis.iteration.root, Compressed)
     theirs = r(f"f <- glm({formula}, binomial, d); c(coef(f), sqrt(diag(vcov(f))))", d=data)
     assert_allclose(table(fit).to_numpy().ravel("F"), theirs, rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_level_of_zero_weight_beside_an_uncentred_year(family):
+    rng, n = np.random.default_rng(0), 6000
+    data = pd.DataFrame({"a": rng.choice(list("abc"), n), "year": rng.integers(2018, 2021, n)})
+    data = data.assign(site=rng.integers(0, 200, n), y=rng.poisson(2, n), w=1.0 * (data.a != "b"))
+    fit = pg.glm("y ~ a * year + factor(site)", family, data, weights="w")
+    kept = pg.glm("y ~ a * I(year - 2019) + factor(site)", family, data[data.w > 0])
+    assert list(fit.coefficients.index[fit.coefficients.isna()]) == ["ab", "ab:year"]
+    np.testing.assert_allclose(fit.fitted_values[data.w > 0], kept.fitted_values, rtol=1e-8)

@@ -31,9 +31,17 @@ _FEW_DENSE = 40  # The sums that serve all coefficients have the fourth power of
 
 
 def cr2_by_levels(
-    columns: Columns, sd: Floats, clusters: Indices, correlation: Correlation, name: str = "CR2"
+    columns: Columns,
+    sd: Floats,
+    clusters: Indices,
+    correlation: Correlation,
+    name: str = "CR2",
+    bread: tuple[Compressed, Compressed] | None = None,
 ) -> Covariance:
-    """Return the covariance, for ``columns`` whose design and root are compressed."""
+    """Return the covariance, for ``columns`` whose design and root are compressed.
+
+    ``bread`` is another root for the covariance, and the matrix that turns the columns' into it.
+    """
     root: Any = columns.root
     with serial_blas():
         folded = Folded.of(columns.x @ root, clusters)
@@ -41,6 +49,9 @@ def cr2_by_levels(
         adjustment = adjustment_of(own, sd, clusters, correlation)
         white, adjusted = adjustment.rows()
         basis, residuals = white[:, :-1], white[:, -1]
+        if bread is not None:
+            root, turn = bread
+            adjusted = Folded.of(folded.unfolded(adjusted, clusters) @ turn, clusters).columns
         meat = cross_product(folded.unfolded(cluster_sums(adjusted, residuals, clusters)))
         score = folded.unfolded(cluster_sums(basis, residuals, clusters)).sum(axis=0)
         floor, blind = blind_spots(meat, float(np.mean(residuals**2)), score)

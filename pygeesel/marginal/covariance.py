@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pygeesel.inference.covariance import Covariance
 from pygeesel.inference.cr2_by_levels import cr2_by_levels
 from pygeesel.inference.satterthwaite import cr2
 from pygeesel.marginal.nested_cr2 import NestedCorrelation
+from pygeesel.marginal.own_columns import OwnColumns
 from pygeesel.marginal.sandwiches import (
     SANDWICHES,
     Equation,
@@ -65,12 +67,15 @@ class Influence(Sandwiches):
     """The sandwiches of a solution that can also be refitted without each cluster."""
 
     with_full_leverage = "CR2"
+    _spans_levels = False
 
     def __init__(
         self, solution: GeeSolution, name: Callable[[int], str] = str, whole: Equation | None = None
     ) -> None:
         """``whole`` is the equation of all the clusters, if the solution has only some."""
         if whole is None:
+            is_large = isinstance(solution.problem.x, Compressed)
+            self._spans_levels = is_large and not isinstance(solution.equations.root, Compressed)
             weights = solution.problem.weights
             whole = summed_equation(solution, None if weights is None else int(np.sum(weights > 0)))
         super().__init__(with_rows(whole, solution), name)
@@ -80,6 +85,33 @@ class Influence(Sandwiches):
     def in_memory(self) -> "Influence":
         """The same with all its rows, for what sums cannot give."""
         return self
+
+    def _own_columns(self) -> OwnColumns:
+        return OwnColumns(self.solution, self.equation.root)
+
+    def leverage(self) -> np.ndarray:
+        if not self._spans_levels:
+            return super().leverage()
+        return self._own_columns().corrected(0.0).leverage
+
+    def cooks_distance(self, dispersion: float | None = None) -> np.ndarray:
+        if not self._spans_levels:
+            return super().cooks_distance(dispersion)
+        found = self._own_columns().corrected(-1.0)
+        found.sizes[found.alone] = np.nan
+        scale = self.equation.scale if dispersion is None else dispersion
+        return found.sizes / (len(self.equation.root) * scale)
+
+    def squared(self, power: float) -> tuple[Any, np.ndarray]:
+        return self._sparse_squares(power) if self._spans_levels else super().squared(power)
+
+    def _sparse_squares(
+        self, power: float, less: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        own = self._own_columns()
+        found = own.corrected(power, less)
+        self._refuse(found.alone)
+        return own.squared(found.scores)
 
     def cr2(self) -> Covariance:
         if isinstance(self.equation.root, Compressed):
@@ -95,14 +127,21 @@ class Influence(Sandwiches):
 
     def leftover(self) -> np.ndarray:
         """Return the rotated score that the iteration left."""
+        if self._spans_levels:
+            own = self._own_columns()
+            return np.asarray(own.corrected(0.0).scores.sum(axis=0) @ own.root)
         basis, residuals = self.basis()
         return np.asarray(residuals @ basis)
 
     def one_step_squares(self, leftover: np.ndarray) -> np.ndarray:
         """Sum the squares of the scoring steps without each cluster, which hold the leftover."""
-        (basis, residuals), count = self.basis(), len(self.equation.starts) - 1
+        count = len(self.equation.starts) - 1
         # For the whole score s, (I - G)^-1 (s - Q_i'u_i) = s - (I - G)^-1 Q_i'(u_i - Q_i s).
-        squares, total = self.own_squares(-1.0, residuals - basis @ leftover)
+        if self._spans_levels:
+            squares, total = self._sparse_squares(-1.0, leftover)
+        else:
+            basis, residuals = self.basis()
+            squares, total = self.own_squares(-1.0, residuals - basis @ leftover)
         sides = np.array([leftover, count / 2 * leftover - total])
         return np.asarray(np.asarray(squares) + sides.T @ sides[::-1])
 

@@ -14,8 +14,11 @@ import numpy as np
 import pandas as pd
 
 from pygeesel.algebra.bias_reduction import Columns
+from pygeesel.algebra.bordered import Bordered
 from pygeesel.algebra.compressed import Compressed
 from pygeesel.algebra.cross_products import cross_product
+from pygeesel.algebra.elimination import Root, eliminate
+from pygeesel.algebra.levels import identity_as
 from pygeesel.algebra.leverage import (
     FULL_LEVERAGE,
     cluster_sums,
@@ -29,6 +32,7 @@ from pygeesel.errors import DataError, warn
 from pygeesel.formula import Design
 from pygeesel.formula.terms import expand
 from pygeesel.inference.covariance import Covariance, blind_spots
+from pygeesel.inference.cr2_by_levels import cr2_by_levels
 from pygeesel.inference.model import Model
 from pygeesel.inference.satterthwaite import cr2
 from pygeesel.regression.influence import leverages, whitened, whitened_cross_product
@@ -175,11 +179,32 @@ def bias_reduced(model: Model, solution: IrlsSolution, cluster: Any) -> Covarian
     codes = crossed([(ways[0] if ways else np.arange(len(model.x)))[used]])
     require_clusters(int(codes.max(initial=0)) + 1, model)
     whole = np.zeros(len(model.x))
-    columns, sd = cr2_columns(model, solution.eta, solution.mu, None)
-    whole[used] = columns.scale
+    columns, sd = _unexpanded_cr2_columns(model, solution.eta, solution.mu)
+    whole[used], name = columns.scale, cr2_name(bool(ways))
     with serial_blas():
-        bread, root = cr2_roots(solution, whitened_cross_product(model.x, solution, whole))
-        return cr2(bread, columns._replace(root=root), sd, codes, name=cr2_name(bool(ways)))
+        information = whitened_cross_product(model.x, solution, whole)
+        if turns := _turns_by_levels(columns.x, codes, information):
+            last: Any = solution.inverse_factor
+            columns = columns._replace(root=last @ turns[0])
+            return cr2_by_levels(columns, sd, codes, 0.0, name, (last, turns[1]))
+        bread, root = cr2_roots(solution, information)
+        return cr2(
+            bread, columns._replace(x=np.asarray(columns.x), root=root), sd, codes, name=name
+        )
+
+
+def _turns_by_levels(x: Any, codes: Indices, information: Any) -> tuple[Any, Any] | None:
+    """Return the root of the inverse information, and its inverse, if no cluster spans levels."""
+    if not (isinstance(information, Bordered) and x.summed(codes).has_levels):
+        return None
+    p = len(information)
+    if not isinstance(found := eliminate(information, np.ones(p, bool), np.zeros(p)), Root):
+        return None
+    # The inverse of V is V' times the information. A level's columns of it stay in that level.
+    root, unit = found.matrix, identity_as(found.matrix)
+    dense = np.asfortranarray(((information @ unit.dense).T @ root).T)
+    sparse = unit.sparse @ (root.sparse.T @ information.inner() @ unit.sparse)
+    return root, replace(root, dense=dense, sparse=sparse)
 
 
 def require_one_way(n_ways: int) -> None:
@@ -200,10 +225,15 @@ def cr2_columns(
     model: Model, eta: Floats, mu: Floats, root: Floats | None
 ) -> tuple[Columns, Floats]:
     """Return the rows of positive weight as CR2 takes them, and their standard deviations."""
+    columns, sd = _unexpanded_cr2_columns(model, eta, mu)
+    return columns._replace(x=np.asarray(columns.x), root=root), sd
+
+
+def _unexpanded_cr2_columns(model: Model, eta: Floats, mu: Floats) -> tuple[Columns, Floats]:
     used = model.used
     sd = np.sqrt(model.family.variance(mu := mu[used]) / model.weights[used])
     slope, residuals = model.family.link.mu_eta(eta[used]) / sd, model.outcome.y[used] - mu
-    return Columns(np.asarray(model.x[used]), root, slope, residuals / sd), sd
+    return Columns(model.x[used], None, slope, residuals / sd), sd
 
 
 def cr2_roots(solution: IrlsSolution, information: Floats) -> tuple[Floats, Floats]:

@@ -1,0 +1,159 @@
+"""What follows a fit with a large factor takes no array of its rows or clusters by its columns."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import pygeesel as pg
+from tests.traps.test_large_factors import (
+    assert_same,
+    compressing,
+    forbid_expanding,
+    registry,
+    table,
+)
+
+CORRECTED = ("mancl-derouen", "kauermann-carroll", "jack", "j1s", "morel")
+
+
+def ragged(**options):
+    """Clusters of one to five rows, which miss visits."""
+    data = registry(**{"clusters": 150, "levels": 8} | options)
+    return data.sample(frac=0.6, random_state=0).sort_values(["id", "visit"])
+
+
+def peak_of(work):
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("few_levels", [0, 400])
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("x + any", {"corstr": "exchangeable", "weights": "w"}),
+        ("0 + any", {"corstr": "independence"}),
+        ("0 + x:any", {"corstr": "ar1"}),
+        ("any * x + arm + home", {"corstr": "ar1", "weights": "w"}),
+        ("any + year", {"corstr": "unstructured"}),
+        ("any + year + I(year^2)", {"corstr": "exchangeable"}),
+        ("x + any * year", {"corstr": "exchangeable"}),
+        ("x + C(any, contr.sum)", {"corstr": "nested", "subcluster": "arm"}),
+    ],
+)
+def test_clusters_that_span_levels(terms, options, few_levels, monkeypatch):
+    data = ragged()
+    data.loc[data.id == 7, "x"], data.loc[data.id == 9, "w"] = 0.0, 0.0
+    forbid_expanding(monkeypatch, rows=100)
+
+    def work():
+        fit = pg.geeglm(f"z ~ {terms}", data=data, id="id", waves="visit", **options)
+        errors = (table(fit, vcov=kind)["std.error"] for kind in CORRECTED)
+        return [*errors, fit.hatvalues(), fit.cooks_distance()]
+
+    assert_same(work, 1e-7 if "^2" in terms else 1e-9, few_levels)
+
+
+def test_a_few_large_clusters_of_a_binary_response():
+    data = ragged(clusters=14, size=70)
+
+    def work():
+        fit = pg.geeglm("y ~ x + any", "binomial", data, id="id", corstr="exchangeable")
+        return [table(fit, vcov="kauermann-carroll"), fit.hatvalues(), fit.cooks_distance()]
+
+    assert_same(work, 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*degenerate")
+@pytest.mark.parametrize("level", [-1, 99])
+def test_a_spanning_cluster_of_full_leverage(level):
+    data = ragged().astype({"any": int})
+    data.loc[data.index[data.id == 3][0], "any"] = level
+
+    def fitted():
+        formula = "z ~ factor(any) + year + I(year^2)"
+        return pg.geeglm(formula, data=data, id="id", corstr="exchangeable")
+
+    dense = fitted().cooks_distance()
+    with compressing():
+        fit = fitted()
+        assert dense.isna().sum() == 1
+        np.testing.assert_allclose(fit.cooks_distance(), dense, rtol=1e-6)
+        with pytest.raises(pg.FitError, match=r"cluster .*3.* alone decides"):
+            fit.vcov("mancl-derouen")
+
+
+@pytest.mark.parametrize("levels", [300, 450])
+def test_spanning_clusters_take_little_memory(levels):
+    data = registry(clusters=30_000, size=2, levels=levels)
+    fit = pg.geeglm("z ~ x + any", data=data, id="id", corstr="exchangeable")
+
+    def work():
+        assert fit.hatvalues().sum() == pytest.approx(levels + 1, rel=1e-10)
+        return fit.cooks_distance(), fit.tidy(vcov="mancl-derouen")
+
+    assert peak_of(work) < 8 * 30_000 * levels / 2  # Half a value for each cluster and column.
+
+
+@pytest.mark.filterwarnings("ignore:.*degenerate")
+@pytest.mark.parametrize("seed", [1, 2])
+def test_full_leverage_is_found_through_the_rounding_of_many_rows(seed):
+    data = registry(seed, clusters=10_000, levels=20).astype({"any": int}).assign(w=1.0)
+    data.loc[17, "any"], data.loc[17, "w"] = -1, 0.3  # The reference level has one light row.
+    with compressing():
+        formula = "z ~ x + factor(any)"
+        fit = pg.geeglm(formula, data=data, id="id", corstr="exchangeable", weights="w")
+    assert np.flatnonzero(fit.cooks_distance().isna()).tolist() == [3]
+
+
+def cr2_results(fit, cluster):
+    options = {"vcov": "CR2", "cluster": cluster}
+    names = fit.coefficients.dropna().index[-3:].tolist()
+    tests = (fit.wald_test(each, **options) for each in (f"{names[0]} = {names[1]}", names[1:]))
+    found = fit.tidy(**options, conf_int=True).select_dtypes("number")
+    return [*found.to_numpy().T, *([each.statistic, each.p_value] for each in tests)]
+
+
+@pytest.mark.parametrize(
+    ("terms", "cluster"),
+    [
+        ("x + home", "id"),
+        ("0 + home", "id"),
+        ("x + any", None),
+        ("arm + home * x", "id"),
+        ("beds + x + region + home", "id"),
+        ("year + I(year^2) + home", "id"),
+    ],
+)
+def test_a_glms_cr2(terms, cluster, monkeypatch):
+    data = ragged()
+    data.loc[data.id == 9, "w"] = 0.0
+    forbid_expanding(monkeypatch, rows=100)
+
+    def work():
+        # Stopped early, so that the last step's weights are far from the final ones.
+        fit = pg.glm(f"y ~ {terms}", "quasibinomial", data, weights="w", epsilon=1e-2)
+        return cr2_results(fit, cluster)
+
+    assert_same(work, 1e-6 if "^2" in terms else 1e-9)
+
+
+@pytest.mark.parametrize("cluster", ["home", "visit"])
+def test_a_glms_cr2_with_clusters_that_are_levels_or_span_them(cluster):
+    data = ragged()
+
+    def work():
+        fit = pg.glm("y ~ x + home", "binomial", data)
+        return [fit.tidy(vcov="CR2", cluster=cluster).select_dtypes("number").iloc[1]]
+
+    assert_same(work, 1e-9)
+
+
+def test_a_glms_cr2_takes_little_memory():
+    fit = pg.glm("y ~ x + home", "binomial", registry(clusters=10_000, levels=500))
+    assert peak_of(lambda: fit.tidy(vcov="CR2", cluster="id")) < 30e6  # The design would take 200.

@@ -10,6 +10,8 @@ import numpy as np
 from pygeesel._ext import gee as kernels
 from pygeesel.algebra.bias_reduction import Columns, Correlation
 from pygeesel.algebra.compressed import Compressed, resolved
+from pygeesel.algebra.cross_products import cross_product
+from pygeesel.algebra.elimination import Root, eliminate
 from pygeesel.algebra.leverage import effective_clusters
 from pygeesel.algebra.spans import through_root
 from pygeesel.errors import DataError, FitError
@@ -26,6 +28,7 @@ from pygeesel.marginal.sandwiches import (
 )
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.marginal.whitening import INDEPENDENT
+from pygeesel.runtime import serial_blas
 
 _Cr2Rows = tuple[Columns, np.ndarray, np.ndarray, Correlation]
 
@@ -67,15 +70,16 @@ class Influence(Sandwiches):
     """The sandwiches of a solution that can also be refitted without each cluster."""
 
     with_full_leverage = "CR2"
-    _spans_levels = False
+    _spans_levels = _is_by_levels = False
 
     def __init__(
         self, solution: GeeSolution, name: Callable[[int], str] = str, whole: Equation | None = None
     ) -> None:
         """``whole`` is the equation of all the clusters, if the solution has only some."""
         if whole is None:
-            is_large = isinstance(solution.problem.x, Compressed)
-            self._spans_levels = is_large and not isinstance(solution.equations.root, Compressed)
+            if isinstance(solution.problem.x, Compressed):
+                self._is_by_levels = isinstance(solution.equations.root, Compressed)
+                self._spans_levels = not self._is_by_levels
             weights = solution.problem.weights
             whole = summed_equation(solution, None if weights is None else int(np.sum(weights > 0)))
         super().__init__(with_rows(whole, solution), name)
@@ -85,6 +89,16 @@ class Influence(Sandwiches):
     def in_memory(self) -> "Influence":
         """The same with all its rows, for what sums cannot give."""
         return self
+
+    def basis(self) -> tuple[Any, np.ndarray]:
+        basis, residuals = super().basis()
+        if self._is_by_levels:
+            # A leverage of 1 must come out as 1, though the root has lost digits.
+            p = basis.shape[1]
+            with serial_blas():
+                found = eliminate(cross_product(basis), np.ones(p, bool), np.zeros(p))
+                basis = basis @ found.matrix if isinstance(found, Root) else basis
+        return basis, residuals
 
     def _own_columns(self) -> OwnColumns:
         return OwnColumns(self.solution, self.equation.root)

@@ -101,12 +101,13 @@ def test_spanning_clusters_take_little_memory(levels):
 
 
 @pytest.mark.filterwarnings("ignore:.*degenerate")
-@pytest.mark.parametrize("seed", [1, 2])
-def test_full_leverage_is_found_through_the_rounding_of_many_rows(seed):
-    data = registry(seed, clusters=10_000, levels=20).astype({"any": int}).assign(w=1.0)
-    data.loc[17, "any"], data.loc[17, "w"] = -1, 0.3  # The reference level has one light row.
+@pytest.mark.parametrize(("factor", "seed"), [("any", 1), ("any", 2), ("home", 6), ("home", 7)])
+def test_full_leverage_is_found_through_the_rounding_of_many_rows(factor, seed):
+    data = registry(seed, clusters=10_000, levels=20).astype({factor: int}).assign(w=1.0)
+    data = data.drop([15, 16, 18, 19] if factor == "home" else [])
+    data.loc[17, factor], data.loc[17, "w"] = -1, 0.3  # The reference level has one light row.
     with compressing():
-        formula = "z ~ x + factor(any)"
+        formula = f"z ~ x + factor({factor})"
         fit = pg.geeglm(formula, data=data, id="id", corstr="exchangeable", weights="w")
     assert np.flatnonzero(fit.cooks_distance().isna()).tolist() == [3]
 

@@ -25,6 +25,8 @@ from pygeesel.runtime import require_memory, run_chunks, serial_blas, vector_lev
 _MOST_ROUNDS = 300
 # A step may err by this much of a standard error, or of its own length: the next step mends that.
 _ACCURACY, _RELATIVE_ACCURACY = 1e-9, 1e-6
+_WORST_ACCURACY = 1e-3  # Of a standard error, however long the step is.
+_SAMPLED_ROWS = 1000
 _FEW_COLUMNS = 32
 _SUSPECT = 0.01  # A pivot of the scaled meat below this may hide a blind spot.
 
@@ -56,10 +58,13 @@ class Crossed:
         return np.asarray(moved)
 
     def _step(self) -> Floats | None:
-        root = self.guide.new_root
+        root, residuals = self.guide.new_root, self.products.residuals
         size = np.square(self._score @ root).sum()
-        enough = min(_ACCURACY**2 * self._form / len(self.products.x), 1e-4 * size)
-        enough = max(enough, _RELATIVE_ACCURACY**2 * size)
+        enough = min(_ACCURACY**2 * self._form / len(residuals), 1e-4 * size)
+        # A separated level can make the step, and the mean square, so large that a small share of
+        # them would throw all the other coefficients off. It does not move the median.
+        usual = np.median(np.square(residuals[:: len(residuals) // _SAMPLED_ROWS + 1]))
+        enough = max(enough, min(_RELATIVE_ACCURACY**2 * size, _WORST_ACCURACY**2 * usual))
         return conjugate_gradients(self.information_times, self._score, root, enough, _MOST_ROUNDS)
 
     @cached_property

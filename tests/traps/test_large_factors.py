@@ -335,6 +335,20 @@ def test_separated_levels_are_named_and_their_intervals_open(level):
         pg.glm("y ~ x + home", "binomial", data)
 
 
+@pytest.mark.parametrize("corstr", ["exchangeable", "ar1"])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_separated_level_leaves_the_others_sound_where_clusters_span_levels(seed, corstr):
+    data = registry(seed)
+    data.loc[data["any"] == 7, "y"] = 0.0
+
+    def work():
+        fit = pg.geeglm("y ~ x + any", "binomial", data, id="id", corstr=corstr)
+        return fit.coefficients.drop("any7")
+
+    dense, compressed = both_ways(work)
+    assert_allclose(compressed, dense, atol=1e-3)
+
+
 @pytest.mark.parametrize("factor", ["home", "any"])
 def test_a_level_with_one_cluster_is_warned_of(factor):
     data = registry().astype({factor: int})

@@ -12,6 +12,7 @@ from pygeesel.errors import DataError, warn
 from pygeesel.families import Family
 from pygeesel.formula.design import DesignSpec
 from pygeesel.inference.analysis import Analysis
+from pygeesel.inference.centred import about, centred
 from pygeesel.inference.estimability import Estimability
 from pygeesel.inference.estimates import Estimates
 from pygeesel.inference.model import Model
@@ -62,10 +63,11 @@ class Predictor:
         shares, errors = np.zeros((2, len(x), len(self.spec.term_labels)))
         for term, label in enumerate(self.spec.term_labels):
             own = ~np.isnan(self.beta) & (self.assign == term + 1)
-            block = x[:, own] - self.centre[own]
-            shares[:, term] = block @ self.beta[own]
+            block, rest = centred(x[:, own], self.centre[own])
+            shares[:, term] = block @ self.beta[own] - rest @ self.beta[own]
             if self.estimates is not None:
-                errors[:, term] = self.estimates.errors(block, f"predictions of {label}", own)
+                estimates = about(self.estimates, rest, own)
+                errors[:, term] = estimates.errors(block, f"predictions of {label}", own)
         return shares, errors
 
     def labelled(self, values: Floats, errors: Floats, rows: Indices, index: pd.Index) -> Any:

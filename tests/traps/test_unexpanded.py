@@ -158,3 +158,40 @@ def test_a_glms_cr2_with_clusters_that_are_levels_or_span_them(cluster):
 def test_a_glms_cr2_takes_little_memory():
     fit = pg.glm("y ~ x + home", "binomial", registry(clusters=10_000, levels=500))
     assert peak_of(lambda: fit.tidy(vcov="CR2", cluster="id")) < 30e6  # The design would take 200.
+
+
+@pytest.mark.parametrize(
+    "terms", ["x + home", "0 + home + x", "region + home * year", "arm + any + year", "x:any + arm"]
+)
+def test_predictions_by_term(terms):
+    data = ragged()
+
+    def work():
+        glm = pg.glm(f"y ~ {terms}", "binomial", data)
+        gee = pg.geeglm(f"z ~ {terms}", data=data, id="id", corstr="exchangeable")
+        kinds = [{}, {"vcov": "HC1"}, {"cluster": "id"}, {"vcov": glm.vcov("HC0")}]
+        found = [glm.predict(type="terms", se_fit=True, **each) for each in kinds]
+        found += [gee.predict(new, type="terms", se_fit=True) for new in (None, data.head(9))]
+        return [part for each in found for part in each[:2]]
+
+    # Conjugate gradients leave a small coefficient fewer digits than are asked for here.
+    assert_same(work, 1e-7 if "* year" in terms else 1e-9, 400 * (":" in terms))
+
+
+def test_predictions_by_term_count_the_rows_that_a_sandwich_misses():
+    data = ragged().astype({"home": int})
+    data.loc[data.id == 3, "home"] = 99
+
+    def work():
+        fit = pg.geeglm("z ~ x + factor(home)", data=data, id="id")
+        return fit.predict(type="terms", se_fit=True)[:2]
+
+    assert_same(work, 1e-9)
+    with compressing(), pytest.warns(pg.PygeeselWarning) as said:
+        work()
+    assert any("of the predictions of factor(home)" in str(each.message) for each in said)
+
+
+def test_predictions_by_term_take_little_memory():
+    fit = pg.glm("y ~ x + home", "binomial", registry(clusters=10_000, levels=500))
+    assert peak_of(lambda: fit.predict(type="terms", se_fit=True, vcov="HC1")) < 20e6

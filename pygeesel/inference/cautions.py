@@ -18,11 +18,17 @@ _MOST_WORK = 2e9  # Multiplications, for a printout's hint.
 _NEAR = 0.02  # Of a standard error, or of the way that is left.
 
 
-def cautions(analysis: Analysis, type: str | None = None) -> list[Caution]:
-    """Return all that applies to a fit, reported with that type of covariance or its default."""
+def cautions(
+    analysis: Analysis, type: str | None = None, *, quickly: bool = False
+) -> list[Caution]:
+    """Return all that applies to a fit, reported with that type of covariance or its default.
+
+    ``quickly`` leaves the check of the sandwich to the standard errors, if its root is deferred.
+    """
     found, stopped = [_separation(analysis), on_edge(analysis)], unconverged(analysis)
+    waits = quickly and isinstance(analysis.iteration.root, Deferred)
     for check in _CONSEQUENCES:
-        if not any(found):
+        if not any(found) and not (waits and check is _degenerate_sandwich):
             found.append(check(analysis))
     # On the edge, more iterations would not help.
     found.append(None if found[1] else stopped)
@@ -97,9 +103,6 @@ def _exact_fit(analysis: Analysis) -> Caution | None:
 
 
 def _degenerate_sandwich(analysis: Analysis) -> Caution | None:
-    root = analysis.iteration.root
-    if isinstance(root, Deferred):  # The check needs the dense root, so standard errors make it.
-        return None
     sandwich = analysis.sandwich
     if sandwich is None or sandwich.blind is None or sandwich.clusters <= analysis.model.rank:
         return None

@@ -27,6 +27,7 @@ from pygeesel.inference.satterthwaite import (
 )
 from pygeesel.runtime import require_memory, serial_blas
 
+_MOST_CANCELLED = 1e7
 _FEW_DENSE = 40  # The sums that serve all coefficients have the fourth power of this many cells.
 
 
@@ -141,9 +142,12 @@ class LevelDegrees:
                 )
                 sums[rows] += both[: len(rows)] - both[len(rows) :]
         mean, spread, lost = sums[:, :3].T
-        degrees = np.where(mean > 1e-12, mean**2 / (spread + row_squares(sums[:, 3:])), np.nan)
-        # A cluster of nearly full leverage swamps those sums, and needs a term of its own.
-        is_other = (lost > (HEAVY * mean) ** 2) & (mean > 1e-12)
+        variance = spread + row_squares(sums[:, 3:])
+        degrees = np.where(mean > 1e-12, mean**2 / variance, np.nan)
+        # A cluster of nearly full leverage swamps those sums, and needs a term of its own. It may
+        # swamp only the dense columns' part, which the level's then takes back.
+        cancelled = np.square(np.abs(pairs) @ np.sqrt(self._quartics[2].diagonal()))
+        is_other = (lost + cancelled > _MOST_CANCELLED * variance) & (mean > 1e-12)
         is_other |= row_squares(folded.unfolded(folded.columns) - units) > 0
         return np.where(is_other, np.inf, degrees)
 

@@ -53,7 +53,7 @@ class Fit(Printout, TableProtocol, Generic[_A]):
 
     def __init__(self, analysis: _A, call: Call, said: set[str] | None = None) -> None:
         self._analysis, self._model, self._call = analysis, analysis.model, call
-        announce(cautions(analysis), said)
+        announce(cautions(analysis, quickly=True), said)
 
     def __setattr__(self, name: str, value: object) -> None:
         if not name.startswith("_"):

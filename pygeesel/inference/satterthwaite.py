@@ -7,11 +7,12 @@ the clubSandwich package.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from pygeesel.algebra.bias_reduction import Adjustment, Columns, Correlation, Sums, needs_matrices
+from pygeesel.algebra.columns import sample_rows
 from pygeesel.algebra.leverage import cluster_sums
 from pygeesel.arrays import Floats, Indices, Mask
 from pygeesel.errors import DataError, FitError
@@ -20,6 +21,7 @@ from pygeesel.runtime import require_memory, serial_blas
 from pygeesel.runtime.partitions import Several
 
 HEAVY = 100.0
+_MOST_CANCELLATION = 1e3
 _CELLS_IN_A_PASS = 2048  # Contrasts times coefficients.
 _LARGEST_DENSE = 2000  # The time grows as the cube, and is some seconds a cluster here.
 
@@ -172,11 +174,27 @@ def cr2(
     name: str = "CR2",
 ) -> Covariance:
     """Return the covariance. An array of ``columns`` is the design and then the residuals."""
+    if isinstance(columns, Columns) and columns.root is not None and _cancels(*columns[:2]):
+        # A leverage of 1 must come out as 1, so the basis is made orthonormal again.
+        with serial_blas():
+            columns = columns._replace(x=columns.x @ columns.root, root=None)
+            basis = adjustment_of(columns, sd, clusters, correlation).rows()[0][:, :-1]
+            columns = columns._replace(
+                x=columns.x @ (1.5 * np.eye(len(root)) - basis.T @ basis / 2)
+            )
     adjustment = adjustment_of(columns, sd, clusters, correlation)
     sums = adjustment.sums(units := first_contrasts(root))
     return adjusted_sandwich(
         name, root, Satterthwaite(adjustment, units, sums), len(sd), adjustment.count
     )
+
+
+def _cancels(x: Floats, root: Any) -> bool:
+    """Tell whether large terms cancel in the product of a design and its root."""
+    x = x[sample_rows(len(x))]
+    with serial_blas():
+        terms, sums = np.abs(x) @ np.abs(root), np.abs(x @ root)
+    return bool((terms.sum(axis=0) > _MOST_CANCELLATION * sums.sum(axis=0)).any())
 
 
 def first_contrasts(root: Floats) -> Floats:

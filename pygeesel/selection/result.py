@@ -179,7 +179,7 @@ class Selection(Printout):
         verdict = f"Best by {self._criterion}: {self.best}"
         if rivals := [label for label in self.ties.get(self._criterion, []) if label != self.best]:
             verdict += f" (tied with {', '.join(rivals)})"
-        found = [caution.text for caution in cautions(self._chosen) if caution.warns]
+        found = [caution.text for caution in cautions(self._chosen, quickly=True) if caution.warns]
         return [
             Text([*heading, ""]),
             *printing.criteria_table(table, self._winners, self._smallest),

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import pygeesel as pg
+from pygeesel.algebra.bias_reduction import Columns
+from pygeesel.inference.satterthwaite import cr2
 from tests.marginal.samples import dense_parts, information, trial
 
 CLUB = """
@@ -172,3 +174,16 @@ def test_cr2_refuses_what_it_cannot_do():
     with pytest.raises(pg.FitError, match="Test fewer"):
         few = pd.concat([trial(6, 2, 300), trial(7, 5, 3).assign(id=lambda d: d.id + 2)])
         pg.gee("normal ~ x + g + w", "id", few).wald_test(["x", "g", "w"], vcov="CR2")
+
+
+def test_a_leverage_of_one_is_found_though_the_root_has_lost_digits():
+    rng, id = np.random.default_rng(1), np.arange(120) // 2
+    year, ones, residuals = rng.integers(2011, 2015, 120), np.ones(120), rng.normal(size=120)
+
+    def degrees(year, error):
+        x = np.column_stack([ones, year, year**2, id % 2, id == 0])
+        root = np.linalg.inv(np.linalg.qr(x, mode="r"))
+        columns = Columns(x, root * (1 - error), ones, residuals)
+        return cr2(root, columns, ones, id).df.each(root[2:])
+
+    np.testing.assert_allclose(degrees(year, 1e-7), degrees(year - 2013, 0), rtol=1e-5)

@@ -189,6 +189,18 @@ def test_cr2_with_levels_that_one_or_two_clusters_decide():
     assert_same(work, 1e-6)
 
 
+@pytest.mark.parametrize("code", [99_999, 399_999])
+def test_cr2_degrees_with_a_missing_value_code_in_two_covariates(code):
+    data = registry()
+    data.loc[17, ["x", "w"]] = code
+
+    def work():
+        fit = pg.geeglm("z ~ x + w + home", data=data, id="id")
+        return [np.diff(fit.confint(type="CR2"))]
+
+    assert_same(work, 1e-6)
+
+
 @pytest.mark.parametrize("terms", ["x + factor(any)", "factor(any) + year + I(year^2)"])
 @pytest.mark.parametrize("lonely", [[], [997], [997, 998, 999]])
 def test_standard_errors_where_patients_move_between_hundreds_of_levels(terms, lonely):
@@ -354,7 +366,8 @@ def test_a_level_with_one_cluster_is_warned_of(factor):
     data = registry().astype({factor: int})
     data.loc[data.id == 3, factor] = 99
     with compressing(), pytest.warns(pg.PygeeselWarning, match=r"degenerate for 'factor.*99'"):
-        pg.geeglm(f"z ~ x + factor({factor})", data=data, id="id").summary()
+        printed = str(pg.geeglm(f"z ~ x + factor({factor})", data=data, id="id").summary())
+    assert "degenerate" in printed
 
 
 @pytest.mark.parametrize("factor", ["home", "any"])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import pickle
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -53,6 +54,16 @@ def with_columns(frame: Any, columns: Sequence[Hashable]) -> Any:
         # An opaque step stops the choice of columns from being pushed down.
         frame = frame.map_partitions(_same, meta=frame._meta)  # noqa: SLF001  Dask documents it.
     return frame[[c for c in dict.fromkeys(frame.columns) if c in wanted]]
+
+
+def for_mapping(frame: Any, columns: Sequence[Hashable]) -> Any:
+    """Do what ``with_columns`` does, for values that may be assigned to the frame."""
+    chosen = with_columns(frame, columns)
+    with suppress(ImportError):  # Dask has no public name for its planner's steps.
+        from pygeesel.runtime.alignment import assignable
+
+        return assignable(chosen)
+    return chosen
 
 
 def _misprojects(step: Any) -> bool:

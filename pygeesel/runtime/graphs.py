@@ -34,7 +34,8 @@ def task_memory(client: Any) -> int:
         workers = client.scheduler_info()["workers"].values()
         limits = [worker["memory_limit"] for worker in workers]
         if not all(limits):
-            limits = list(client.run(available_memory).values())
+            # A worker that dies now does not answer.
+            limits = list(client.run(available_memory, on_error="ignore").values())
     return int(max(limits, default=sys.maxsize))
 
 

@@ -1,8 +1,6 @@
 """A GEE on two worker processes on loopback, and passes that several fits share."""
 
 import threading
-import time
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import dask.dataframe as dd
@@ -14,6 +12,7 @@ from pygeesel.inference.partitioned.convoy import together
 from pygeesel.marginal.partitioned.passes import total
 from tests.partitioned.gee_data import assert_close, visits
 from tests.partitioned.test_passes import cluster, numbers, workers  # noqa: F401
+from tests.partitioned.workers import die_at, wait_until
 
 
 def test_the_answer_is_the_same_although_a_worker_is_killed(cluster, workers, tmp_path):  # noqa: F811
@@ -21,15 +20,13 @@ def test_the_answer_is_the_same_although_a_worker_is_killed(cluster, workers, tm
     for number in range(4):
         data[number * 47 :][:47].to_parquet(tmp_path / f"{number}.parquet")
     frame, options["corstr"] = dd.read_parquet(tmp_path), "ar1"
-    with distributed.Client(cluster) as client, ThreadPoolExecutor() as aside:
+    (tmp_path / "_reads").mkdir()
+    # By the twentieth read, the workers hold the rows at the edges of the partitions.
+    frame = frame.map_partitions(partial(die_at, 20, tmp_path / "_reads"), meta=frame._meta)
+    with distributed.Client(cluster) as client:
         client.wait_for_workers(2, timeout=120)
-        running = aside.submit(pg.geeglm, data=frame, **options)
-        while cluster.scheduler.n_tasks < 50 and not running.done():
-            time.sleep(0.005)
-        workers[0].kill()
-        assert not running.done()
-        fit, whole = running.result(timeout=120), pg.geeglm(data=frame.compute(), **options)
-        assert len(client.nthreads()) == 1
+        fit, whole = (pg.geeglm(data=each, **options) for each in (frame, data[: 4 * 47]))
+        wait_until(lambda: len(client.nthreads()) == 1)
         assert str(fit.summary()) == str(whole.summary())
         assert fit.iterations == whole.iterations
         assert_close(fit.tidy(vcov="kc"), whole.tidy(vcov="kc"))

@@ -1,10 +1,7 @@
 """A glm of a Dask frame equals the fit in memory, which is tested against R."""
 
-import os
 import pickle
 import threading
-import time
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import dask
@@ -22,6 +19,7 @@ from pygeesel.regression.partitioned import problem, separation
 from pygeesel.runtime import memory
 from tests.partitioned.frames import cut_at, from_frames, outcome, patients
 from tests.partitioned.test_passes import written
+from tests.partitioned.workers import die_at, wait_until
 from tests.studies.test_dask import cluster, workers  # noqa: F401
 from tests.traps.test_large_factors import compressing
 
@@ -408,31 +406,18 @@ def test_a_later_change_to_the_frame_does_not_reach_the_fit():
     assert_same(fit.update().tidy(), pg.glm("y ~ x", "binomial", DATA).tidy())
 
 
-def _slowly(folder, partition):
-    if os.path.exists(os.path.join(folder, "fitting")):
-        open(os.path.join(folder, str(os.getpid())), "w").close()
-        time.sleep(0.02)
-    return partition
-
-
 def test_a_cluster_gives_the_same_although_a_worker_is_killed(cluster, workers, tmp_path):  # noqa: F811
     (files := tmp_path / "files").mkdir()
     frame = dd.read_parquet(written(files, DATA[["y", "x", "g", "site"]], 4))
-    frame = frame.map_partitions(partial(_slowly, str(tmp_path)), meta=frame._meta)
+    (reads := tmp_path / "reads").mkdir()
+    fatal = frame.map_partitions(partial(die_at, 10, reads), meta=frame._meta)
     fitting = partial(pg.glm, "y ~ x + g", "binomial")
-    with distributed.Client(cluster) as client, ThreadPoolExecutor() as aside:
+    with distributed.Client(cluster) as client:
         client.wait_for_workers(2, timeout=120)
         calm = fitting(frame)
         assert_in_place((calm, fitting(DATA)), lambda fit: (figures(fit), fit.vcov(cluster="site")))
-        (tmp_path / "fitting").touch()
-        running = aside.submit(fitting, frame)
-        while not (busy := [w for w in workers if (tmp_path / str(w.pid)).exists()]):
-            assert not running.done()
-            time.sleep(0.005)
-        busy[0].kill()
-        assert not running.done()
-        assert running.result(timeout=120).tidy().equals(calm.tidy())
-        assert len(client.nthreads()) == 1
+        assert fitting(fatal).tidy().equals(calm.tidy())
+        wait_until(lambda: len(client.nthreads()) == 1)
 
 
 def test_a_partition_with_other_columns_is_named():

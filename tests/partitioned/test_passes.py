@@ -2,11 +2,9 @@
 
 import _thread
 import io
-import os
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import dask.dataframe as dd
@@ -22,7 +20,7 @@ from pygeesel.runtime.dask_frames import open_frame
 from pygeesel.runtime.partitions import Partitions, Source
 from tests.partitioned.frames import assert_same_design, patients
 from tests.partitioned.test_clusters import assert_same_clusters
-from tests.partitioned.workers import two_workers
+from tests.partitioned.workers import die_at, two_workers, wait_until
 from tests.studies.test_dask import cluster  # noqa: F401
 
 
@@ -158,15 +156,10 @@ def test_a_cluster_gives_the_same_although_a_worker_is_killed(cluster, workers, 
     def work(part):  # Defined here, so that the workers need not import this module.
         return np.asarray(part.design.x).sum(axis=0)
 
-    def slow_work(part):
-        (marks / str(os.getpid())).touch()
-        time.sleep(0.1)
-        return work(part)
-
     data = patients().assign(scattered=np.arange(60) % 15, apart=np.arange(60) // 4 * 7 % 15)
     (marks := tmp_path / "marks").mkdir(), (files := tmp_path / "files").mkdir()
     frame = dd.read_parquet(written(files, data, 9))
-    with distributed.Client(cluster) as client, ThreadPoolExecutor() as aside:
+    with distributed.Client(cluster) as client:
         client.wait_for_workers(2, timeout=120)
         assert_same_design("y ~ g + poly(x, 2) + ns(z, 3)", data, frame.persist(), 1e-12)
         edges = assert_same_clusters(data, frame, {"id": "apart"})
@@ -176,27 +169,23 @@ def test_a_cluster_gives_the_same_although_a_worker_is_killed(cluster, workers, 
             build_partitioned("y ~ log(heap)", frame)
 
         before = [each.parts.total(work) for each in (moved, edges)]
-        running = aside.submit(moved.parts.total, slow_work)
-        while not (begun := os.listdir(marks)) and not running.done():
-            time.sleep(0.005)
-        next(process for process in workers if str(process.pid) == begun[0]).kill()
-        assert (running.result(timeout=120) == before[0]).all()
+        assert (moved.parts.map(partial(die_at, 2, marks)).total(work) == before[0]).all()
         assert (edges.parts.total(work) == before[1]).all()
-        assert len(client.nthreads()) == 1
+        wait_until(lambda: len(client.nthreads()) == 1)
 
         def pause(_):
             (marks / "paused").touch()
             time.sleep(0.2)
 
-        def interrupt():
-            deadline = time.monotonic() + 60
-            while not (marks / "paused").exists() and time.monotonic() < deadline:
-                time.sleep(0.05)
-            _thread.interrupt_main()
+        def interrupt(_):
+            """A real signal could land in a finalizer, which would swallow it."""
+            wait_until((marks / "paused").exists)
+            raise KeyboardInterrupt
 
-        aside.submit(interrupt)
-        with pytest.raises(KeyboardInterrupt):
-            numbers(300).total(pause)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(graphs, "_has_finished", interrupt)
+            with pytest.raises(KeyboardInterrupt):
+                numbers(300).total(pause)
         assert numbers(2).gather(str) == ["0", "1"]
         states = [task.state for task in list(cluster.scheduler.tasks.values())]
         assert states.count("queued") + states.count("processing") < 5

@@ -1,10 +1,13 @@
 """Every pass sees the same rows in the same order, or the fit says that it did not."""
 
 import pickle
+import warnings
+from decimal import Decimal
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
@@ -106,6 +109,37 @@ def test_lazy_values_can_be_assigned_where_labels_repeat(tmp_path, columns):
         both = frame.assign(fit=values)[columns].compute()
         assert_allclose(both["x"], DATA["x"])
         assert_allclose(both["fit"], fit.coefficients @ [np.ones(len(DATA)), DATA["x"]])
+
+
+@pytest.mark.parametrize("chosen", [["x"], ["visit", "x", "arm", "z"]], ids=["one", "four"])
+def test_lazy_values_stay_beside_their_rows_however_dask_joins_the_files(tmp_path, chosen):
+    data = DATA.assign(**{f"spare{i}": 0.0 for i in range(2)})
+    for number, rows in enumerate(np.array_split(np.arange(len(data)), 15)):
+        data.iloc[rows].to_parquet(tmp_path / f"{number:02}.parquet", index=True)
+    frame = dd.read_parquet(tmp_path)
+    fit, expected = (pg.glm("y ~ x + z", data=each) for each in (frame, data))
+    values = {"a": fit.predict_lazily(frame), "b": 2 * fit.per_row()["fitted_values"]}
+    both = frame.assign(**values)[[*chosen, *values]].compute()
+    assert_allclose(both[["a", "b"]], np.outer(expected.fitted_values, [1, 2]))
+    assert_allclose((frame["y"] - values["a"]).compute(), expected.residuals(), atol=1e-12)
+
+
+@pytest.mark.parametrize("has_index", [False, True])
+def test_values_that_no_label_can_place_bring_a_warning(tmp_path, has_index):
+    for number in range(2):
+        DATA[number * 300 :][:300].to_parquet(tmp_path / f"{number}.parquet", index=has_index)
+    fit = pg.glm("y ~ x", data=dd.read_parquet(tmp_path), subset="id < 30")
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        fit.per_row()
+    assert any("cannot be matched" in str(each.message) for each in said) != has_index
+
+
+def test_a_column_of_decimals_is_numeric(tmp_path):
+    data = DATA.assign(x=DATA.x.round(2))
+    frame = files(tmp_path, data.assign(x=[Decimal(f"{each:.2f}") for each in data.x]))
+    frame = frame.astype({"x": pd.ArrowDtype(pa.decimal128(9, 2))})
+    assert_allclose(*(pg.glm("y ~ x", data=each).coefficients for each in (frame, data)))
 
 
 def test_a_glm_holds_only_the_partitions_that_fit_and_only_while_it_iterates(monkeypatch):

@@ -1,8 +1,11 @@
 """Worker processes on loopback. Forked from one parent, they pay for their imports just once."""
 
 import asyncio
+import itertools
 import multiprocessing
-from contextlib import contextmanager
+import os
+import time
+from contextlib import contextmanager, suppress
 
 import distributed
 
@@ -17,6 +20,26 @@ async def _work(address, folder):
 
 def _serve(address, folder):
     asyncio.run(_work(address, folder))
+
+
+def die_at(turn, folder, value):
+    """Return the value, but end the worker that makes this call the ``turn``-th of them all.
+
+    A kill from outside could come too late on a busy machine.
+    """
+    for number in itertools.count(1):
+        with suppress(FileExistsError):
+            (folder / str(number)).touch(exist_ok=False)
+            return os._exit(1) if number == turn else value
+
+
+def wait_until(condition):
+    """The scheduler hears of a death or a cancellation some time after it."""
+    deadline = time.monotonic() + 120
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+    return found
 
 
 @contextmanager

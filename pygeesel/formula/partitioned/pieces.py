@@ -89,6 +89,8 @@ class Schema:
             if isinstance(meta.stored(name).dtype, pd.StringDtype):  # Without rows, it has no text.
                 return Vector("text", NO_ROWS)
             vector = meta.vector(name)
+            if vector.kind == "logical" and not pd.api.types.is_bool_dtype(meta.stored(name).dtype):
+                return None  # Arrow's decimals, say, show their kind only in their values.
             return Vector("text", NO_ROWS) if name in labels and vector.is_coded else vector
 
         return cls({name: typed(name) for name in names}, labels)

@@ -1,7 +1,7 @@
 """Values for each row, made where the rows are."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,13 +11,34 @@ import pandas as pd
 from pygeesel.arrays import Floats
 from pygeesel.errors import DataError, warn
 from pygeesel.formula.partitioned.building import Builder
+from pygeesel.formula.partitioned.pieces import Piece
 from pygeesel.inference.estimability import Estimability
 from pygeesel.inference.estimates import Estimates
 from pygeesel.inference.partitioned.analysis import ByRow, PartitionedAnalysis
 from pygeesel.inference.partitioned.model import PartitionedModel
 from pygeesel.inference.partitioned.rows import Rows
 from pygeesel.inference.prediction import Prediction, Predictor, predict, warn_if_not_estimable
-from pygeesel.runtime.dask_frames import with_columns
+from pygeesel.runtime.dask_frames import for_mapping
+
+_LABELS_COMPARED = 32
+
+
+@dataclass(frozen=True)
+class _Labels:
+    """The labels at the ends of some partitions, which repeat if each file counts from 0."""
+
+    ends: frozenset[Any]
+    repeat: bool
+
+    @classmethod
+    def of(cls, piece: Piece) -> "_Labels":
+        ends = frozenset([*piece.index[:_LABELS_COMPARED], *piece.index[-1:]])
+        return cls(ends, not piece.index.is_unique)
+
+    def __add__(self, later: "_Labels") -> "_Labels":
+        if self.repeat or later.repeat or self.ends & later.ends:
+            return _Labels(frozenset(), True)
+        return _Labels(self.ends | later.ends, False)
 
 
 def lazy_rows(model: PartitionedModel, columns: Mapping[str, ByRow]) -> Any:
@@ -28,12 +49,18 @@ def lazy_rows(model: PartitionedModel, columns: Mapping[str, ByRow]) -> Any:
             "The Dask frame comes from a shuffle or a merge, and has its rows in another order "
             "each time. Do not assign these values to it: write it to Parquet, and fit that."
         )
-    whole.require_unchanged()
+    if whole.n_rows == sum(whole.sizes):
+        whole.require_unchanged()
+    elif whole.pieces.total(_Labels.of, title="check").repeat:
+        warn(
+            "The model left out some rows, and the labels of the Dask frame repeat, so these "
+            "values cannot be matched to its rows. Do not assign them to it: use predict_lazily."
+        )
     meta = pd.DataFrame(columns=list(columns), index=_no_labels(design.frame), dtype=float)
     read = [label for label in design.frame.columns if str(label) in whole.build.schema.columns]
     each = partial(_by_label, whole.build, model.make_rows, max(whole.sizes), columns, meta)
     # Dask pairs the rows of other partitions by label, wrongly where labels repeat.
-    return with_columns(design.frame, read).map_partitions(each, meta=meta)
+    return for_mapping(design.frame, read).map_partitions(each, meta=meta)
 
 
 def placed_rows(model: PartitionedModel, columns: Mapping[str, ByRow]) -> Any:
@@ -64,7 +91,7 @@ def predict_lazily(
     null = Estimability.of(model)
     used = model.design.spec.recipe.memory.columns  # type: ignore[attr-defined]
     columns = [c for c in newdata.columns if offset is not None or str(c) in used]
-    frames = with_columns(newdata, columns or list(newdata.columns[:1]))
+    frames = for_mapping(newdata, columns or list(newdata.columns[:1]))
     shape = (0, len(model.design.spec.term_labels)) if type == "terms" else (0,)
     none = np.empty(shape)
     meta = predictor.labelled(none, none, np.empty(0, np.intp), _no_labels(newdata))

@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -25,10 +24,12 @@ def shared_rng(scenario: Scenario, seed: int) -> np.random.Generator:
 
 def replicate_rngs(scenario: Scenario, seed: int, numbers: range) -> list[np.random.Generator]:
     """A generator for each of these replicates, which depends on nothing else."""
-    # These words are SeedSequence's for the spawn key (*stream, number), but converted only once.
-    stream: Any = np.array(scenario.stream(), np.uint32)
-    seeds = [np.random.SeedSequence(seed, spawn_key=(stream, number)) for number in numbers]
-    return [np.random.Generator(np.random.PCG64(own)) for own in seeds]
+    # The words that SeedSequence(seed, spawn_key=(*stream, number)) would assemble, which is slow.
+    count = max(4, -(-int(seed).bit_length() // 32))
+    own = np.frombuffer(int(seed).to_bytes(4 * count, "little"), "<u4")
+    words = np.tile(np.array([*own, *scenario.stream(), 0], np.uint32), (len(numbers), 1))
+    words[:, -1] = numbers
+    return [np.random.Generator(np.random.PCG64(np.random.SeedSequence(row))) for row in words]
 
 
 @dataclass(frozen=True)

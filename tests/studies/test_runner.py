@@ -1,6 +1,7 @@
 import gc
 import itertools
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from pandas.testing import assert_frame_equal
 
 import pygeesel as pg
 from pygeesel.arguments import whole
+from pygeesel.studies.batch import replicate_rngs
 from pygeesel.studies.runner import run_study
 from pygeesel.studies.settings import grid, real
 from tests.studies.toy_design import Toy, Witness, toy_study
@@ -140,3 +142,13 @@ def test_plot_keeps_the_rows_asked_for_and_names_a_wrong_request():
         study.plot(center=1)
     with pytest.raises(pg.DataError, match=r"No row has centre=7. Choose from \[0.0, 1.0\]"):
         study.plot(centre=7)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2**32, 2**128 - 1, 2**128, 3**200])
+def test_a_replicates_generator_is_numpys_for_its_spawn_key(seed):
+    scenario = SimpleNamespace(stream=lambda: (0, 1, 2**32 - 1, 0))
+    for number, ours in enumerate(replicate_rngs(scenario, seed, range(3))):
+        key = (*scenario.stream(), number)
+        theirs = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+        assert ours.random() == theirs.random()
+        assert ours.spawn(2)[1].random() == theirs.spawn(2)[1].random()

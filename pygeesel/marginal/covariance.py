@@ -9,6 +9,7 @@ import numpy as np
 
 from pygeesel._ext import gee as kernels
 from pygeesel.algebra.bias_reduction import Columns, Correlation
+from pygeesel.algebra.bordered import forms_by_blocks
 from pygeesel.algebra.compressed import Compressed, resolved
 from pygeesel.algebra.cross_products import cross_product
 from pygeesel.algebra.elimination import Root, eliminate
@@ -126,6 +127,15 @@ class Influence(Sandwiches):
         found = own.corrected(power, less)
         self._refuse(found.alone)
         return own.squared(found.scores)
+
+    def fay_graubard_parts(self) -> tuple[Any, ...]:
+        if not self._spans_levels:
+            return super().fay_graubard_parts()
+        own = self._own_columns()
+        # Inflated scores of Q would be dense. Kauermann and Carroll's need no origins either.
+        cores = [own.squared(each)[0] for each in (own.fay_graubard(), own.corrected(-0.5).scores)]
+        with serial_blas():
+            return cores[0], *(forms_by_blocks(self.equation.root, core) for core in cores)
 
     def cr2(self) -> Covariance:
         if isinstance(self.equation.root, Compressed):

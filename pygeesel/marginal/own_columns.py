@@ -17,6 +17,7 @@ from pygeesel.algebra.leverage import FULL_LEVERAGE, lines_of, without_own_pull
 from pygeesel.algebra.normal import NormalEquations
 from pygeesel.arrays import Floats, Indices
 from pygeesel.marginal.dense import DenseRows
+from pygeesel.marginal.sandwiches import fay_graubard_scores
 from pygeesel.marginal.solver import GeeSolution
 from pygeesel.marginal.whitening import nested
 from pygeesel.runtime import require_memory, serial_blas
@@ -58,7 +59,7 @@ class OwnColumns:
 
         with serial_blas():
             (normal := NormalEquations(p, 0.0)).solve(sums)
-        self.solution, change = solution, normal.change
+        self.solution, self._change = solution, (change := normal.change)
         self.x = (x if change is None else change.compressed(x)).tocsr()
         self.root = root if change is None else change.new(root)
         inflation = slope**2 @ self.x.power(2) @ row_squares(self.root)
@@ -66,8 +67,6 @@ class OwnColumns:
 
     def corrected(self, power: float, less: Floats | None = None) -> Corrected:
         """Correct the scores of the whitened residuals, or of those less Q times ``less``."""
-        from scipy.sparse import coo_array
-
         count, parts, alone = self.solution.problem.clusters.count, [], []
         sizes, leverage = np.zeros((2, count))
         with serial_blas():
@@ -82,13 +81,41 @@ class OwnColumns:
                 pulls = freed.residuals.reshape(len(chosen), 1, -1)
                 sizes[chosen] = np.square(pulls @ basis).sum(axis=(1, 2))
                 leverage[chosen] = np.einsum("gij,gij->g", basis, basis)
-                parts.append((pulls @ design, chosen.repeat(columns.shape[1]), columns))
+                parts.append((pulls @ design, chosen, columns))
                 if power and (is_heavy := leverage[chosen] > self._full).any():
                     largest = np.linalg.norm(basis[is_heavy], 2, axis=(1, 2)) ** 2
                     alone += chosen[is_heavy][largest > self._full].tolist()
-        values, *cells = (np.concatenate(each, axis=None) for each in zip(*parts, strict=True))
-        scores = coo_array((values, tuple(cells)), (count, len(inverse))).tocsr()
-        return Corrected(scores, sizes, leverage, np.sort(np.array(alone, np.intp)))
+        return Corrected(self._joined(parts), sizes, leverage, np.sort(np.array(alone, np.intp)))
+
+    def fay_graubard(self) -> Any:
+        """Return the scores that are inflated in the model's own columns, and then conditioned."""
+        from scipy.sparse import hstack
+
+        change, p, parts = self._change, len(self.root), []
+        # The model's columns go first. Only the conditioned ones meet each other, to keep digits.
+        both = (
+            self.x if change is None else hstack([self.solution.problem.x.tocsr(), self.x], "csr")
+        )
+        with serial_blas():
+            inverse = self.root @ self.root.T
+            inverse = inverse if change is None else change.old(inverse)
+            for chosen, columns, design, residuals in batches(self.solution, both):
+                is_new, places = columns >= both.shape[1] - p, columns % p
+                block = inverse[places[:, None], places[..., None]] * is_new[..., None]
+                shares = np.einsum("gij,gij->gj", design, design @ block)
+                scores = np.einsum("gi,gij->gj", residuals, design)
+                parts.append((fay_graubard_scores(scores, shares) * (columns < p), chosen, places))
+        found = self._joined(parts)
+        return found if change is None else found + found @ change.excess
+
+    def _joined(self, parts: list[tuple[Floats, Indices, Indices]]) -> Any:
+        """Put batches of scores, each with its clusters and columns, in one CSR array."""
+        from scipy.sparse import coo_array
+
+        cells = [(values, own.repeat(columns.shape[1]), columns) for values, own, columns in parts]
+        values, *places = (np.concatenate(each, axis=None) for each in zip(*cells, strict=True))
+        shape = self.solution.problem.clusters.count, len(self.root)
+        return coo_array((values, tuple(places)), shape).tocsr()
 
     def squared(self, scores: Any) -> tuple[Floats, Floats]:
         """Return the sum of squares of such scores, and their sum, in the coordinates of Q."""

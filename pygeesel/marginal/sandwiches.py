@@ -246,9 +246,10 @@ class Sandwiches:
             scores = cluster_sums(columns, residuals, self._owners)
             shares = cluster_sums(shares, np.ones(len(shares)), self._owners)
             if not isinstance(scores, Compressed):
-                return _inflated(scores, shares)
-            sparse = _inflated(scores.sparse.data, shares.sparse.data)
-            return scores.holding(np.asfortranarray(_inflated(scores.dense, shares.dense)), sparse)
+                return fay_graubard_scores(scores, shares)
+            sparse = fay_graubard_scores(scores.sparse.data, shares.sparse.data)
+            dense = np.asfortranarray(fay_graubard_scores(scores.dense, shares.dense))
+            return scores.holding(dense, sparse)
 
         shifts = inflated(design, times_product(design, basis, root)) @ root
         # The method scales each column's score, so it depends on where the columns' zeros lie.
@@ -256,8 +257,12 @@ class Sandwiches:
         ours, theirs = (forms_by_blocks(root, cross_product(each)) for each in (shifts, plain))
         return self.crossed(shifts), ours, theirs
 
+    def fay_graubard_parts(self) -> tuple[Any, ...]:
+        """Return the core, its variances, and variances that do not depend on the origins."""
+        return tuple(self.total(Sandwiches._fay_graubard_sums))
+
     def fay_graubard_core(self) -> Any:
-        core, ours, theirs = self.total(Sandwiches._fay_graubard_sums)
+        core, ours, theirs = self.fay_graubard_parts()
         if (ratio := np.max(np.maximum(ours / theirs, theirs / ours)) ** 0.5) > _MOST_DISTORTION:
             warn(
                 "Fay and Graubard's covariance depends on the origins of the covariates, which "
@@ -300,7 +305,8 @@ class Sandwiches:
         return np.add.reduceat(values, self.equation.starts[:-1], axis=0)
 
 
-def _inflated(scores: Floats, shares: Floats) -> Floats:
+def fay_graubard_scores(scores: Floats, shares: Floats) -> Floats:
+    """Inflate each cluster's scores, by its ``shares`` of those columns' information."""
     return np.asarray(scores / np.sqrt(1 - np.minimum(shares, _FAY_GRAUBARD_BOUND)))
 
 

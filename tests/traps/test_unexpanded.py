@@ -195,3 +195,19 @@ def test_predictions_by_term_count_the_rows_that_a_sandwich_misses():
 def test_predictions_by_term_take_little_memory():
     fit = pg.glm("y ~ x + home", "binomial", registry(clusters=10_000, levels=500))
     assert peak_of(lambda: fit.predict(type="terms", se_fit=True, vcov="HC1")) < 20e6
+
+
+@pytest.mark.parametrize("few_levels", [0, 400])
+@pytest.mark.parametrize("terms", ["x + any", "any * x + arm", "any + year + I(year^2)"])
+def test_fay_and_graubard_where_clusters_span_levels(terms, few_levels, monkeypatch):
+    data = ragged()
+    forbid_expanding(monkeypatch, rows=100)
+
+    def work():
+        fit = pg.geeglm(f"z ~ {terms}", data=data, id="id", corstr="ar1", weights="w")
+        if "year" not in terms:
+            return [table(fit, vcov="fay-graubard")]
+        with pytest.warns(pg.PygeeselWarning, match="depends on the origins"):
+            return [table(fit, vcov="fay-graubard")]
+
+    assert_same(work, 1e-7 if "^2" in terms else 1e-9, few_levels)

@@ -1,6 +1,7 @@
 """Rules for every test, the docstring examples included."""
 
 import os
+import signal
 import sys
 
 import pytest
@@ -22,6 +23,14 @@ def pytest_runtest_makereport():
         report.outcome = "failed"
         report.longrepr = f"Skipped, which PYGEESEL_FORBID_SKIPS forbids: {report.longrepr}"
     return report
+
+
+@pytest.fixture
+def ctrl_c():
+    """A shell starts a background job with Ctrl-C ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
 
 
 @pytest.fixture(autouse=True)

@@ -230,6 +230,7 @@ def test_the_scheduler_gets_all_the_passes(run_json, folder, cluster, monkeypatc
 
 
 @pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_leaves_the_other_files_unread(run, epilepsy, monkeypatch, request, on_cluster):
     def action():
         begun.append(None)

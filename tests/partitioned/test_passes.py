@@ -52,6 +52,7 @@ def test_kernels_stay_on_the_thread_of_their_task():
     assert numbers(3).gather(threads) == [1, 1, 1]
 
 
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_leaves_the_other_partitions_unread():
     begun = []
 

@@ -1,7 +1,6 @@
 import _thread
 import ctypes.util
 import os
-import signal
 import subprocess
 import sys
 import time
@@ -56,6 +55,7 @@ def test_an_error_in_any_chunk_reaches_the_caller():
         run_chunks(lambda i: 1 / (i - 5), 20)
 
 
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_stops_the_remaining_chunks():
     seen = []
 
@@ -66,10 +66,8 @@ def test_ctrl_c_stops_the_remaining_chunks():
         time.sleep(0.01)
 
     # A shell starts its background jobs with Ctrl-C ignored.
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         run_chunks(task, 5000)
-    signal.signal(signal.SIGINT, inherited)
     assert len(seen) < 5000
 
 

@@ -118,7 +118,12 @@ def run_chunks(task: Callable[[int], object], n_chunks: int) -> None:
             raise
 
     extra = 0 if getattr(_this_thread, "serial", False) else min(get_threads(), n_chunks) - 1
-    futures = [_pool(extra).submit(work) for _ in range(extra)]
+    try:
+        futures = [_pool(extra).submit(work) for _ in range(extra)]
+    except BaseException:
+        stop.set()
+        _retire_pool()
+        raise
     try:
         work()
     finally:
@@ -152,3 +157,11 @@ def _pool(size: int) -> ThreadPoolExecutor:
             _state.pool = ThreadPoolExecutor(size, thread_name_prefix="pygeesel")
             _state.pool_size = size
         return _state.pool
+
+
+def _retire_pool() -> None:
+    """Ctrl-C while a thread starts hides it from the pool, and Python would wait for it at exit."""
+    with _state.lock:
+        pool, _state.pool = _state.pool, None
+    if pool is not None:
+        pool.shutdown(wait=False)

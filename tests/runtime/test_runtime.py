@@ -65,7 +65,6 @@ def test_ctrl_c_stops_the_remaining_chunks():
             _thread.interrupt_main()
         time.sleep(0.01)
 
-    # A shell starts its background jobs with Ctrl-C ignored.
     with pytest.raises(KeyboardInterrupt):
         run_chunks(task, 5000)
     assert len(seen) < 5000
@@ -147,3 +146,23 @@ def test_the_thread_count_comes_from_the_call_then_the_environment(monkeypatch):
         pg.get_threads()
     with pytest.raises(pg.DataError, match="at least 1"):
         pg.set_threads(0)
+
+
+def test_ctrl_c_while_a_thread_starts_lets_python_exit():
+    script = """
+import threading
+import pygeesel as pg
+from pygeesel.runtime import run_chunks
+def start(thread, start=threading.Thread.start):
+    start(thread)
+    raise KeyboardInterrupt
+pg.set_threads(2)
+threading.Thread.start = start
+try:
+    run_chunks(int, 100)
+except KeyboardInterrupt as error:
+    kept = error
+    print("stopped")
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=90)
+    assert run.stdout == "stopped\n"

@@ -66,8 +66,10 @@ def _glm_beside_peers(data: pd.DataFrame, formula: str) -> Iterator[Row]:
         yield Row(work, seconds, peer, peer_seconds, 3, target="under 0.5 GB", **memory)
 
 
-def _beside_plain(work: str, fit: partial, plain: float, most: float | None) -> Row:
-    seconds, peak = best_time(fit, 5 if most else 1)[0], peak_memory(fit)
+def _beside_plain(work: str, fit: partial, base: partial, most: float | None) -> Row:
+    # In turns, so that a slow spell of the machine strikes both alike.
+    turns = [[best_time(each, 2)[0] for each in (fit, base)] for _ in range(5 if most else 1)]
+    (seconds, plain), peak = np.min(turns, axis=0).tolist(), peak_memory(fit)
     target = f"under 2 GB (takes {seconds / plain:.1f} times the plain fit)"
     if most:
         target = f"at most {most:g} times the plain fit (takes {seconds / plain:.1f}); under 2 GB"
@@ -87,17 +89,17 @@ def cases(slow: bool) -> Iterator[Row]:
 
     centred = fit(data, " + I(year - 2012) + I((year - 2012)^2)")
     require_agreement(_YEARS, fit(data, _YEARS).iloc[-1, 1:3], centred.iloc[-1, 1:3], 1e-5)
-    plain = best_time(partial(fit, data, ""), 10)[0]
+    plain = partial(fit, data, "")
     yield _beside_plain("GEE with year and its square", partial(fit, data, _YEARS), plain, 1.5)
     for levels in (2000, 10_000):
         for moving in (False, True):
             frame = with_hospitals(data, levels, moving)
             work = f"GEE with {levels:,} hospitals" + ", patients moving between them" * moving
             alone = partial(fit, frame, " + hospital", not moving)
-            yield (row := _beside_plain(work, alone, plain, 4))
+            yield _beside_plain(work, alone, plain, 4)
             if levels == 2000:
                 both = partial(fit, frame, " + hospital" + _YEARS, not moving)
-                yield _beside_plain("The same, with year and its square", both, row.seconds, 1.5)
+                yield _beside_plain("The same, with year and its square", both, alone, 1.5)
             if moving and (slow or levels == 2000):
                 errors = partial(fit, frame, " + hospital")
                 yield _beside_plain(f"{work}, and every standard error", errors, plain, None)

@@ -226,7 +226,7 @@ class GeeProblem:
     def condition_as(self, found: Conditioned) -> None:
         """Take over the conditioning that another fit of these columns found."""
         vars(self)["_memory"] = _Memory(found.change)
-        if found.x is self.x and found.swaps is not None:
+        if found.swaps is not None and np.may_share_memory(found.x, self.x):  # Not a sorted copy.
             self._dense.changed = found.change, found.swaps
 
     @cached_property

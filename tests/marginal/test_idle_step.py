@@ -15,6 +15,7 @@ from pygeesel.marginal.solver import iterate
 from pygeesel.marginal.structures import structure
 from pygeesel.regression.solver import fit_irls
 from tests.marginal.test_compiled import FAMILIES, started
+from tests.traps.fitters import said
 
 
 def glm_of(problem, **options):
@@ -77,3 +78,17 @@ def test_a_glm_fitted_as_a_start_has_the_same_coefficients_and_verdicts(
     for name in ("beta", "iterations", "converged", "moving_rows", "last_change"):
         assert np.array_equal(getattr(start, name), getattr(full, name))
     assert_allclose(start.deviance, full.deviance, rtol=1e-10)
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_a_gee_takes_over_the_conditioning_of_its_glm(shuffled):
+    rng, id = np.random.default_rng(3), np.arange(12_000) // 4
+    id = rng.permutation(id) if shuffled else id
+    data = {"id": id, "year": rng.integers(2011, 2016, len(id))}
+    data["y"] = rng.poisson(np.exp(rng.normal(size=3000)[id] / 2))
+    options = {"id": "id", "corstr": "exchangeable", "epsilon": 1e-7}
+    raw, centred = (
+        said(pg.geeglm, f"y ~ {year} + I({year}^2)", "poisson", data, **options)[0].tidy()
+        for year in ("year", "I(year - 2013)")
+    )
+    assert_allclose(*(each.iloc[-1, 1:3].astype(float) for each in (raw, centred)), rtol=1e-7)

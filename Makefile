@@ -40,7 +40,7 @@ $(BIN)/python:
 # Python compiles the modules that it imports; compiling all of SciPy and pandas takes far longer.
 # Unlike --no-compile, the variable also reaches the environment in which pip builds.
 $(VENV)/.kernels: pyproject.toml setup.py $(wildcard _ext/*) | $(BIN)/python
-	@echo "Installing pygeesel and compiling its kernels; this takes about a minute."
+	@echo "Installing pygeesel and compiling its kernels; this takes a minute or two."
 	PIP_COMPILE=0 $(PIP) --editable .
 	@touch $@
 
